@@ -1,0 +1,79 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bdso-project/bdso/node/client"
+)
+
+// waitFlag is --wait.
+type waitFlag struct {
+	name   string
+	option client.WriteOption
+}
+
+func (w *waitFlag) String() string { return w.name }
+func (w *waitFlag) Type() string   { return "mode" }
+
+func (w *waitFlag) Set(name string) error {
+	options := map[string]client.WriteOption{"visible": client.WaitVisible(), "stored": client.WaitStored(), "accepted": client.WaitAccepted()}
+	option, known := options[name]
+	if !known {
+		return errors.New("choose visible, stored or accepted")
+	}
+	w.name, w.option = name, option
+	return nil
+}
+
+type idJSON struct {
+	ID client.ID `json:"id"`
+}
+
+func (a *app) addCommand() *cobra.Command {
+	var in inputs
+	wait := waitFlag{name: "visible"}
+	cmd := &cobra.Command{
+		Use:   "add SET [TEXT...]",
+		Short: "Add records to a set, and print their IDs",
+		Long: `Add records to a set, and print each one's ID once it is safe on the servers.
+A record can never be removed. Adding one that is already there changes nothing.`,
+		Example: `  bdso-peer add notes "first note" "second note"
+  bdso-peer add contracts --file contract.pdf
+  bdso-peer add audit --lines audit.log`,
+		Args: in.args,
+		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
+			err := in.write(ctx, "adding", func(records <-chan []byte, bar *progress) error {
+				return c.Import(ctx, args[0], records, func(ids []client.ID) error {
+					if bar.add(len(ids)); in.quiet {
+						return nil
+					}
+					return a.printIDs(ids)
+				}, wait.option)
+			})
+			if errors.Is(err, client.ErrNoQuorum) {
+				return fmt.Errorf("%w. The add may still take effect, and it is safe to run it again", err)
+			}
+			return err
+		}),
+	}
+	in.addFlags(cmd)
+	cmd.Flags().Var(&wait, "wait", "what to wait for: visible (to every later read), stored (on f+1 servers) or accepted (certain to be stored)")
+	return cmd
+}
+
+func (a *app) printIDs(ids []client.ID) error {
+	var text []byte
+	for _, id := range ids {
+		if a.out.json {
+			_ = emitJSON(a.out, idJSON{id})
+		} else {
+			text, _ = id.AppendText(text[:0])
+			_ = a.out.line(text)
+		}
+	}
+	return a.out.Flush()
+}

@@ -1,0 +1,26 @@
+package main
+
+import (
+	"fmt"
+	"log/slog"
+	"os"
+
+	logging "github.com/ipfs/go-log/v2"
+)
+
+// setLogLevel applies --log-level, or else a command's own default, to bdso's logs.
+// GOLOG_LOG_LEVEL, which also reaches libp2p's, takes the place of the default.
+func (a *app) setLogLevel(fallback string) error {
+	slog.SetDefault(slog.New(logging.SlogHandler())) // Catches what libraries write to the standard log.
+	level := a.logLevel
+	if level == "" {
+		if os.Getenv("GOLOG_LOG_LEVEL") != "" {
+			return nil
+		}
+		level = fallback
+	}
+	if err := logging.SetLogLevelRegex("^bdso/", level); err != nil {
+		return fmt.Errorf("unknown log level %.20q: choose debug, info, warn or error", level)
+	}
+	return nil
+}

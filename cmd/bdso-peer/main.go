@@ -1,0 +1,125 @@
+// Command bdso-peer runs bdso servers, and is their command-line client.
+package main
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bdso-project/bdso/configs"
+	"github.com/bdso-project/bdso/node"
+	"github.com/bdso-project/bdso/node/client"
+)
+
+func main() { os.Exit(int(run())) }
+
+func run() exitCode {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop) // A second signal ends the process at once.
+	a := &app{out: newOutput(bufio.NewWriterSize(os.Stdout, 64<<10))}
+	err := a.root().ExecuteContext(ctx)
+	if flushErr := a.out.Flush(); err == nil {
+		err = flushErr
+	}
+	return report(err)
+}
+
+// app is what all commands share: the global flags and standard output.
+type app struct {
+	home     configs.Home
+	timeout  time.Duration
+	logLevel string
+	out      *output
+}
+
+func (a *app) root() *cobra.Command {
+	root := &cobra.Command{
+		Use:   "bdso-peer",
+		Short: "Share records that nobody can delete or forge, among servers that do not trust each other",
+		Example: `  bdso-peer demo               # see it work, with one server lying
+  bdso-peer swarm              # run a local cluster; then, in another terminal:
+  bdso-peer add notes hello
+  bdso-peer get notes`,
+		Version:           node.Version(),
+		SilenceErrors:     true,
+		SilenceUsage:      true,
+		PersistentPreRunE: func(*cobra.Command, []string) error { return a.setUp() },
+	}
+	flags := root.PersistentFlags()
+	flags.StringVar((*string)(&a.home), "home", "", "the `directory` of your key and cluster file (default $BDSO_HOME, or ~/.bdso)")
+	flags.DurationVar(&a.timeout, "timeout", client.DefaultTimeout, "how long a command may go without progress")
+	flags.BoolVar(&a.out.json, "json", false, "print results as JSON, and lists as JSON Lines")
+	flags.StringVar(&a.logLevel, "log-level", "", "the `level` of bdso's logs: debug, info, warn or error")
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error { return usageError(cmd, err.Error()) })
+	group := func(id, title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: id, Title: title})
+		for _, command := range commands {
+			command.GroupID = id
+			root.AddCommand(command)
+		}
+	}
+	group("try", "Trying it out:", a.demoCommand(), a.swarmCommand(), a.initCommand())
+	group("records", "Records:", a.addCommand(), a.getCommand(), a.hasCommand(), a.catCommand(), a.lsCommand())
+	group("servers", "Keys and servers:", a.keygenCommand(), a.idCommand(), a.serveCommand(), a.statusCommand(), a.accessCommand())
+	root.AddCommand(a.versionCommand())
+	return root
+}
+
+func (a *app) setUp() (err error) {
+	if a.timeout <= 0 {
+		return errors.New("--timeout must be above zero")
+	}
+	if a.home == "" {
+		if a.home, err = configs.DefaultHome(); err != nil {
+			a.home = ".bdso" // With no home directory, commands that need none still run.
+		}
+	}
+	return a.setLogLevel("error")
+}
+
+// withClient makes a command's action of one that needs the home's client.
+func (a *app) withClient(action func(ctx context.Context, c *client.Client, args []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		c, err := client.Open(a.home, client.WithTimeout(a.timeout))
+		if err != nil {
+			return err
+		}
+		defer c.Close()
+		return advise(action(cmd.Context(), c, args), c)
+	}
+}
+
+func usageError(cmd *cobra.Command, problem string) error {
+	return fmt.Errorf("%s; usage: %s (see --help)", problem, cmd.UseLine())
+}
+
+// between accepts from least to most arguments. A negative most means any number.
+func between(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		switch {
+		case len(args) < least:
+			return usageError(cmd, "an argument is missing")
+		case most >= 0 && len(args) > most:
+			return usageError(cmd, fmt.Sprintf("unexpected argument %.40q", args[most]))
+		}
+		return nil
+	}
+}
+
+// parent returns a command that only groups others.
+func parent(use, short string, children ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{
+		Use: use, Short: short, Args: between(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error { return usageError(cmd, "a subcommand is missing") },
+	}
+	cmd.AddCommand(children...)
+	return cmd
+}

@@ -1,0 +1,174 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/client"
+)
+
+// eventualFlag is --eventual.
+type eventualFlag bool
+
+func (e *eventualFlag) addTo(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().BoolVar((*bool)(e), "eventual", false, "use the paper's quorums: never wait for servers to agree, but perhaps miss recent writes")
+	return cmd
+}
+
+func (e *eventualFlag) option() client.ReadOption {
+	if *e {
+		return client.Eventual()
+	}
+	return client.Linearizable()
+}
+
+// drain passes each value to use, with a progress bar, and returns how many there were.
+func drain[T any](values iter.Seq2[T, error], printsResults bool, use func(T) error) (int64, error) {
+	bar := newProgress("reading", -1, printsResults)
+	defer bar.close()
+	for value, err := range values {
+		if err == nil {
+			err = use(value)
+		}
+		if err != nil {
+			return 0, err
+		}
+		bar.add(1)
+	}
+	return bar.count, nil
+}
+
+type countJSON struct {
+	Count int64 `json:"count"`
+}
+
+func (a *app) getCommand() *cobra.Command {
+	var eventual eventualFlag
+	var countOnly bool
+	cmd := &cobra.Command{
+		Use:   "get SET",
+		Short: "Print a set's records, in ID order",
+		Long: `Print a set's records, in ID order. A record that is not one line of text is shown
+as a marker with its size and ID; use cat or --json for its bytes.`,
+		Args: between(1, 1),
+		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
+			if !countOnly {
+				_, err := drain(c.Get(ctx, args[0], eventual.option()), true, a.out.record)
+				return err
+			}
+			count, err := drain(c.IDs(ctx, args[0], eventual.option()), false, func(client.ID) error { return nil })
+			if err != nil {
+				return err
+			}
+			return emit(a.out, countJSON{count}, strconv.FormatInt(count, 10))
+		}),
+	}
+	cmd.Flags().BoolVar(&countOnly, "count", false, "print only how many records there are")
+	return eventual.addTo(cmd)
+}
+
+// recordFlags name one record: by an argument, by --file or by --id.
+type recordFlags struct{ file, id string }
+
+func (r *recordFlags) addTo(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&r.file, "file", "", "the record is the exact bytes of this `file`")
+	cmd.Flags().StringVar(&r.id, "id", "", "the record has this `ID`")
+}
+
+func (r *recordFlags) resolve(texts []string) (client.ID, error) {
+	switch {
+	case len(texts) == 1 && r.file == "" && r.id == "":
+		return client.IDOf([]byte(texts[0])), nil
+	case len(texts) == 0 && r.file != "" && r.id == "":
+		record, err := readRecord(r.file)
+		return client.IDOf(record), err
+	case len(texts) == 0 && r.file == "" && r.id != "":
+		return client.ParseID(r.id)
+	}
+	return client.ID{}, errors.New("name the record in exactly one way: as TEXT, with --file or with --id")
+}
+
+type hasJSON struct {
+	ID      client.ID `json:"id"`
+	Present bool      `json:"present"`
+}
+
+func (a *app) hasCommand() *cobra.Command {
+	var eventual eventualFlag
+	var record recordFlags
+	cmd := &cobra.Command{
+		Use:   "has SET [TEXT]",
+		Short: "Exit 0 if a set holds a record, and 1 if it does not",
+		Args:  between(1, 2),
+		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
+			id, err := record.resolve(args[1:])
+			if err != nil {
+				return err
+			}
+			present, err := c.Has(ctx, args[0], id, eventual.option())
+			if err != nil {
+				return err
+			}
+			if present {
+				return emit(a.out, hasJSON{id, true}, "yes")
+			}
+			_ = emit(a.out, hasJSON{id, false}, "no")
+			return errNo
+		}),
+	}
+	record.addTo(cmd)
+	return eventual.addTo(cmd)
+}
+
+func (a *app) catCommand() *cobra.Command {
+	var eventual eventualFlag
+	return eventual.addTo(&cobra.Command{
+		Use:   "cat SET ID",
+		Short: "Write a record's exact bytes",
+		Args:  between(2, 2),
+		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
+			id, err := client.ParseID(args[1])
+			if err != nil {
+				return err
+			}
+			data, err := c.Fetch(ctx, args[0], id, eventual.option())
+			switch {
+			case errors.Is(err, client.ErrNotFound):
+				return fmt.Errorf("%w: %s is not in %s", err, id, args[0])
+			case err != nil:
+				return err
+			case a.out.json:
+				return a.out.record(client.Record{ID: id, Data: data})
+			}
+			_, err = a.out.Write(data)
+			return err
+		}),
+	})
+}
+
+type objectJSON struct {
+	Kind  client.ObjectKind  `json:"kind"`
+	Name  string             `json:"name"`
+	Owner identity.PublicKey `json:"owner,omitzero"`
+}
+
+func (a *app) lsCommand() *cobra.Command {
+	var eventual eventualFlag
+	return eventual.addTo(&cobra.Command{
+		Use:   "ls",
+		Short: "List the sets that you may read",
+		Args:  between(0, 0),
+		RunE: a.withClient(func(ctx context.Context, c *client.Client, _ []string) error {
+			_, err := drain(c.List(ctx, eventual.option()), true, func(o client.Object) error {
+				return emit(a.out, objectJSON(o), fmt.Sprintf("%-7s  %s", o.Kind, o.Name))
+			})
+			return err
+		}),
+	})
+}

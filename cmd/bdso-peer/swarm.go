@@ -1,0 +1,182 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/bdso-project/bdso/configs"
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/swarm"
+	"github.com/bdso-project/bdso/protocols/liar"
+)
+
+const defaultBasePort = 7401
+
+// layoutFlags are the flags that init and swarm share.
+type layoutFlags struct {
+	swarm.Layout
+	dir    swarm.Dir
+	faults int
+}
+
+func (l *layoutFlags) addTo(cmd *cobra.Command, dirUsage string) {
+	flags := cmd.Flags()
+	flags.StringVar((*string)(&l.dir), "dir", "", dirUsage)
+	flags.IntVar(&l.Servers, "servers", 4, "how many servers")
+	flags.IntVar(&l.faults, "faults", 0, "how many of them may lie, f (default as many as 3f+1 <= servers allows)")
+	flags.IntVar(&l.BasePort, "base-port", defaultBasePort, "the first server's port on 127.0.0.1")
+}
+
+func (l *layoutFlags) init(cmd *cobra.Command) (*configs.Cluster, error) {
+	if cmd.Flags().Changed("faults") {
+		l.Faults = &l.faults
+	}
+	cluster, err := l.dir.Init(l.Layout)
+	if err == nil && cluster.Committee().F() == 0 {
+		notef("warning: with f = 0 this cluster tolerates no lying server; four servers tolerate one")
+	}
+	return cluster, err
+}
+
+type localClusterJSON struct {
+	Cluster identity.ClusterID `json:"cluster"`
+	Dir     swarm.Dir          `json:"dir"`
+	Servers int                `json:"servers"`
+	F       int                `json:"f"`
+}
+
+func describeLocal(dir swarm.Dir, cluster *configs.Cluster) (localClusterJSON, string) {
+	j := localClusterJSON{cluster.ID(), dir, cluster.Committee().N(), cluster.Committee().F()}
+	return j, fmt.Sprintf("Cluster %s\n%d servers, of which %d may lie, in %s", j.Cluster, j.Servers, j.F, j.Dir)
+}
+
+func (a *app) initCommand() *cobra.Command {
+	var layout layoutFlags
+	cmd := &cobra.Command{
+		Use:   "init --dir DIR",
+		Short: "Write the homes of a local cluster, to run with serve",
+		Args:  between(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if layout.dir == "" {
+				return usageError(cmd, "--dir is missing")
+			}
+			cluster, err := layout.init(cmd)
+			if err != nil {
+				return err
+			}
+			value, text := describeLocal(layout.dir, cluster)
+			text += "\n\nStart each server:"
+			for _, s := range cluster.Servers() {
+				text += "\n  bdso-peer serve --home " + string(layout.dir.Home(s.Name))
+			}
+			return emit(a.out, value, text+"\nThen:\n  bdso-peer add notes hello --home "+string(layout.dir.Client()))
+		},
+	}
+	layout.addTo(cmd, "the `directory` to write s1 … sN and client in")
+	cmd.Flags().BoolVar(&layout.Open, "open", false, "give every key access, not only the generated ones")
+	return cmd
+}
+
+func (a *app) swarmCommand() *cobra.Command {
+	layout := layoutFlags{Layout: swarm.Layout{Open: true}}
+	var options swarm.Options
+	var byzantine []string
+	cmd := &cobra.Command{
+		Use:   "swarm",
+		Short: "Run an open local cluster until it is interrupted",
+		Long: `Run an open cluster on 127.0.0.1 until it is interrupted. Its directory is kept, and
+used again next time. If your home has no cluster, it joins this one.`,
+		Args: between(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if options.Byzantine, err = parseLiars(byzantine); err != nil {
+				return err
+			}
+			layout.dir = cmp.Or(layout.dir, swarm.Dir(a.home.Path("swarm")))
+			if err := cmp.Or(a.setLogLevel("warn"), layout.reuseOrInit(cmd)); err != nil {
+				return err
+			}
+			s, err := layout.dir.Start(options)
+			if err != nil {
+				return err
+			}
+			if err = a.announceSwarm(s, options); err == nil {
+				select {
+				case <-cmd.Context().Done():
+				case err = <-s.Failed():
+				}
+			}
+			return cmp.Or(err, s.Close())
+		},
+	}
+	layout.addTo(cmd, "the cluster's `directory` (default swarm, in your home)")
+	cmd.Flags().StringSliceVar(&byzantine, "byzantine", nil, fmt.Sprintf("make a server lie, as `s4=MODE`, with one of %v (repeatable)", liar.Modes()))
+	cmd.Flags().StringSliceVar(&options.Only, "only", nil, "run only this `server` of the directory, beside serve processes")
+	return cmd
+}
+
+func parseLiars(specs []string) (map[string]liar.Mode, error) {
+	liars := map[string]liar.Mode{}
+	for _, spec := range specs {
+		name, text, found := strings.Cut(spec, "=")
+		if _, repeated := liars[name]; !found || repeated {
+			return nil, fmt.Errorf("bad --byzantine %.40q: give each lying server once, as s4=MODE", spec)
+		}
+		var err error
+		if liars[name], err = liar.ParseMode(text); err != nil {
+			return nil, fmt.Errorf("--byzantine: %w", err)
+		}
+	}
+	return liars, nil
+}
+
+func (l *layoutFlags) reuseOrInit(cmd *cobra.Command) error {
+	cluster, err := l.dir.Cluster()
+	switch flags := cmd.Flags(); {
+	case errors.Is(err, fs.ErrNotExist):
+		_, err = l.init(cmd)
+	case err != nil:
+	case flags.Changed("servers") && l.Servers != cluster.Committee().N(), flags.Changed("faults") && l.faults != cluster.Committee().F():
+		err = fmt.Errorf("%s already holds a cluster of %d servers with f = %d: choose another --dir", l.dir, cluster.Committee().N(), cluster.Committee().F())
+	case flags.Changed("base-port") && !strings.HasSuffix(cluster.Servers()[0].Addresses[0].String(), fmt.Sprint("/", l.BasePort)):
+		notef("ignoring --base-port: the cluster in %s keeps its addresses, from %s", l.dir, cluster.Servers()[0].Addresses[0])
+	}
+	return err
+}
+
+func (a *app) announceSwarm(s *swarm.Swarm, options swarm.Options) error {
+	value, text := describeLocal(s.Dir(), s.Cluster())
+	for _, name := range slices.Sorted(maps.Keys(options.Byzantine)) {
+		text += fmt.Sprintf("\n%s lies: %s", name, options.Byzantine[name])
+	}
+	if len(options.Byzantine) > value.F {
+		notef("warning: more than f = %d servers lie, so no guarantee holds", value.F)
+	}
+	homeFlag := " --home " + string(s.Dir().Client())
+	if joined, err := a.joinIfFree(s.Cluster()); err != nil {
+		notef("warning: could not join your home to the swarm: %v", err)
+	} else if standard, _ := configs.DefaultHome(); joined && a.home == standard {
+		homeFlag = ""
+	}
+	text += fmt.Sprintf("\n\nRunning until Ctrl-C. In another terminal, try:\n  bdso-peer add notes hello%s\n  bdso-peer get notes%[1]s", homeFlag)
+	return cmp.Or(emit(a.out, value, text), a.out.Flush())
+}
+
+// joinIfFree gives the home this cluster unless it has one, and reports whether the
+// home now belongs to it.
+func (a *app) joinIfFree(cluster *configs.Cluster) (bool, error) {
+	current, err := a.home.Cluster()
+	if !errors.Is(err, fs.ErrNotExist) {
+		return err == nil && current.ID() == cluster.ID(), nil
+	}
+	if _, err := a.home.EnsureKey(); err != nil {
+		return false, err
+	}
+	return true, a.home.CreateCluster(cluster)
+}

@@ -1,0 +1,83 @@
+package configs
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/bdso-project/bdso/protocols"
+)
+
+type accessFile struct {
+	Version int         `toml:"version"`
+	Grants  []grantFile `toml:"grant,omitempty"`
+}
+
+type grantFile struct {
+	Key    string   `toml:"key"`
+	Rights []string `toml:"rights"`
+	Names  []string `toml:"names"`
+}
+
+// ParseAccess reads the text of access rules.
+func ParseAccess(text []byte) (*Access, error) {
+	file, err := decodeTOML[accessFile](text)
+	if err != nil {
+		return nil, err
+	}
+	a := new(Access)
+	for i, g := range file.Grants {
+		grants, err := ParseGrants(g.Key, g.Rights, g.Names)
+		if err != nil {
+			return nil, fmt.Errorf("grant %d: %w", i+1, err)
+		}
+		a.Grant(grants...)
+	}
+	return a, nil
+}
+
+// ParseGrants reads a grantee, rights and patterns, and returns their [Grants].
+func ParseGrants(grantee string, rights, patterns []string) ([]Grant, error) {
+	to, err := ParseGrantee(grantee)
+	if err != nil {
+		return nil, err
+	}
+	if len(rights) == 0 || len(patterns) == 0 {
+		return nil, errors.New(`it needs both rights and names (["*"] is all names)`)
+	}
+	parsedRights, err := parseAll(rights, ParseRight)
+	if err != nil {
+		return nil, err
+	}
+	parsedPatterns, err := parseAll(patterns, ParsePattern)
+	return Grants(to, parsedRights, parsedPatterns...), err
+}
+
+func parseAll[T protocols.Right | Pattern](texts []string, parse func(string) (T, error)) ([]T, error) {
+	values := make([]T, len(texts))
+	for i, text := range texts {
+		var err error
+		if values[i], err = parse(text); err != nil {
+			return nil, err
+		}
+	}
+	return values, nil
+}
+
+// Encode returns the text of the rules.
+func (a *Access) Encode() []byte {
+	type group struct {
+		to    Grantee
+		names Pattern
+	}
+	file, index := accessFile{Version: formatVersion}, map[group]int{}
+	for _, g := range a.grants {
+		i, seen := index[group{g.To, g.Names}]
+		if !seen {
+			i = len(file.Grants)
+			index[group{g.To, g.Names}] = i
+			file.Grants = append(file.Grants, grantFile{Key: g.To.String(), Names: []string{string(g.Names)}})
+		}
+		file.Grants[i].Rights = append(file.Grants[i].Rights, string(g.Right))
+	}
+	return encodeTOML("# Who may do what on this server. `bdso-peer access` rewrites this file, and a\n# running server follows it.", file)
+}

@@ -1,0 +1,149 @@
+package configs
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io/fs"
+	"regexp"
+	"slices"
+
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/bdso-project/bdso/identity"
+)
+
+// A Server is one member of a cluster.
+type Server struct {
+	// Name is what messages call the server.
+	Name string
+	Key  identity.PublicKey
+	// Addresses are where it can be dialled, without a /p2p part.
+	Addresses []multiaddr.Multiaddr
+}
+
+// A Cluster is the content of a cluster file. It never changes.
+type Cluster struct {
+	nonce     identity.Nonce
+	servers   []Server
+	committee *identity.Committee
+	byMember  []Server
+}
+
+var validServerName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
+
+// NewCluster makes a new cluster of the servers, which tolerates f faults. Each
+// call gives a different cluster ID. A server with no name is called s1, s2 and
+// so on by its position.
+func NewCluster(servers []Server, f int) (*Cluster, error) {
+	var nonce identity.Nonce
+	_, _ = rand.Read(nonce[:]) // crypto/rand.Read never returns an error.
+	return newCluster(nonce, slices.Clone(servers), f)
+}
+
+func newCluster(nonce identity.Nonce, servers []Server, f int) (*Cluster, error) {
+	keys := make([]identity.PublicKey, len(servers))
+	for i, s := range servers {
+		keys[i] = s.Key
+	}
+	committee, err := identity.NewCommittee(nonce, f, keys)
+	if err != nil {
+		return nil, err
+	}
+	c := &Cluster{nonce: nonce, servers: servers, committee: committee, byMember: make([]Server, len(servers))}
+	for i := range servers {
+		s := &servers[i]
+		if s.Name == "" {
+			s.Name = fmt.Sprintf("s%d", i+1)
+		}
+		switch {
+		case !validServerName.MatchString(s.Name):
+			return nil, fmt.Errorf("bad member name %.80q: use up to 64 letters, digits, '.', '_' and '-'", s.Name)
+		case slices.ContainsFunc(servers[:i], func(other Server) bool { return other.Name == s.Name }):
+			return nil, fmt.Errorf("member name %s is repeated", s.Name)
+		case len(s.Addresses) == 0:
+			return nil, fmt.Errorf("member %s has no address", s.Name)
+		}
+		member, _ := committee.Member(s.Key)
+		c.byMember[member] = *s
+	}
+	return c, nil
+}
+
+// Committee returns the cluster's keys and quorum sizes.
+func (c *Cluster) Committee() *identity.Committee { return c.committee }
+
+// ID returns the cluster ID.
+func (c *Cluster) ID() identity.ClusterID { return c.committee.ID() }
+
+// Servers returns the members in the file's order.
+func (c *Cluster) Servers() []Server { return slices.Clone(c.servers) }
+
+// Server returns one member.
+func (c *Cluster) Server(m identity.Member) Server { return c.byMember[m] }
+
+type clusterFile struct {
+	Version int          `toml:"version"`
+	Nonce   string       `toml:"nonce"`
+	F       *int         `toml:"f"`
+	Members []memberFile `toml:"member"`
+}
+
+type memberFile struct {
+	Name      string   `toml:"name"`
+	ID        string   `toml:"id"`
+	Addresses []string `toml:"addresses"`
+}
+
+// ParseCluster reads the text of a cluster file.
+func ParseCluster(text []byte) (*Cluster, error) {
+	file, err := decodeTOML[clusterFile](text)
+	if err != nil {
+		return nil, err
+	}
+	var nonce identity.Nonce
+	if err := nonce.UnmarshalText([]byte(file.Nonce)); err != nil {
+		return nil, err
+	}
+	servers := make([]Server, len(file.Members))
+	for i, m := range file.Members {
+		servers[i].Name = m.Name
+		if servers[i].Key, err = identity.ParsePublicKey(m.ID); err == nil {
+			servers[i].Addresses, err = ParseAddresses(m.Addresses)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("member %d: %w", i+1, err)
+		}
+	}
+	f := identity.MaxFaults(len(servers))
+	if file.F != nil {
+		f = *file.F
+	}
+	return newCluster(nonce, servers, f)
+}
+
+// Encode returns the text of the cluster's file.
+func (c *Cluster) Encode() []byte {
+	nonce, _ := c.nonce.MarshalText()
+	file := clusterFile{Version: formatVersion, Nonce: string(nonce), F: new(c.committee.F())}
+	for _, s := range c.servers {
+		file.Members = append(file.Members, memberFile{Name: s.Name, ID: s.Key.String(), Addresses: addressTexts(s.Addresses)})
+	}
+	return encodeTOML("# A bdso cluster. This file is public. Names and addresses may be edited;\n# any other change makes it a different cluster.", file)
+}
+
+// LoadCluster reads a cluster file.
+func LoadCluster(path string) (*Cluster, error) { return loadFile(path, ParseCluster) }
+
+// Cluster reads the home's cluster file. If there is none, the error wraps
+// [fs.ErrNotExist].
+func (h Home) Cluster() (*Cluster, error) {
+	c, err := LoadCluster(h.ClusterPath())
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, missingError{h.ClusterPath(), "start a local cluster with `bdso-peer swarm`, or point --home at a home that has one"}
+	}
+	return c, err
+}
+
+// CreateCluster writes the home's cluster file. It never replaces one.
+func (h Home) CreateCluster(c *Cluster) error { return CreateFile(h.ClusterPath(), c.Encode(), 0o644) }

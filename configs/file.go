@@ -1,0 +1,122 @@
+package configs
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+
+	"github.com/bdso-project/bdso/protocols"
+)
+
+// formatVersion is the version of every TOML file that this package knows.
+const formatVersion = 1
+
+// decodeTOML reads a file strictly: a key that it does not know is an error,
+// since a misspelt setting that is ignored is worse than none. A file with no
+// version is of version 1.
+func decodeTOML[T any](text []byte) (*T, error) {
+	var head struct {
+		Version *int `toml:"version"`
+	}
+	if err := toml.Unmarshal(text, &head); err != nil {
+		return nil, describeTOML(err)
+	}
+	switch {
+	case head.Version == nil || *head.Version == formatVersion:
+	case *head.Version > formatVersion:
+		return nil, fmt.Errorf("its format version, %d, is newer than this program's, %d: upgrade bdso-peer", *head.Version, formatVersion)
+	default:
+		return nil, fmt.Errorf("there is no format version %d", *head.Version)
+	}
+	file := new(T)
+	if err := toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(file); err != nil {
+		return nil, describeTOML(err)
+	}
+	return file, nil
+}
+
+func describeTOML(err error) error {
+	if strict, ok := errors.AsType[*toml.StrictMissingError](err); ok && len(strict.Errors) > 0 {
+		line, _ := strict.Errors[0].Position()
+		return fmt.Errorf("line %d: unknown key %.80q", line, strings.Join(strict.Errors[0].Key(), "."))
+	}
+	message := protocols.Printable(strings.TrimPrefix(err.Error(), "toml: "))
+	if decode, ok := errors.AsType[*toml.DecodeError](err); ok {
+		line, _ := decode.Position()
+		return fmt.Errorf("line %d: %s", line, message)
+	}
+	return errors.New(message)
+}
+
+func encodeTOML[T any](comment string, file T) []byte {
+	text, err := toml.Marshal(file)
+	if err != nil {
+		panic(err) // The file types hold only strings, numbers and lists of them.
+	}
+	return append([]byte(comment+"\n"), text...)
+}
+
+// loadFile reads a text file and parses it, with the path in any error.
+func loadFile[T any](path string, parse func([]byte) (T, error)) (value T, err error) {
+	text, err := ReadText(path)
+	if err != nil {
+		return value, err
+	}
+	if value, err = parse(text); err != nil {
+		return value, fmt.Errorf("%s: %w", path, err)
+	}
+	return value, nil
+}
+
+// ReplaceFile writes a file whole or not at all, and syncs it.
+func ReplaceFile(path string, data []byte, mode fs.FileMode) error {
+	return writeFile(path, data, mode, os.Rename)
+}
+
+// CreateFile is like [ReplaceFile], but fails with [fs.ErrExist] if the file
+// exists.
+func CreateFile(path string, data []byte, mode fs.FileMode) error {
+	err := writeFile(path, data, mode, os.Link)
+	if errors.Is(err, fs.ErrExist) {
+		return fmt.Errorf("%s: %w, and is never overwritten", path, fs.ErrExist)
+	}
+	return err
+}
+
+func writeFile(path string, data []byte, mode fs.FileMode, install func(from, to string) error) error {
+	dir := filepath.Dir(path)
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	temp, err := os.CreateTemp(dir, "."+filepath.Base(path)+".*")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(temp.Name())
+	_, err = temp.Write(data)
+	if err := errors.Join(err, temp.Chmod(mode), temp.Sync(), temp.Close()); err != nil {
+		return fmt.Errorf("writing %s: %w", path, err)
+	}
+	if err := install(temp.Name(), path); err != nil {
+		return err
+	}
+	return syncDir(dir)
+}
+
+func syncDir(dir string) error {
+	if runtime.GOOS == "windows" {
+		return nil // Windows cannot sync a directory, and does not need to.
+	}
+	d, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	return errors.Join(d.Sync(), d.Close())
+}

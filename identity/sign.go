@@ -1,0 +1,59 @@
+package identity
+
+import (
+	"github.com/oasisprotocol/curve25519-voi/primitives/ed25519"
+	"github.com/oasisprotocol/curve25519-voi/primitives/ed25519/extra/cache"
+)
+
+// A Purpose says what a signature is for. A signature made for one purpose or
+// one cluster is worthless for any other.
+type Purpose string
+
+// Every purpose for which a key signs.
+const (
+	// PurposeRequest is a client's signature on a request.
+	PurposeRequest Purpose = "request"
+	// PurposeBatch is a server's signature on a batch of its endorsements.
+	PurposeBatch Purpose = "batch"
+	// PurposeSession lets one libp2p peer ID speak for the signing key.
+	PurposeSession Purpose = "session"
+)
+
+// SignatureSize is the length of a signature in bytes.
+const SignatureSize = ed25519.SignatureSize
+
+// A Signature is an Ed25519 signature.
+type Signature [SignatureSize]byte
+
+// cachedKeys is how many public keys stay expanded for verification. An
+// expanded key takes about 1.5 KiB and saves a fifth of each check.
+const cachedKeys = 1024
+
+var (
+	// zip215 is the one rule by which signatures are judged. Under it, a
+	// signature is valid in a batch exactly when it is valid alone, so two
+	// servers never disagree.
+	zip215   = &ed25519.Options{Verify: ed25519.VerifyOptionsZIP_215}
+	verifier = cache.NewVerifier(cache.NewLRUCache(cachedKeys))
+)
+
+// Sign signs a message for one purpose in one cluster.
+func (k *Key) Sign(purpose Purpose, cluster ClusterID, message []byte) Signature {
+	return Signature(ed25519.Sign(k.private, signedBytes(purpose, cluster, message)))
+}
+
+// Verify reports whether the key signed the message for this purpose in this
+// cluster.
+func (p PublicKey) Verify(purpose Purpose, cluster ClusterID, message []byte, signature Signature) bool {
+	return verifier.VerifyWithOptions(p[:], signedBytes(purpose, cluster, message), signature[:], zip215)
+}
+
+func signedBytes(purpose Purpose, cluster ClusterID, message []byte) []byte {
+	const prefix = "bdso/1/"
+	out := make([]byte, 0, len(prefix)+len(purpose)+1+len(cluster)+len(message))
+	out = append(out, prefix...)
+	out = append(out, purpose...)
+	out = append(out, 0)
+	out = append(out, cluster[:]...)
+	return append(out, message...)
+}

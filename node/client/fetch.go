@@ -1,0 +1,58 @@
+package client
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/gset"
+)
+
+// fetchHedge is how long past twice its usual time a server may take over a fetch,
+// before the next is asked too.
+const fetchHedge = 100 * time.Millisecond
+
+// fetch returns the first of the records, at least one.
+func (c *Client) fetch(ctx context.Context, set protocols.Name, wanted []gset.Finding) ([]Record, error) {
+	holders := c.committee.All()
+	for _, f := range wanted {
+		holders &= f.Holders
+	}
+	fetch := gset.NewFetch(set, wanted)
+	if err := c.askOne(ctx, holders, fetch); err != nil {
+		return nil, err
+	}
+	records := make([]Record, len(fetch.Records))
+	for i, data := range fetch.Records {
+		records[i] = Record{ID: wanted[i].ID(), Data: data}
+	}
+	return records, nil
+}
+
+// askOne runs an exchange that any one correct server can settle. It asks one at a
+// time, the fastest first.
+func (c *Client) askOne(ctx context.Context, holders identity.MemberSet, exchange protocols.Exchange) error {
+	// A server that is not known to be a holder, but has served well before, most
+	// likely just answered too late to be counted.
+	var likely, doubtful []identity.Member
+	for _, m := range c.sources.best() {
+		if holders.Has(m) || c.sources.delay(m) > 0 {
+			likely = append(likely, m)
+		} else {
+			doubtful = append(doubtful, m)
+		}
+	}
+	p := plan{lanes: c.reads, order: slices.Concat(likely, doubtful), first: 1, step: 1}
+	p.hedge = min(2*c.sources.delay(p.order[0]), 10*fetchHedge) + fetchHedge
+	attempts, err := c.run(ctx, p, exchange)
+	for m, a := range attempts {
+		if a.finished {
+			c.sources.note(identity.Member(m), a.took)
+		} else if !a.sentAt.IsZero() {
+			c.sources.note(identity.Member(m), 2*time.Since(a.sentAt)+fetchHedge)
+		}
+	}
+	return err
+}

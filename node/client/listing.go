@@ -1,0 +1,56 @@
+package client
+
+import (
+	"context"
+	"iter"
+
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/gset"
+)
+
+func (c *Client) listing(set protocols.Name, options []ReadOption) gset.Listing {
+	return gset.Listing{Committee: c.committee, Consistency: last(options).consistency, Set: set, PageSize: gset.PageSize}
+}
+
+// pages yields the keys that are in, a page at a time. It reads one page ahead.
+func (c *Client) pages(ctx context.Context, l gset.Listing) iter.Seq2[[]gset.Finding, error] {
+	return readAhead(ctx, func(ctx context.Context, yield func([]gset.Finding)) error {
+		for above, more := gset.Key(""), true; more; {
+			read := l.Page(above)
+			if _, err := c.run(ctx, c.askAll(), read); err != nil {
+				return err
+			}
+			yield(read.Found())
+			above, more = read.Next()
+		}
+		return nil
+	})
+}
+
+// readAhead runs produce in a goroutine of its own, one value ahead of the caller.
+func readAhead[T any](ctx context.Context, produce func(ctx context.Context, yield func(T)) error) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
+		ctx, cancel := context.WithCancel(ctx)
+		values := make(chan T)
+		var err error
+		go func() {
+			defer close(values)
+			err = produce(ctx, func(value T) { values <- value })
+		}()
+		defer func() {
+			cancel()
+			for range values { // Lets the producer see that it is cancelled.
+				continue
+			}
+		}()
+		for value := range values {
+			if !yield(value, nil) {
+				return
+			}
+		}
+		if err != nil {
+			var zero T
+			yield(zero, err)
+		}
+	}
+}

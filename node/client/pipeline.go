@@ -1,0 +1,135 @@
+package client
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/bdso-project/bdso/protocols"
+)
+
+const (
+	// requestBytes is how many bytes of records an import puts under one signature.
+	requestBytes = 256 << 10
+	// pipelineDepth and pipelineBytes bound the requests that an import has in
+	// flight. They keep it well inside a server's budget for one key.
+	pipelineDepth = 16
+	pipelineBytes = 4 << 20
+	// gatherTime is how long records wait for company while earlier ones are in flight.
+	gatherTime = 10 * time.Millisecond
+)
+
+// A pipeline turns a stream of records into requests, several in flight at once.
+// With nothing in flight it sends what it has at once, so a slow source is never
+// held back, and a fast one gets large requests.
+type pipeline struct {
+	// sign and done are called in order, and write concurrently.
+	sign  func(records [][]byte) (*protocols.Request, error)
+	write func(context.Context, *protocols.Request) error
+	done  func(*protocols.Request) error
+}
+
+type flight struct {
+	request *protocols.Request
+	result  chan error
+}
+
+// gathered is the records that are in no request yet.
+type gathered struct {
+	source  <-chan []byte
+	records [][]byte
+	size    int
+	// err is why the source was given up before its end.
+	err error
+}
+
+func (g *gathered) full() bool {
+	return g.size >= requestBytes || len(g.records) >= protocols.MaxRequestRecords
+}
+
+// take adds a record just received, and then all that can be had without waiting.
+func (g *gathered) take(record []byte, open bool) {
+	for {
+		if g.err = invalid(protocols.CheckRecordSize(len(record))); !open || g.err != nil {
+			g.source = nil
+			return
+		}
+		if g.records, g.size = append(g.records, record), g.size+len(record); g.full() {
+			return
+		}
+		select {
+		case record, open = <-g.source:
+		default:
+			return
+		}
+	}
+}
+
+// cut removes the records of one request.
+func (g *gathered) cut() [][]byte {
+	records := g.records
+	g.records = nil
+	if n := len(records) - 1; g.size > protocols.MaxRecordSize {
+		g.records, g.size = [][]byte{records[n]}, len(records[n])
+		return records[:n]
+	}
+	g.size = 0
+	return records
+}
+
+func (p pipeline) run(ctx context.Context, source <-chan []byte) error {
+	var writers sync.WaitGroup
+	defer writers.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var (
+		g         = gathered{source: source}
+		flights   []flight
+		inFlight  int
+		gathering <-chan time.Time
+		overdue   bool
+	)
+	for g.source != nil || len(g.records) > 0 || len(flights) > 0 {
+		ripe := len(g.records) > 0 && (g.full() || overdue || g.source == nil || len(flights) == 0)
+		if ripe && len(flights) < pipelineDepth && inFlight < pipelineBytes {
+			request, err := p.sign(g.cut())
+			if err != nil {
+				return err
+			}
+			f := flight{request, make(chan error, 1)}
+			writers.Go(func() { f.result <- p.write(ctx, request) })
+			flights, inFlight, gathering, overdue = append(flights, f), inFlight+len(request.Bytes), nil, false
+			continue
+		}
+		// Each case below is switched off by leaving its channel nil.
+		var input <-chan []byte
+		if !g.full() {
+			input = g.source
+		}
+		if len(g.records) > 0 && gathering == nil {
+			gathering = time.After(gatherTime)
+		}
+		oldest, cancelled := chan error(nil), ctx.Done()
+		if len(flights) > 0 {
+			oldest, cancelled = flights[0].result, nil // The write itself reports why it ended.
+		}
+		select {
+		case record, open := <-input:
+			g.take(record, open)
+		case <-gathering:
+			overdue = true
+		case err := <-oldest:
+			if err == nil {
+				err = p.done(flights[0].request)
+			}
+			if err != nil {
+				return err
+			}
+			inFlight -= len(flights[0].request.Bytes)
+			flights[0], flights = flight{}, flights[1:]
+		case <-cancelled:
+			return ctx.Err()
+		}
+	}
+	return g.err
+}

@@ -1,0 +1,121 @@
+package client
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// statusGrace is how long Status waits for the rest once a quorum has answered.
+const statusGrace = time.Second
+
+// A ServerStatus is one server's account of itself.
+type ServerStatus struct {
+	Name      string
+	Key       identity.PublicKey
+	Reachable bool
+	// Problem says why the server is unreachable, or cannot take writes.
+	Problem   string
+	RoundTrip time.Duration
+	// Lag is how many batches that f+1 servers have delivered it has not.
+	Lag     uint64
+	Version string
+
+	progress brb.Progress
+}
+
+// Status asks every server, once, how it is. It needs no access. It returns them
+// all in the cluster file's order, along with an error unless a quorum answered.
+func (c *Client) Status(ctx context.Context) ([]ServerStatus, error) {
+	ctx, cancel := context.WithTimeout(ctx, c.timeout)
+	defer cancel()
+	servers := c.cluster.Servers()
+	statuses, answered := make([]ServerStatus, len(servers)), make(chan error, len(servers))
+	var group sync.WaitGroup
+	for i, s := range servers {
+		statuses[i] = ServerStatus{Name: s.Name, Key: s.Key}
+		group.Go(func() { answered <- c.askStatus(ctx, &statuses[i]) })
+	}
+	reachable, foreign := 0, 0
+	for range servers {
+		err := <-answered
+		if refusal, ok := asRefusal(err); ok && refusal.Code == protocols.WrongCluster {
+			foreign++
+		} else if err == nil {
+			if reachable++; reachable == c.committee.Quorum() {
+				defer time.AfterFunc(statusGrace, cancel).Stop()
+			}
+		}
+	}
+	group.Wait()
+	c.measureLag(statuses)
+	if reachable >= c.committee.Quorum() {
+		return statuses, nil
+	}
+	failure := &ClusterError{Kind: ErrNoQuorum}
+	if foreign >= c.committee.OneCorrect() {
+		failure.Kind = ErrWrongCluster
+	}
+	for _, s := range statuses {
+		if !s.Reachable {
+			failure.Servers = append(failure.Servers, ServerError{s.Name, s.Key, s.Problem})
+		}
+	}
+	return statuses, failure
+}
+
+func (c *Client) askStatus(ctx context.Context, s *ServerStatus) (err error) {
+	m, _ := c.committee.Member(s.Key)
+	query := pb.Marshal(&pb.Query{Of: &pb.Query_Status{Status: &pb.Empty{}}})
+	var reply *pb.Reply
+	for range 2 { // The first call may have to dial, so it is the second that is timed.
+		began := time.Now()
+		if reply, err = c.reads[m].once(ctx, query); err != nil {
+			break
+		}
+		s.RoundTrip = time.Since(began)
+	}
+	if err == nil && reply.GetStatus() == nil {
+		err = protocols.ErrWrongReply
+	}
+	if err == nil {
+		s.progress, err = brb.ParseProgress(c.committee, reply.GetStatus().GetProgress())
+	}
+	if err != nil {
+		s.Problem, s.RoundTrip = err.Error(), 0
+		return err
+	}
+	s.Reachable, s.Version = true, protocols.Printable(reply.GetStatus().GetVersion())
+	if reply.GetStatus().GetDiskFull() {
+		s.Problem = "its disk is full"
+	}
+	return nil
+}
+
+// measureLag compares each server with the (f+1)th highest progress of each origin,
+// which no group of liars can inflate.
+func (c *Client) measureLag(statuses []ServerStatus) {
+	delivered := map[brb.Origin][]uint64{}
+	for i, s := range statuses {
+		for _, slot := range s.progress {
+			if delivered[slot.Origin] == nil {
+				delivered[slot.Origin] = make([]uint64, len(statuses))
+			}
+			delivered[slot.Origin][i] = slot.Number
+		}
+	}
+	for _, numbers := range delivered {
+		vouched := slices.Sorted(slices.Values(numbers))[len(numbers)-c.committee.OneCorrect()]
+		for i, number := range numbers {
+			if statuses[i].Reachable && number < vouched {
+				statuses[i].Lag += vouched - number
+			}
+		}
+	}
+}

@@ -1,0 +1,166 @@
+package transport
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/core/sec"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// The protocols that clients speak. Calls on one stream are pipelined.
+const (
+	// WriteProtocol carries requests, and answers each when it is settled.
+	WriteProtocol protocol.ID = "/bdso/client/write/1.0.0"
+	// ReadProtocol carries queries, and answers them in order.
+	ReadProtocol protocol.ID = "/bdso/client/read/1.0.0"
+)
+
+const (
+	// MaxQuery is the largest query, in bytes: a probe of a page of names.
+	MaxQuery = gset.PageSize*protocols.ObjectKeySize + 1<<10
+	// MaxReply is the largest reply, in bytes: a full fetch.
+	MaxReply = gset.FetchBytes + protocols.MaxRecordSize + 64<<10
+
+	maxHello       = 4 << 10
+	maxReplyFields = 8
+	// openTimeout bounds a dial, a new stream and its greeting together.
+	openTimeout = 10 * time.Second
+)
+
+// MemberHello returns a server's greeting to another.
+func MemberHello(cluster identity.ClusterID) []byte {
+	return pb.Marshal(&pb.Hello{Cluster: cluster[:]})
+}
+
+// ClientHello returns the greeting of a client that connects as one peer and
+// speaks for a key. Only that peer can use it.
+func ClientHello(cluster identity.ClusterID, key *identity.Key, as peer.ID) []byte {
+	public, signature := key.Public(), key.Sign(identity.PurposeSession, cluster, []byte(as))
+	return pb.Marshal(&pb.Hello{Cluster: cluster[:], Key: public[:], Signature: signature[:]})
+}
+
+// Open dials a peer if need be, opens a stream and greets. If the peer says no,
+// or is not the server that was expected, the error is a [*protocols.Refusal].
+func Open(ctx context.Context, h host.Host, to peer.ID, id protocol.ID, hello []byte) (*Stream, error) {
+	ctx, cancel := context.WithTimeout(ctx, openTimeout)
+	defer cancel()
+	// libp2p's own dial backoff grows to minutes. Callers have theirs.
+	raw, err := h.NewStream(network.WithForceDirectDial(ctx, "known server"), to, id)
+	if err != nil {
+		return nil, Explain(err)
+	}
+	s := Frame(raw)
+	defer context.AfterFunc(ctx, s.Abort)()
+	if err := s.greet(hello); err != nil {
+		s.Abort()
+		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
+			_ = raw.Conn().Close()
+			return nil, errNoAnswer
+		}
+		return nil, Explain(err)
+	}
+	return s, nil
+}
+
+func (s *Stream) greet(hello []byte) error {
+	if err := s.Send(hello); err != nil {
+		return err
+	}
+	frame, err := s.Receive(maxHello, openTimeout)
+	if err != nil {
+		return err
+	}
+	reply, err := ParseReply(frame)
+	if refusal := protocols.RefusalIn(reply); refusal != nil {
+		return refusal
+	}
+	return err
+}
+
+// ParseReply decodes a server's frame.
+func ParseReply(frame []byte) (*pb.Reply, error) {
+	reply := new(pb.Reply)
+	if err := pb.Unmarshal(frame, reply, maxReplyFields); err != nil {
+		return nil, errors.New("it sent a malformed reply")
+	}
+	return reply, nil
+}
+
+// ReadHello reads the greeting on an incoming stream, and checks its cluster.
+func (s *Stream) ReadHello(cluster identity.ClusterID) (*pb.Hello, *protocols.Refusal) {
+	hello := new(pb.Hello)
+	frame, err := s.Receive(maxHello, openTimeout)
+	if err != nil || pb.Unmarshal(frame, hello, 8) != nil {
+		return nil, protocols.Refuse(protocols.Invalid, "the stream must start with a greeting")
+	}
+	if string(hello.GetCluster()) != string(cluster[:]) {
+		return nil, protocols.Refuse(protocols.WrongCluster, "it is a server of another cluster, "+cluster.String())
+	}
+	return hello, nil
+}
+
+// Caller returns the key that a client's greeting speaks for.
+func Caller(cluster identity.ClusterID, hello *pb.Hello, from peer.ID) (identity.PublicKey, *protocols.Refusal) {
+	if len(hello.GetKey()) == len(identity.PublicKey{}) && len(hello.GetSignature()) == identity.SignatureSize {
+		key := identity.PublicKey(hello.GetKey())
+		if key.Verify(identity.PurposeSession, cluster, []byte(from), identity.Signature(hello.GetSignature())) {
+			return key, nil
+		}
+	}
+	return identity.PublicKey{}, protocols.Refuse(protocols.Invalid, "the greeting's signature is wrong")
+}
+
+// Welcome accepts a greeting.
+func (s *Stream) Welcome() error {
+	return s.Send(pb.Marshal(&pb.Reply{Of: &pb.Reply_Welcome{Welcome: &pb.Empty{}}}))
+}
+
+// Dismiss refuses a greeting.
+func (s *Stream) Dismiss(refusal *protocols.Refusal) {
+	if s.Send(pb.Marshal(refusal.Reply())) == nil {
+		s.Linger()
+	}
+}
+
+var errNoAnswer = errors.New("no answer")
+
+// Explain turns libp2p's many-line errors into a few safe words.
+func Explain(err error) error {
+	if refusal, ok := errors.AsType[*protocols.Refusal](err); ok {
+		return refusal
+	}
+	if mismatch, ok := errors.AsType[sec.ErrPeerIDMismatch](err); ok {
+		return protocols.Refuse(protocols.WrongCluster, fmt.Sprintf("a server of another cluster, with the key %s, answers at its address", mismatch.Actual))
+	}
+	if closed, ok := errors.AsType[*network.ConnError](err); ok && closed.ErrorCode == network.ConnResourceLimitExceeded {
+		return protocols.Refuse(protocols.Overloaded, "it has too many connections")
+	}
+	if reset, ok := errors.AsType[*network.StreamError](err); ok && reset.ErrorCode == network.StreamResourceLimitExceeded {
+		return protocols.Refuse(protocols.Overloaded, "it has too many streams")
+	}
+	switch {
+	case errors.Is(err, syscall.ECONNREFUSED):
+		return errors.New("connection refused")
+	case errors.Is(err, context.DeadlineExceeded) || os.IsTimeout(err):
+		return errNoAnswer
+	case errors.Is(err, io.EOF) || errors.Is(err, network.ErrReset):
+		return errors.New("connection lost")
+	}
+	lines := strings.Split(err.Error(), "\n")
+	return errors.New(protocols.Printable(strings.TrimLeft(lines[len(lines)-1], " *")))
+}

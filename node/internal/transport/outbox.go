@@ -1,0 +1,63 @@
+package transport
+
+import (
+	"context"
+	"sync"
+)
+
+// frameOverhead is what a queued frame counts besides its bytes.
+const frameOverhead = 48
+
+// An Outbox is a bounded queue of frames for one stream, so that whoever makes
+// them never waits for a peer.
+type Outbox struct {
+	limit int
+	wake  chan struct{}
+
+	mu     sync.Mutex
+	frames [][]byte
+	size   int
+}
+
+// NewOutbox returns an outbox that takes frames until it holds limit bytes.
+func NewOutbox(limit int) *Outbox { return &Outbox{limit: limit, wake: make(chan struct{}, 1)} }
+
+// Push queues a frame, or reports that the outbox is full.
+func (o *Outbox) Push(frame []byte) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.size >= o.limit {
+		return false
+	}
+	o.frames, o.size = append(o.frames, frame), o.size+len(frame)+frameOverhead
+	select {
+	case o.wake <- struct{}{}:
+	default:
+	}
+	return true
+}
+
+// Take empties the outbox.
+func (o *Outbox) Take() [][]byte {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	frames := o.frames
+	o.frames, o.size = nil, 0
+	return frames
+}
+
+// Pump passes the queued frames to send until that fails or the context ends.
+func (o *Outbox) Pump(ctx context.Context, send func(frames ...[]byte) error) error {
+	for {
+		if frames := o.Take(); len(frames) > 0 {
+			if err := send(frames...); err != nil {
+				return err
+			}
+		}
+		select {
+		case <-o.wake:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}

@@ -1,0 +1,34 @@
+package node
+
+import "time"
+
+const (
+	// memberInbox is how many bytes of one member's frames may wait for the loop.
+	// Past that its streams are not read. Each frame counts at least minFrameCost.
+	memberInbox  = 4 << 20
+	minFrameCost = 32 << 10
+	// memberOutbox is how many bytes may wait to be sent on one stream to one
+	// member. Past that frames are dropped, and catch-up makes up for them.
+	memberOutbox = 1 << 20
+
+	// streamsPerKey and streamsInAll bound clients' open streams.
+	streamsPerKey = 512
+	streamsInAll  = 1024
+	// bufferPerKey and bufferInAll bound the bytes of clients' requests that are
+	// being read or checked, and of replies that are being written.
+	bufferPerKey = 24 << 20
+	bufferInAll  = 64 << 20
+	// waitingPerStream is how many requests on one stream may await their answer.
+	waitingPerStream = 4096
+	// clientOutbox is how many bytes of answers may wait for a client that does
+	// not read them, before its stream is ended.
+	clientOutbox = 1 << 20
+	// clientInbox is how many checked requests may wait for the loop.
+	clientInbox = 1024
+	// clientIdle is how long a client's stream may carry nothing.
+	clientIdle = 5 * time.Minute
+
+	// minRedial and maxRedial bound the pause between dials of a member.
+	minRedial = 50 * time.Millisecond
+	maxRedial = time.Second
+)

@@ -1,0 +1,138 @@
+package node
+
+import (
+	"time"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/replica"
+)
+
+// The loop is the one goroutine that runs the rules. Each turn takes all the input
+// that is waiting, saves with one sync, and then sends.
+type loop struct {
+	*Node
+	replica *replica.Replica
+	// Members and clients have an inbox each, so neither can crowd out the other.
+	fromMembers chan memberEvent
+	fromClients chan clientEvent
+	waiters     waiters
+	// conflicts is the members that have been logged as signing two batches.
+	conflicts identity.MemberSet
+}
+
+// A memberEvent is a message, or with none, the news that a member is reachable.
+type memberEvent struct {
+	link    *link
+	message *replica.Message
+	cost    int64
+}
+
+// A clientEvent is a request, or with none, the end of its stream.
+type clientEvent struct {
+	call    call
+	request protocols.VerifiedRequest
+}
+
+func newLoop(n *Node) (*loop, error) {
+	r, err := replica.New(replica.Config{
+		Committee: n.committee, Key: n.key, Access: n.lies.rules(n.access), Budgets: replica.DefaultBudgets(), Storage: n.store,
+	})
+	return &loop{
+		Node: n, replica: r, waiters: newWaiters(),
+		fromMembers: make(chan memberEvent, n.committee.N()*memberInbox/minFrameCost),
+		fromClients: make(chan clientEvent, clientInbox),
+	}, err
+}
+
+func (l *loop) run() {
+	ticker := time.NewTicker(time.Second / protocols.TicksPerSecond)
+	defer ticker.Stop()
+	for {
+		select {
+		case e := <-l.fromMembers:
+			l.onMember(e)
+		case e := <-l.fromClients:
+			l.onClient(e)
+		case <-ticker.C:
+			l.replica.Tick()
+			l.lies.tick(l)
+		case <-l.ctx.Done():
+			return
+		}
+		for range len(l.fromMembers) {
+			l.onMember(<-l.fromMembers)
+		}
+		for range len(l.fromClients) {
+			l.onClient(<-l.fromClients)
+		}
+		if err := l.finishTurn(); err != nil {
+			l.stop(err)
+			return
+		}
+	}
+}
+
+func (l *loop) onMember(e memberEvent) {
+	if e.message == nil {
+		l.replica.Connected(e.link.member)
+		return
+	}
+	l.replica.Step(e.link.member, e.message)
+	e.link.inbox.Release(e.cost)
+}
+
+func (l *loop) onClient(e clientEvent) {
+	request, w := e.request.Request(), e.call.writer
+	if request == nil {
+		l.waiters.forget(w)
+		return
+	}
+	l.clients.buffers.Return(w.account, len(request.Bytes))
+	if w.waiting >= waitingPerStream {
+		l.waiters.answer(e.call, protocols.Refuse(protocols.Overloaded, "too many requests are waiting on this stream"))
+	} else if stored, refusal := l.replica.Submit(e.request); stored || refusal != nil {
+		l.waiters.answer(e.call, refusal)
+	} else {
+		l.waiters.wait(e.call, request.Digest)
+	}
+}
+
+func (l *loop) finishTurn() error {
+	out, err := l.replica.Flush()
+	if err != nil {
+		return err
+	}
+	if err := l.store.Commit(); err != nil {
+		return err
+	}
+	// Only from here on may anything leave the server.
+	l.send(l.lies.send(out.Frames))
+	for _, settled := range out.Settled {
+		l.waiters.settle(settled)
+	}
+	l.waiters.release()
+	l.report(out)
+	return nil
+}
+
+func (n *Node) send(frames []replica.Frame) {
+	for _, f := range frames {
+		for m := range (f.To & n.others()).Members() {
+			n.links[m].push(f.Channel, f.Data)
+		}
+	}
+}
+
+func (l *loop) report(out replica.Output) {
+	if out.Reborn {
+		log.Warnf("%s: the others hold a batch that this server signed and does not remember. Its disk was wiped or restored, "+
+			"or a second server runs with its key. It goes on under a new incarnation", l.Name())
+	}
+	for _, slot := range out.Conflicts {
+		if slot.Member != l.self && !l.conflicts.Has(slot.Member) {
+			l.conflicts = l.conflicts.With(slot.Member)
+			log.Warnf("%s: %s has signed two batches for slot %s: it is lying, or has lost its disk", l.Name(), l.cluster.Server(slot.Member).Name, slot)
+		}
+	}
+}

@@ -1,0 +1,244 @@
+// Package node is the bdso server: a libp2p host, a store, and the loop that
+// feeds the rules, saves, and only then sends.
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"sync"
+
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/bdso-project/bdso/configs"
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/hooks"
+	"github.com/bdso-project/bdso/node/internal/transport"
+	"github.com/bdso-project/bdso/node/store"
+	"github.com/bdso-project/bdso/protocols/replica"
+)
+
+var log = logging.Logger("bdso/node")
+
+// Config says which server to run.
+type Config struct {
+	// Home holds the server's key, cluster file, settings, access rules and data.
+	Home configs.Home
+	// Listen, if it is not empty, replaces the addresses in the settings.
+	Listen []multiaddr.Multiaddr
+	// Hooks is for this module's test clusters.
+	Hooks *hooks.Hooks
+}
+
+// A Node is a running server.
+type Node struct {
+	key       *identity.Key
+	cluster   *configs.Cluster
+	committee *identity.Committee
+	self      identity.Member
+	settings  configs.Node
+	access    *liveAccess
+	store     *store.Store
+	host      host.Host
+	lies      *lies
+	loop      *loop
+	links     []*link
+	clients   *clients
+
+	ctx  context.Context
+	stop context.CancelCauseFunc
+	// mu orders new goroutines before Close waits for them all.
+	mu    sync.Mutex
+	wg    sync.WaitGroup
+	close func() error
+}
+
+// Start starts a server. It returns once the server listens, whether or not any
+// other member can be reached.
+func Start(c Config) (_ *Node, err error) {
+	n := new(Node)
+	if err := n.load(c); err != nil {
+		return nil, err
+	}
+	if c.Hooks == nil {
+		c.Hooks = new(hooks.Hooks)
+	}
+	n.ctx, n.stop = context.WithCancelCause(context.Background())
+	n.close = sync.OnceValue(n.shutDown)
+	if n.store, err = store.Open(c.Home.DataPath(), store.Owner{Cluster: n.cluster.ID(), Server: n.key.Public()}, c.Hooks.Disk); err != nil {
+		return nil, err
+	}
+	n.lies = newLies(n, c.Hooks.Lie)
+	if n.loop, err = newLoop(n); err != nil {
+		return nil, errors.Join(fmt.Errorf("cannot read data directory %s: %w", c.Home.DataPath(), err), n.store.Close())
+	}
+	if n.host, err = transport.NewHost(n.key, n.cluster); err != nil {
+		return nil, errors.Join(err, n.store.Close())
+	}
+	n.attach()
+	if err := transport.Listen(n.host, n.settings.Listen); err != nil {
+		return nil, errors.Join(err, n.Close())
+	}
+	n.run()
+	return n, nil
+}
+
+func (n *Node) load(c Config) (err error) {
+	if n.key, err = c.Home.Key(); err != nil {
+		return err
+	}
+	if n.cluster, err = c.Home.Cluster(); err != nil {
+		return err
+	}
+	n.committee = n.cluster.Committee()
+	var isMember bool
+	if n.self, isMember = n.committee.Member(n.key.Public()); !isMember {
+		return fmt.Errorf("the key in %s, %s, is not a member of the cluster in %s: only members can serve", c.Home.KeyPath(), n.key, c.Home.ClusterPath())
+	}
+	if n.settings, err = c.Home.Node(); err != nil {
+		return err
+	}
+	if len(c.Listen) > 0 {
+		n.settings.Listen = c.Listen
+	} else if len(n.settings.Listen) == 0 {
+		n.settings.Listen = n.cluster.Server(n.self).Addresses
+	}
+	n.access, err = newLiveAccess(c.Home)
+	return err
+}
+
+// attach gives the host its handlers, before anyone can connect.
+func (n *Node) attach() {
+	n.clients = newClients(n)
+	n.links = make([]*link, n.committee.N())
+	for m := range n.others().Members() {
+		n.links[m] = newLink(n, m)
+	}
+	for channel := range replica.Channels {
+		n.handle(protocol.ID(channel.Protocol()), func(s *transport.Stream) { n.serveMember(s, channel) })
+	}
+	n.handle(transport.WriteProtocol, n.clients.serveWrites)
+	n.handle(transport.ReadProtocol, n.clients.serveReads)
+	n.host.Network().Notify(&network.NotifyBundle{
+		ConnectedF: func(_ network.Network, conn network.Conn) {
+			if link := n.linkTo(conn); link != nil {
+				link.hurry()
+			} else {
+				n.clients.conns.add(conn)
+			}
+		},
+		DisconnectedF: func(_ network.Network, conn network.Conn) { n.clients.conns.remove(conn) },
+	})
+}
+
+func (n *Node) run() {
+	n.spawn(n.loop.run)
+	for m := range n.others().Members() {
+		n.spawn(n.links[m].run)
+	}
+	n.spawn(func() {
+		select {
+		case <-n.store.Failed():
+			n.stop(n.store.Failure())
+		case <-n.ctx.Done():
+		}
+	})
+}
+
+func (n *Node) others() identity.MemberSet { return n.committee.All().Without(n.self) }
+
+// linkTo returns the link to the member at the other end of a connection, or nil.
+func (n *Node) linkTo(conn network.Conn) *link {
+	if key, err := identity.PublicKeyOf(conn.RemotePeer()); err == nil {
+		if m, isMember := n.committee.Member(key); isMember {
+			return n.links[m]
+		}
+	}
+	return nil
+}
+
+// enter counts the calling goroutine among those that Close waits for, unless the
+// server is stopping.
+func (n *Node) enter() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.ctx.Err() != nil {
+		return false
+	}
+	n.wg.Add(1)
+	return true
+}
+
+func (n *Node) spawn(run func()) {
+	if n.enter() {
+		go func() {
+			defer n.wg.Done()
+			run()
+		}()
+	}
+}
+
+// handle serves a protocol. Whatever a handler does, its stream ends with it.
+func (n *Node) handle(id protocol.ID, serve func(*transport.Stream)) {
+	n.host.SetStreamHandler(id, func(raw network.Stream) {
+		s := transport.Frame(raw)
+		defer s.Abort()
+		if !n.enter() {
+			return
+		}
+		defer n.wg.Done()
+		defer func() {
+			if p := recover(); p != nil {
+				log.Errorf("a bug in the handler of %s: %v\n%s", id, p, debug.Stack())
+			}
+		}()
+		serve(s)
+	})
+}
+
+// Name returns the server's name in the cluster file.
+func (n *Node) Name() string { return n.cluster.Server(n.self).Name }
+
+// Cluster returns the cluster that the server belongs to.
+func (n *Node) Cluster() *configs.Cluster { return n.cluster }
+
+// Addresses returns where the server listens.
+func (n *Node) Addresses() []multiaddr.Multiaddr { return n.host.Network().ListenAddresses() }
+
+// Done is closed when the server stops, by [Node.Close] or because its storage has
+// failed.
+func (n *Node) Done() <-chan struct{} { return n.ctx.Done() }
+
+// Close stops the server, and returns the failure that stopped it first, if any.
+// All that it has acknowledged is already on disk.
+func (n *Node) Close() error { return n.close() }
+
+func (n *Node) shutDown() error {
+	n.mu.Lock()
+	n.stop(nil)
+	n.mu.Unlock()
+	n.store.StopWaiting()
+	err := n.host.Close()
+	stopped := make(chan struct{})
+	go func() {
+		n.wg.Wait()
+		close(stopped)
+	}()
+	select {
+	case <-stopped:
+		err = errors.Join(err, n.store.Close())
+	case <-n.store.Failed(): // The loop may be stuck inside the store for good.
+	}
+	if cause := context.Cause(n.ctx); !errors.Is(cause, context.Canceled) {
+		return cause
+	}
+	if failure := n.store.Failure(); failure != nil {
+		return failure
+	}
+	return err
+}

@@ -1,0 +1,87 @@
+package node
+
+import (
+	"errors"
+
+	"github.com/bdso-project/bdso/node/internal/transport"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/replica"
+)
+
+// serveReads answers a client's queries in order, from the synced state.
+func (c *clients) serveReads(s *transport.Stream) {
+	c.admit(s, nil, func(s session) {
+		for number := uint64(1); c.answerQuery(s, number) == nil; {
+			number++
+		}
+	})
+}
+
+func (c *clients) answerQuery(s session, number uint64) error {
+	respond := func(reply *pb.Reply) error {
+		if reply == nil {
+			return nil
+		}
+		reply.Call = number
+		return c.lies.sender(s.Stream)(pb.Marshal(reply))
+	}
+	overloaded := func() error {
+		return respond(protocols.Refuse(protocols.Overloaded, "too many bytes are in transit").Reply())
+	}
+	size, err := s.next(transport.MaxQuery)
+	if errors.Is(err, transport.ErrTooLarge) && respond(protocols.Refuse(protocols.Invalid, err.Error()).Reply()) == nil {
+		s.Linger()
+	}
+	if err != nil {
+		return err
+	}
+	if !c.buffers.Take(s.account, size) {
+		return errors.Join(overloaded(), s.Skip(size))
+	}
+	defer c.buffers.Return(s.account, size)
+	data, err := s.Body(size)
+	if err != nil {
+		return err
+	}
+	query := new(pb.Query)
+	if err := pb.Unmarshal(data, query, 4); err != nil {
+		return respond(protocols.Refuse(protocols.Invalid, "the query is malformed").Reply())
+	}
+	room := replyRoom(query)
+	if !c.buffers.Take(s.account, room) {
+		return overloaded()
+	}
+	defer c.buffers.Return(s.account, room)
+	reply, err := c.answer(s, query)
+	if err != nil {
+		c.stop(err) // A damaged store is never served as good.
+		return err
+	}
+	return respond(c.lies.reply(query, reply))
+}
+
+// replyRoom returns about the most bytes that the reply to a query takes.
+func replyRoom(query *pb.Query) int {
+	switch {
+	case query.GetFetch() != nil:
+		return transport.MaxReply
+	case query.GetPage().GetScope().GetNames() != nil:
+		return gset.PageSize * protocols.ObjectKeySize
+	case query.GetPage() != nil:
+		return gset.PageSize * len(protocols.RecordID{})
+	}
+	return gset.PageSize
+}
+
+func (c *clients) answer(s session, query *pb.Query) (*pb.Reply, error) {
+	view := c.store.View()
+	defer view.Close()
+	reader := replica.Reader{Committee: c.committee, Access: c.lies.rules(c.access), Caller: s.caller, PageSize: gset.PageSize}
+	reply, err := reader.Answer(view, query)
+	if status := reply.GetStatus(); status != nil {
+		status.Version, status.DiskFull = Version(), c.store.Full()
+	}
+	return reply, err
+}

@@ -1,0 +1,79 @@
+package store
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"syscall"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/bdso-project/bdso/identity"
+)
+
+// formatVersion is the version of the keys and values in a data directory.
+const formatVersion = 1
+
+// ownerKey holds the format version (4 bytes, big-endian), the cluster ID and the
+// server's public key.
+const ownerKey = "\x00owner"
+
+// An Owner is the one server, in the one cluster, that a data directory serves.
+type Owner struct {
+	Cluster identity.ClusterID
+	Server  identity.PublicKey
+}
+
+// claim marks a new store as the owner's, or checks the mark of an old one. Its
+// errors complete a sentence that starts with the directory.
+func (s *Store) claim(owner Owner) error {
+	value, found := s.Get([]byte(ownerKey))
+	if !found {
+		s.Set([]byte(ownerKey), slices.Concat(binary.BigEndian.AppendUint32(nil, formatVersion), owner.Cluster[:], owner.Server[:]))
+		if err := s.Commit(); err != nil {
+			return fmt.Errorf("cannot be set up: %w", err)
+		}
+		return nil
+	}
+	return owner.check(value)
+}
+
+func (o Owner) check(mark []byte) error {
+	const versionSize, clusterEnd = 4, 4 + len(identity.ClusterID{})
+	if len(mark) >= versionSize {
+		if version := binary.BigEndian.Uint32(mark); version > formatVersion {
+			return fmt.Errorf("has format version %d, which is newer than this program's, %d: upgrade bdso-peer", version, formatVersion)
+		}
+	}
+	if len(mark) != clusterEnd+len(o.Server) {
+		return errors.New("is damaged: its owner's mark cannot be read")
+	}
+	if cluster := identity.ClusterID(mark[versionSize:]); cluster != o.Cluster {
+		return fmt.Errorf("belongs to another cluster, %s, and cluster.toml describes %s", cluster, o.Cluster)
+	}
+	if server := identity.PublicKey(mark[clusterEnd:]); server != o.Server {
+		return fmt.Errorf("belongs to another server, %s, and identity.key is %s", server, o.Server)
+	}
+	return nil
+}
+
+// makeDir makes the data directory so that it outlasts a power cut.
+func makeDir(disk vfs.FS, dir string) error {
+	if err := disk.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	parent, err := disk.OpenDir(disk.PathDir(dir))
+	if err != nil {
+		return err
+	}
+	return errors.Join(parent.Sync(), parent.Close())
+}
+
+func describeLock(dir string, err error) error {
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EROFS) || errors.Is(err, fs.ErrPermission) {
+		return fmt.Errorf("cannot use data directory %s: %w", dir, err)
+	}
+	return fmt.Errorf("data directory %s is locked: another server is using it (%w)", dir, err)
+}

@@ -1,0 +1,198 @@
+// Package store keeps a server's state in Pebble.
+//
+// One goroutine writes, and commits with a sync. Any number read, through views
+// that show only what has been synced: Pebble itself lets a write be read before
+// its sync ends.
+package store
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/bloom"
+	"github.com/cockroachdb/pebble/v2/vfs"
+	logging "github.com/ipfs/go-log/v2"
+)
+
+var log = logging.Logger("bdso/store")
+
+const (
+	// memTableSize and cacheSize set most of a server's memory, in bytes. Pebble
+	// counts the memtables against the cache.
+	memTableSize = 16 << 20
+	cacheSize    = 96 << 20
+)
+
+// A Store is an open data directory. It is a [protocols.Writer] for one
+// goroutine, which also calls Commit.
+type Store struct {
+	reader
+	dir   string
+	db    *pebble.DB
+	lock  *pebble.Lock
+	disk  *patientFS
+	batch *pebble.Batch
+
+	mu      sync.Mutex
+	durable *snapshot
+
+	failOnce sync.Once
+	failed   chan struct{}
+	failure  error
+}
+
+// Open opens a data directory, or makes it. It refuses one that is in use, that
+// belongs to another server or cluster, or that a later version wrote. A nil
+// file system means the real one.
+func Open(dir string, owner Owner, fs vfs.FS) (*Store, error) {
+	if fs == nil {
+		fs = vfs.Default
+	}
+	s := &Store{dir: dir, disk: newPatientFS(fs, dir), failed: make(chan struct{})}
+	if err := s.open(); err != nil {
+		return nil, err
+	}
+	s.batch = s.db.NewIndexedBatch()
+	s.reader.source = s.batch
+	s.publish()
+	if err := s.claim(owner); err != nil {
+		return nil, errors.Join(fmt.Errorf("data directory %s %w", dir, err), s.Close())
+	}
+	s.disk.patient.Store(true)
+	return s, nil
+}
+
+func (s *Store) open() (err error) {
+	if err := makeDir(s.disk, s.dir); err != nil {
+		return fmt.Errorf("cannot make the data directory: %w", err)
+	}
+	if s.lock, err = pebble.LockDirectory(s.dir, s.disk); err != nil {
+		return describeLock(s.dir, err)
+	}
+	opened := make(chan error, 1)
+	go func() { // Pebble reports some failures by a call that must not return.
+		var err error
+		s.db, err = pebble.Open(s.dir, s.options())
+		opened <- err
+	}()
+	select {
+	case err = <-opened:
+	case <-s.failed:
+		return s.failure
+	}
+	if err != nil {
+		return errors.Join(fmt.Errorf("cannot open data directory %s: %w", s.dir, err), s.lock.Close())
+	}
+	return nil
+}
+
+func (s *Store) options() *pebble.Options {
+	o := &pebble.Options{
+		FS: s.disk, Lock: s.lock, Logger: logger{s},
+		// Named, so that a newer Pebble does not move the format by itself.
+		FormatMajorVersion:          pebble.FormatTableFormatV6,
+		CacheSize:                   cacheSize,
+		MemTableSize:                memTableSize,
+		MemTableStopWritesThreshold: 4,
+		L0CompactionThreshold:       4,
+		L0StopWritesThreshold:       64,
+		EventListener: &pebble.EventListener{
+			BackgroundError: func(err error) { log.Errorf("storage: %v", err) },
+			DataCorruption:  func(info pebble.DataCorruptionInfo) { s.fail(fmt.Errorf("%s is damaged: %w", info.Path, info.Details)) },
+		},
+	}
+	o.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
+	return o
+}
+
+// Set is part of [protocols.Writer].
+func (s *Store) Set(key, value []byte) { s.note(s.batch.Set(key, value, nil)) }
+
+// Delete is part of [protocols.Writer].
+func (s *Store) Delete(key []byte) { s.note(s.batch.Delete(key, nil)) }
+
+// Commit makes all changes since the last commit durable, all or none. It waits
+// while the disk is full. On any other failure it returns an error, or else never
+// returns and closes [Store.Failed].
+func (s *Store) Commit() (err error) {
+	defer func() {
+		if p := recover(); p != nil { // How Pebble reports a log that it cannot switch.
+			err = fmt.Errorf("%v", p)
+		}
+		if err != nil {
+			s.fail(err)
+			err = s.failure
+		}
+	}()
+	if s.Err() != nil || s.batch.Empty() {
+		return s.Err()
+	}
+	if err := s.db.Apply(s.batch, pebble.Sync); err != nil {
+		return err
+	}
+	s.publish()
+	err = s.batch.Close()
+	s.batch = s.db.NewIndexedBatch()
+	s.reader.source = s.batch
+	return err
+}
+
+// Full reports whether a write is waiting for room on the disk.
+func (s *Store) Full() bool { return s.disk.waiting.Load() > 0 }
+
+// Failed is closed once the store can no longer be trusted.
+func (s *Store) Failed() <-chan struct{} { return s.failed }
+
+// Failure returns why the store failed, or nil if it has not.
+func (s *Store) Failure() error {
+	select {
+	case <-s.failed:
+		return s.failure
+	default:
+		return nil
+	}
+}
+
+func (s *Store) fail(cause error) {
+	s.failOnce.Do(func() {
+		s.failure = fmt.Errorf("storage in %s failed: %w", s.dir, cause)
+		close(s.failed)
+	})
+}
+
+// StopWaiting makes a write that waits for room fail, so that a server on a full
+// disk can be shut down.
+func (s *Store) StopWaiting() { s.disk.patient.Store(false) }
+
+// Close drops what is not committed and releases the directory. All views must
+// be closed. A store that has failed is left as it is, like one that crashed.
+func (s *Store) Close() error {
+	s.StopWaiting()
+	if s.Failure() != nil {
+		return nil
+	}
+	closed := make(chan error, 1)
+	go func() {
+		s.release(s.durable)
+		closed <- errors.Join(s.batch.Close(), s.db.Close(), s.lock.Close())
+	}()
+	select {
+	case err := <-closed:
+		return err
+	case <-s.failed:
+		return s.failure
+	}
+}
+
+type logger struct{ store *Store }
+
+func (logger) Infof(format string, args ...any)  { log.Debugf(format, args...) }
+func (logger) Errorf(format string, args ...any) { log.Errorf(format, args...) }
+
+// Fatalf must not return: if it did, Pebble would report a failed commit as done.
+func (l logger) Fatalf(format string, args ...any) {
+	l.store.fail(fmt.Errorf(format, args...))
+	select {}
+}

@@ -1,0 +1,75 @@
+package node
+
+import (
+	"slices"
+
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/replica"
+)
+
+// A call is one request on one client's stream.
+type call struct {
+	writer *writer
+	number uint64
+}
+
+// waiters holds the calls that await their request's settlement, and the replies
+// that await the next sync. It belongs to the loop.
+type waiters struct {
+	byRequest map[protocols.Digest][]call
+	unsynced  []heldReply
+}
+
+type heldReply struct {
+	call  call
+	reply *pb.Reply
+}
+
+func newWaiters() waiters { return waiters{byRequest: map[protocols.Digest][]call{}} }
+
+func storedReply() *pb.Reply { return &pb.Reply{Of: &pb.Reply_Stored{Stored: &pb.Empty{}}} }
+
+// answer gives a call its final reply: the refusal, or with none, "stored".
+func (w *waiters) answer(c call, refusal *protocols.Refusal) {
+	reply := storedReply()
+	if refusal != nil {
+		reply = refusal.Reply()
+	}
+	w.unsynced = append(w.unsynced, heldReply{c, reply})
+}
+
+func (w *waiters) wait(c call, request protocols.Digest) {
+	w.byRequest[request] = append(w.byRequest[request], c)
+	c.writer.requests[request] = struct{}{}
+	c.writer.waiting++
+	w.unsynced = append(w.unsynced, heldReply{c, &pb.Reply{Of: &pb.Reply_Accepted{Accepted: &pb.Empty{}}}})
+}
+
+func (w *waiters) settle(s replica.Settlement) {
+	for _, c := range w.byRequest[s.Request] {
+		delete(c.writer.requests, s.Request)
+		c.writer.waiting--
+		w.answer(c, s.Refusal)
+	}
+	delete(w.byRequest, s.Request)
+}
+
+// forget drops the calls of a stream that has ended. Their requests go on.
+func (w *waiters) forget(ended *writer) {
+	for request := range ended.requests {
+		rest := slices.DeleteFunc(w.byRequest[request], func(c call) bool { return c.writer == ended })
+		if w.byRequest[request] = rest; len(rest) == 0 {
+			delete(w.byRequest, request)
+		}
+	}
+}
+
+// release sends the replies whose grounds are now synced.
+func (w *waiters) release() {
+	for _, held := range w.unsynced {
+		held.call.reply(held.reply)
+	}
+	clear(w.unsynced)
+	w.unsynced = w.unsynced[:0]
+}

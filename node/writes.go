@@ -1,0 +1,89 @@
+package node
+
+import (
+	"context"
+	"errors"
+
+	"github.com/bdso-project/bdso/node/internal/transport"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// A writer is a client's stream of requests.
+type writer struct {
+	session
+	lies   *lies
+	outbox *transport.Outbox
+	// cancel ends the stream without waiting for the network.
+	cancel context.CancelFunc
+
+	// These belong to the loop.
+	requests map[protocols.Digest]struct{}
+	waiting  int
+}
+
+// reply queues a reply. It never waits: a client that reads nothing loses its stream.
+func (c call) reply(reply *pb.Reply) {
+	if reply = c.writer.lies.reply(nil, reply); reply != nil {
+		reply.Call = c.number
+		if !c.writer.outbox.Push(pb.Marshal(reply)) {
+			c.writer.cancel()
+		}
+	}
+}
+
+func (c *clients) serveWrites(s *transport.Stream) {
+	c.admit(s, []protocols.Right{protocols.Write}, func(s session) {
+		ctx, cancel := context.WithCancel(c.ctx)
+		defer cancel()
+		context.AfterFunc(ctx, s.Abort)
+		w := &writer{session: s, lies: c.lies, outbox: transport.NewOutbox(clientOutbox), cancel: cancel, requests: map[protocols.Digest]struct{}{}}
+		c.spawn(func() {
+			defer cancel()
+			_ = w.outbox.Pump(ctx, c.lies.sender(s.Stream))
+		})
+		for number := uint64(1); c.takeRequest(call{w, number}) == nil; {
+			number++
+		}
+		c.submit(clientEvent{call: call{writer: w}})
+	})
+}
+
+// takeRequest reads and checks one request, and passes it to the loop or refuses it.
+func (c *clients) takeRequest(call call) error {
+	s := call.writer.session
+	size, err := s.next(protocols.MaxRequestSize)
+	if errors.Is(err, transport.ErrTooLarge) {
+		call.reply(protocols.Refuse(protocols.Invalid, err.Error()).Reply())
+		s.Linger()
+	}
+	if err != nil {
+		return err
+	}
+	if c.store.Full() {
+		call.reply(protocols.Refuse(protocols.DiskFull, "its disk is full").Reply())
+		return s.Skip(size)
+	}
+	if !c.buffers.Take(s.account, size) {
+		call.reply(protocols.Refuse(protocols.Overloaded, "too many bytes are in transit").Reply())
+		return s.Skip(size)
+	}
+	data, err := s.Body(size)
+	if err == nil && c.lies.receive(call) {
+		request, invalid := protocols.VerifyRequest(c.cluster.ID(), data)
+		if invalid == nil {
+			c.submit(clientEvent{call: call, request: request}) // The loop returns the bytes to the quota.
+			return nil
+		}
+		call.reply(protocols.Refuse(protocols.Invalid, invalid.Error()).Reply())
+	}
+	c.buffers.Return(s.account, size)
+	return err
+}
+
+func (c *clients) submit(e clientEvent) {
+	select {
+	case c.loop.fromClients <- e:
+	case <-c.ctx.Done():
+	}
+}

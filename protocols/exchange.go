@@ -1,0 +1,22 @@
+package protocols
+
+import (
+	"errors"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// An Exchange is a client's rule for one question to a cluster. Whoever runs it
+// keeps at most one call open to each server, and after each final reply or
+// failure asks that server again, until the exchange is done.
+type Exchange interface {
+	// Ask returns the frame for a server, or nil if there is nothing to ask it now.
+	Ask(to identity.Member) []byte
+	// Hear takes a reply that is not a refusal. An error marks it as bad.
+	Hear(from identity.Member, reply *pb.Reply) error
+	Done() bool
+}
+
+// ErrWrongReply marks a reply that does not answer its call.
+var ErrWrongReply = errors.New("its reply does not fit the question")

@@ -1,0 +1,94 @@
+package gset
+
+import (
+	"strings"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// A Listing is a sorted collection of keys that a cluster can be asked about.
+type Listing struct {
+	Committee   *identity.Committee
+	Consistency Consistency
+	// Set is the set whose record IDs are the keys. Empty means the catalogue of names.
+	Set protocols.Name
+	// PageSize is the constant of that name everywhere but in the simulator.
+	PageSize int
+}
+
+func (l Listing) scope() (scope *pb.Scope, width int) {
+	if l.Set == "" {
+		return &pb.Scope{Of: &pb.Scope_Names{Names: &pb.Empty{}}}, protocols.ObjectKeySize
+	}
+	return &pb.Scope{Of: &pb.Scope_Set{Set: string(l.Set)}}, len(protocols.RecordID{})
+}
+
+// Page returns the read of the keys that follow one, or of the first if it is empty.
+func (l Listing) Page(above Key) *Read {
+	r := l.Find()
+	_, width := l.scope()
+	r.page = newPage(r.probe, width, l.PageSize, above)
+	r.pageQuery = pb.Marshal(&pb.Query{Of: &pb.Query_Page{Page: &pb.PageQuery{Scope: r.scope, After: []byte(above)}}})
+	return r
+}
+
+// Find returns the read of the given keys.
+func (l Listing) Find(keys ...Key) *Read {
+	scope, _ := l.scope()
+	return &Read{scope: scope, probe: newProbe(l.Committee, l.Consistency, keys...), asked: make([][]Key, l.Committee.N())}
+}
+
+// A Read is the [protocols.Exchange] that decides which of some keys are in. It asks
+// for a page until that has a bound, and then only about the undecided keys.
+type Read struct {
+	scope     *pb.Scope
+	page      *page
+	pageQuery []byte
+	probe     *probe
+	// asked holds the keys that each server was last asked. Nil stands for the page.
+	asked [][]Key
+}
+
+func (r *Read) paging() bool { return r.page != nil && !r.page.bounded }
+
+// Ask returns the query for a server.
+func (r *Read) Ask(to identity.Member) []byte {
+	if r.paging() {
+		return r.pageQuery
+	}
+	if r.asked[to] = r.probe.question(to); r.asked[to] == nil {
+		return nil
+	}
+	return pb.Marshal(&pb.Query{Of: &pb.Query_Probe{Probe: &pb.ProbeQuery{Scope: r.scope, Keys: []byte(strings.Join(r.asked[to], ""))}}})
+}
+
+// Hear takes a server's reply.
+func (r *Read) Hear(from identity.Member, reply *pb.Reply) error {
+	if asked := r.asked[from]; asked != nil {
+		return r.probe.onAnswer(from, asked, reply.GetHeld())
+	}
+	keys, isPage := reply.GetOf().(*pb.Reply_Page)
+	if !isPage || r.page == nil {
+		return protocols.ErrWrongReply
+	}
+	return r.page.onReply(from, keys.Page)
+}
+
+// Done reports whether every key is decided.
+func (r *Read) Done() bool { return !r.paging() && len(r.probe.open) == 0 }
+
+// Found returns the keys that are in, in order.
+func (r *Read) Found() []Finding {
+	found := make([]Finding, 0, len(r.probe.keys))
+	for _, e := range r.probe.keys {
+		if e.verdict == in {
+			found = append(found, e.Finding)
+		}
+	}
+	return found
+}
+
+// Next returns the key that the next page follows, unless this page is the last.
+func (r *Read) Next() (above Key, more bool) { return Key(r.page.bound), r.page.bound != "" }

@@ -1,0 +1,69 @@
+package gset
+
+import (
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// Wait says what a write waits for.
+type Wait uint8
+
+const (
+	// WaitVisible waits until Q servers have stored the write, so that every later
+	// default read shows it.
+	WaitVisible Wait = iota
+	// WaitStored waits until f+1 servers have stored the write, as in the paper.
+	// Reads show it eventually.
+	WaitStored
+	// WaitAccepted waits until 2f+1 servers have saved their endorsement. The f+1
+	// correct ones among them are certain to get it stored.
+	WaitAccepted
+)
+
+// A Write is the [protocols.Exchange] that sends one request.
+type Write struct {
+	committee        *identity.Committee
+	wait             Wait
+	request          *protocols.Request
+	accepted, stored identity.MemberSet
+}
+
+// NewWrite returns the write of a request that no server has answered.
+func NewWrite(committee *identity.Committee, wait Wait, request *protocols.Request) *Write {
+	return &Write{committee: committee, wait: wait, request: request}
+}
+
+// Fanout returns how many servers the request goes to at first.
+func (w *Write) Fanout() int { return max(w.committee.MostlyCorrect(), w.committee.Quorum()) }
+
+// Ask returns the request, unless the server has stored it.
+func (w *Write) Ask(to identity.Member) []byte {
+	if w.stored.Has(to) {
+		return nil
+	}
+	return w.request.Bytes
+}
+
+// Hear counts an acknowledgement. "Stored" promises all that "accepted" does.
+func (w *Write) Hear(from identity.Member, reply *pb.Reply) error {
+	if reply.GetStored() != nil {
+		w.stored = w.stored.With(from)
+	} else if reply.GetAccepted() == nil {
+		return protocols.ErrWrongReply
+	}
+	w.accepted = w.accepted.With(from)
+	return nil
+}
+
+// Done reports whether the write has what it waits for.
+func (w *Write) Done() bool {
+	switch w.wait {
+	case WaitStored:
+		return w.stored.Len() >= w.committee.OneCorrect()
+	case WaitAccepted:
+		return w.accepted.Len() >= w.committee.MostlyCorrect() || w.stored.Len() >= w.committee.OneCorrect()
+	default:
+		return w.stored.Len() >= w.committee.Quorum()
+	}
+}

@@ -1,0 +1,91 @@
+package state
+
+import (
+	"encoding/binary"
+	"slices"
+
+	"github.com/bdso-project/bdso/protocols"
+)
+
+// AddRecords puts the records of a request that is in the log into its set.
+func (s *State) AddRecords(place Place, r *protocols.Request) {
+	prefix := setPrefix(r.Name)
+	var value []byte
+	for i, id := range r.IDs {
+		value = appendLocation(value[:0], place, r.Spans[i])
+		s.kv.Set(append(prefix, id[:]...), value)
+	}
+	s.kv.Set(append([]byte{tagName}, protocols.Object{Kind: r.Kind, Name: r.Name}.Key()...), nil)
+}
+
+func appendLocation(out []byte, place Place, span protocols.Span) []byte {
+	for _, n := range [...]uint64{uint64(place), uint64(span.Offset), uint64(span.Size)} {
+		out = binary.AppendUvarint(out, n)
+	}
+	return out
+}
+
+// appendLocated appends the record that a location points to.
+func (v *View) appendLocated(out, key, location []byte) []byte {
+	var fields [3]uint64
+	for i := range fields {
+		field, n := binary.Uvarint(location)
+		if n <= 0 || i > 0 && field > protocols.MaxRequestSize {
+			v.damaged(key)
+			return out
+		}
+		fields[i], location = field, location[n:]
+	}
+	return v.appendSpan(out, Place(fields[0]), protocols.Span{Offset: uint32(fields[1]), Size: uint32(fields[2])})
+}
+
+// Has reports whether a set holds a record.
+func (v *View) Has(set protocols.Name, id protocols.RecordID) bool {
+	_, found := v.kv.Get(append(setPrefix(set), id[:]...))
+	return found
+}
+
+// AppendRecord appends a record's bytes to out, if the set holds it.
+func (v *View) AppendRecord(out []byte, set protocols.Name, id protocols.RecordID) ([]byte, bool) {
+	key := append(setPrefix(set), id[:]...)
+	location, found := v.kv.Get(key)
+	if !found {
+		return out, false
+	}
+	start := len(out)
+	out = v.appendLocated(out, key, location)
+	if protocols.IDOf(out[start:]) != id {
+		v.damaged(key)
+	}
+	return out, true
+}
+
+// ScanIDs visits a set's record IDs above the given one, in ascending order.
+func (v *View) ScanIDs(set protocols.Name, above []byte, visit func(id []byte) bool) {
+	v.scanAbove(setPrefix(set), above, len(protocols.RecordID{}), visit)
+}
+
+// ScanNames visits the catalogue's keys above the given one, in ascending order.
+func (v *View) ScanNames(above []byte, visit func(key []byte) bool) {
+	v.scanAbove([]byte{tagName}, above, protocols.ObjectKeySize, visit)
+}
+
+// HasName reports whether the catalogue has a key.
+func (v *View) HasName(key []byte) bool {
+	_, found := v.kv.Get(append([]byte{tagName}, key...))
+	return found
+}
+
+func (v *View) scanAbove(prefix, above []byte, width int, visit func(suffix []byte) bool) {
+	from := prefix
+	if len(above) > 0 {
+		from = slices.Concat(prefix, above, []byte{0})
+	}
+	v.kv.Scan(from, after(prefix), func(key, _ []byte) bool {
+		if len(key) != len(prefix)+width {
+			v.damaged(key)
+			return false
+		}
+		return visit(key[len(prefix):])
+	})
+}

@@ -1,0 +1,40 @@
+package state
+
+import (
+	"cmp"
+	"fmt"
+
+	"github.com/bdso-project/bdso/protocols"
+)
+
+// A View reads a server's state. Like a [protocols.Reader], it keeps its first
+// failure for Err.
+type View struct {
+	kv     protocols.Reader
+	damage error
+}
+
+// NewView returns a view of what the reader holds.
+func NewView(kv protocols.Reader) *View { return &View{kv: kv} }
+
+// Err returns the first failure to read, or the first sign of damage.
+func (v *View) Err() error { return cmp.Or(v.kv.Err(), v.damage) }
+
+func (v *View) damaged(key []byte) {
+	if v.damage == nil {
+		v.damage = fmt.Errorf("the store is damaged at key %x", key)
+	}
+}
+
+func (v *View) scanPrefix(prefix []byte, visit func(key, value []byte) bool) {
+	v.kv.Scan(prefix, after(prefix), visit)
+}
+
+// A State reads and changes a server's state.
+type State struct {
+	View
+	kv protocols.Writer
+}
+
+// New returns the state that the writer holds.
+func New(kv protocols.Writer) *State { return &State{View: View{kv: kv}, kv: kv} }

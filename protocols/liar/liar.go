@@ -1,0 +1,163 @@
+// Package liar holds the ways in which a server can be made to lie, for the
+// simulator and for local test clusters. A liar is a correct server with a [Liar]
+// between it and the world.
+package liar
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/replica"
+)
+
+// A Mode is one way of lying.
+type Mode string
+
+// The modes.
+const (
+	// Silent accepts connections and says nothing.
+	Silent Mode = "silent"
+	// Equivocate sends different batches, votes and replies to different peers.
+	Equivocate Mode = "equivocate"
+	// Forge endorses and serves records that no client added.
+	Forge Mode = "forge"
+	// Omit acknowledges every write, then denies having anything.
+	Omit Mode = "omit"
+	// Slow drips and stalls, and advertises what it never serves.
+	Slow Mode = "slow"
+	// Flood sends far-future votes, endless pages and junk.
+	Flood Mode = "flood"
+)
+
+// Modes returns every mode.
+func Modes() []Mode { return []Mode{Silent, Equivocate, Forge, Omit, Slow, Flood} }
+
+// ParseMode checks that text is a mode.
+func ParseMode(text string) (Mode, error) {
+	if !slices.Contains(Modes(), Mode(text)) {
+		return "", fmt.Errorf("unknown mode %.40q: choose from %v", text, Modes())
+	}
+	return Mode(text), nil
+}
+
+// A Liar rewrites what its server says. It is not safe for concurrent use.
+type Liar interface {
+	// Send returns the frames to send in place of the server's.
+	Send(frames []replica.Frame) []replica.Frame
+	// Hear sees a member's frame, and returns frames to send besides.
+	Hear(from identity.Member, channel replica.Channel, data []byte) []replica.Frame
+	// Tick returns frames to send besides, and requests for the server to endorse.
+	Tick() ([]replica.Frame, []protocols.VerifiedRequest)
+	// Receive says what to do with a client's request.
+	Receive() (claimStored, pass bool)
+	// Reply returns what to tell a client in place of the server's reply, or nil
+	// for nothing. The query is nil for a reply to a request.
+	Reply(query *pb.Query, reply *pb.Reply) *pb.Reply
+	// Drips reports whether replies should be written a few bytes at a time.
+	Drips() bool
+}
+
+// Config is what a liar knows.
+type Config struct {
+	Committee *identity.Committee
+	Key       *identity.Key
+	// Access is the rules that the server would follow if it were correct.
+	Access   protocols.Access
+	PageSize int
+	Seed     uint64
+	// Volume scales how much a flood sends each tick.
+	Volume int
+}
+
+// New returns a liar. Its server should be given [AllowAll] as its rules.
+func New(mode Mode, c Config) Liar {
+	self, _ := c.Committee.Member(c.Key.Public())
+	h := &honest{Config: c, self: self, others: c.Committee.All().Without(self), rng: rand.New(rand.NewPCG(c.Seed, 0))}
+	switch mode {
+	case Silent:
+		return silent{h}
+	case Equivocate:
+		return &equivocator{honest: h}
+	case Forge:
+		return &forger{honest: h, set: "forged"}
+	case Omit:
+		return omitter{h}
+	case Slow:
+		return &sluggard{honest: h}
+	case Flood:
+		return &flooder{honest: h}
+	}
+	return h
+}
+
+// AllowAll is the access rules of a liar's server.
+type AllowAll struct{}
+
+// Allows is always true.
+func (AllowAll) Allows(identity.PublicKey, protocols.Right, protocols.Name) bool { return true }
+
+// honest changes nothing. Each mode embeds it, and overrides what it lies about.
+type honest struct {
+	Config
+	self   identity.Member
+	others identity.MemberSet
+	rng    *rand.Rand
+}
+
+func (*honest) Send(frames []replica.Frame) []replica.Frame                   { return frames }
+func (*honest) Hear(identity.Member, replica.Channel, []byte) []replica.Frame { return nil }
+func (*honest) Tick() ([]replica.Frame, []protocols.VerifiedRequest)          { return nil, nil }
+func (*honest) Receive() (claimStored, pass bool)                             { return false, true }
+func (*honest) Reply(_ *pb.Query, reply *pb.Reply) *pb.Reply                  { return reply }
+func (*honest) Drips() bool                                                   { return false }
+
+func (h *honest) digest() (d protocols.Digest) {
+	for i := range d {
+		d[i] = byte(h.rng.Uint32())
+	}
+	return d
+}
+
+// campaign returns the frames that send a batch and vote for it in every way.
+func (h *honest) campaign(to identity.MemberSet, slot brb.Slot, fresh, seconded []protocols.Digest) []replica.Frame {
+	b := brb.SignBatch(h.Key, h.Committee.ID(), slot, fresh, seconded)
+	votes := []brb.Vote{b.Vote(), b.Vote(), b.Vote()} // In the hope of being counted thrice.
+	return slices.Concat([]replica.Frame{{To: to, Channel: replica.Send, Data: b.Bytes}},
+		replica.VoteFrames(to, replica.Echo, votes), replica.VoteFrames(to, replica.Ready, votes))
+}
+
+// invent signs a request with a key that nobody has heard of. It reports whether
+// correct servers would deny it; in an open cluster they would not, and it would
+// be an ordinary write and no lie.
+func (h *honest) invent(set protocols.Name, record []byte) (request protocols.VerifiedRequest, denied bool) {
+	key := identity.KeyFromSeed(h.digest())
+	request, err := protocols.SignRequest(key, h.Committee.ID(), protocols.Header{Kind: protocols.KindAdd, Name: set}, [][]byte{record})
+	return request, err == nil && !h.Access.Allows(key.Public(), protocols.Write, set)
+}
+
+// decode reads a frame that the liar's own server made or has accepted.
+func decode[M proto.Message](data []byte, into M) M {
+	_ = proto.Unmarshal(data, into)
+	return into
+}
+
+func keyWidth(scope *pb.Scope) int {
+	if scope.GetNames() != nil {
+		return protocols.ObjectKeySize
+	}
+	return len(protocols.RecordID{})
+}
+
+func pageReply(keys []byte) *pb.Reply { return &pb.Reply{Of: &pb.Reply_Page{Page: keys}} }
+
+// heldReply answers a probe with the same byte for every key.
+func heldReply(probe *pb.ProbeQuery, held byte) *pb.Reply {
+	return &pb.Reply{Of: &pb.Reply_Held{Held: slices.Repeat([]byte{held}, len(probe.GetKeys())/keyWidth(probe.GetScope()))}}
+}

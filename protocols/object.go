@@ -1,0 +1,39 @@
+package protocols
+
+import (
+	"errors"
+	"strings"
+
+	"github.com/bdso-project/bdso/identity"
+)
+
+// ObjectKeySize is the width of a key in the catalogue of names: the name
+// padded with zeros, the kind, and the owner.
+const ObjectKeySize = MaxNameLength + 1 + len(identity.PublicKey{})
+
+// An Object is something that requests write to.
+type Object struct {
+	// Kind is the kind of request that writes to it.
+	Kind Kind
+	Name Name
+	// Owner is zero unless the object has one writer.
+	Owner identity.PublicKey
+}
+
+// Key returns the object's key in the catalogue, which sorts by name.
+func (o Object) Key() string {
+	var key [ObjectKeySize]byte
+	copy(key[:], o.Name)
+	key[MaxNameLength] = byte(o.Kind)
+	copy(key[MaxNameLength+1:], o.Owner[:])
+	return string(key[:])
+}
+
+// ParseObjectKey undoes [Object.Key].
+func ParseObjectKey(key string) (Object, error) {
+	if len(key) != ObjectKeySize {
+		return Object{}, errors.New("not a catalogue key")
+	}
+	name, err := ParseName(strings.TrimRight(key[:MaxNameLength], "\x00"))
+	return Object{Kind: Kind(key[MaxNameLength]), Name: name, Owner: identity.PublicKey([]byte(key[MaxNameLength+1:]))}, err
+}

@@ -1,0 +1,190 @@
+package replica
+
+import (
+	"slices"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// A supplier is a member as a source of batches and requests. It has at most
+// one Want to answer.
+type supplier struct {
+	asked  *ask
+	nextID uint64
+	// slowUntil ranks the suppliers. A slow or failed answer pushes it into the
+	// future, and a member is asked only if no other holder ranks clearly better.
+	// So a liar can hold up a fetch once, but not again and again.
+	slowUntil protocols.Tick
+	// restUntil keeps a member that had nothing from being asked in a tight loop.
+	restUntil protocols.Tick
+}
+
+type ask struct {
+	id       uint64
+	at       protocols.Tick
+	batches  []brb.Vote
+	requests []protocols.Digest
+	reasons  map[protocols.Digest]reason
+}
+
+// A reason is the batch for whose sake a request is fetched.
+type reason struct {
+	member         identity.Member
+	fresh, decided bool
+}
+
+// slowFactor is how many ticks a member is passed over for each tick that its
+// last answer took.
+const slowFactor = 8
+
+func (s *supplier) expire(now protocols.Tick) {
+	if s.asked != nil && now-s.asked.at >= fetchTimeout {
+		s.asked, s.slowUntil = nil, now+fetchPenalty
+	}
+}
+
+func (s *supplier) slowness(now protocols.Tick) protocols.Tick {
+	slowness := max(s.slowUntil-now, 0)
+	if s.asked != nil {
+		slowness = max(slowness, slowFactor*(now-s.asked.at))
+	}
+	return slowness
+}
+
+// fetch asks idle members for what the tasks lack, the most urgent first.
+func (r *Replica) fetch() {
+	tasks := slices.DeleteFunc(r.gathering.tasks, func(t brb.Task) bool { return !r.worthFetching(t) })
+	if len(tasks) == 0 {
+		return
+	}
+	slices.SortStableFunc(tasks, func(a, b brb.Task) int { return a.Depth - b.Depth })
+	// Members take turns at being asked first, starting from a different one on
+	// each server.
+	for i := range r.peers {
+		member := identity.Member((i + int(r.self) + int(r.now)) % len(r.peers))
+		if p := &r.peers[member]; member != r.self && p.asked == nil && r.now >= p.restUntil {
+			r.ask(member, tasks)
+		}
+	}
+}
+
+func (r *Replica) worthFetching(t brb.Task) bool {
+	if r.complete(t) {
+		return false
+	}
+	if t.Decided {
+		return t.Depth == 0 || !r.overBudget(t.Slot.Member)
+	}
+	return r.now >= r.gathering.jobs[t.Digest].since+fetchDelay && !r.overBudget(t.Slot.Member)
+}
+
+func (r *Replica) ask(member identity.Member, tasks []brb.Task) {
+	a := &ask{at: r.now, reasons: map[protocols.Digest]reason{}}
+	r.peers[member].asked = a
+	for _, t := range tasks {
+		if !r.bestHolder(member, t.Holders) {
+			continue
+		}
+		if t.Batch == nil {
+			if len(a.batches) < maxWanted && !r.awaited(t.Digest) {
+				a.batches, a.reasons[t.Digest] = append(a.batches, t.Vote), reason{}
+			}
+			continue
+		}
+		for _, w := range r.gathering.jobs[t.Digest].missing {
+			if len(a.requests) == maxWanted {
+				break
+			}
+			// A second gets no echo before its request has come by another batch.
+			if (w.fresh || t.Decided) && r.gathering.lacking[w.digest] > 0 && !r.awaited(w.digest) {
+				a.requests, a.reasons[w.digest] = append(a.requests, w.digest), reason{t.Slot.Member, w.fresh, t.Decided}
+			}
+		}
+	}
+	p := &r.peers[member]
+	if len(a.reasons) == 0 {
+		p.asked = nil
+		return
+	}
+	p.nextID++
+	a.id = p.nextID
+	r.send(member.Set(), Want, pb.Marshal(&pb.Want{Id: a.id, Batches: votesProto(a.batches), Requests: protocols.JoinHashes(a.requests)}))
+}
+
+func (r *Replica) bestHolder(member identity.Member, holders identity.MemberSet) bool {
+	if !holders.Has(member) {
+		return false
+	}
+	own := r.peers[member].slowness(r.now)
+	for other := range holders.Members() {
+		if r.peers[other].slowness(r.now)+slowFactor < own {
+			return false
+		}
+	}
+	return true
+}
+
+// awaited reports whether some member has lately been asked for a thing, and can
+// be expected to send it. One that failed last time holds up nobody else.
+func (r *Replica) awaited(digest protocols.Digest) bool {
+	for i := range r.peers {
+		p := &r.peers[i]
+		if a := p.asked; a != nil && (a.id == 0 || r.now-a.at < fetchPatience && p.slowUntil < r.now+fetchPenalty/2) {
+			if _, asked := a.reasons[digest]; asked {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// onSupply takes the answer to a Want. Whatever was not asked for is dropped.
+func (r *Replica) onSupply(from identity.Member, m *Message) {
+	p := &r.peers[from]
+	a := p.asked
+	if a == nil || a.id != m.id {
+		return
+	}
+	p.asked, p.slowUntil = nil, r.now+slowFactor*(r.now-a.at)
+	for _, b := range m.batches {
+		if _, asked := a.reasons[b.Digest]; asked {
+			r.broadcast.OnSend(b)
+		}
+	}
+	for _, verified := range m.requests {
+		request := verified.Request()
+		why, asked := a.reasons[request.Digest]
+		if !asked || r.gathering.lacking[request.Digest] == 0 || !why.decided && r.overBudget(why.member) {
+			continue
+		}
+		if e := r.hold(request); why.fresh {
+			r.pool.charge(e, why.member)
+		}
+	}
+	if !a.answeredBy(m) {
+		p.slowUntil, p.restUntil = r.now+fetchPenalty, r.now+fetchDelay
+	}
+}
+
+// answeredBy reports whether a Supply has all that was asked for, or the first
+// of it and no room for more.
+func (a *ask) answeredBy(m *Message) bool {
+	if len(m.batches) > len(a.batches) || len(m.requests) > len(a.requests) || len(m.requests) > 0 && len(m.batches) < len(a.batches) {
+		return false
+	}
+	for i, b := range m.batches {
+		if b.Digest != a.batches[i].Digest {
+			return false
+		}
+	}
+	for i, verified := range m.requests {
+		if verified.Request().Digest != a.requests[i] {
+			return false
+		}
+	}
+	supplied := len(m.batches) + len(m.requests)
+	return supplied == len(a.reasons) || supplied > 0 && m.size >= supplyBytes
+}

@@ -1,0 +1,167 @@
+package replica
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// A Channel is one kind of traffic between members, on a stream of its own.
+type Channel uint8
+
+// The channels.
+const (
+	Send Channel = iota
+	Echo
+	Ready
+	Progress
+	Want
+	Supply
+	// Channels is how many there are.
+	Channels
+)
+
+var channels = [Channels]struct {
+	protocol string
+	maxFrame int
+}{
+	Send:     {"/bdso/brb/send/1.0.0", brb.MaxBatchSize},
+	Echo:     {"/bdso/brb/echo/1.0.0", 64 * maxVotes},
+	Ready:    {"/bdso/brb/ready/1.0.0", 64 * maxVotes},
+	Progress: {"/bdso/sync/progress/1.0.0", 20 * identity.MaxMembers * brb.MaxIncarnations},
+	Want:     {"/bdso/sync/want/1.0.0", 128 * maxWanted},
+	Supply:   {"/bdso/sync/supply/1.0.0", supplyBytes + protocols.MaxRequestSize + 16*maxWanted},
+}
+
+// Protocol returns the channel's libp2p protocol ID.
+func (c Channel) Protocol() string { return channels[c].protocol }
+
+// MaxFrame returns the size of the channel's largest frame, in bytes.
+func (c Channel) MaxFrame() int { return channels[c].maxFrame }
+
+// A Frame is an encoded message to some members.
+type Frame struct {
+	To      identity.MemberSet
+	Channel Channel
+	Data    []byte
+}
+
+// A Message is a decoded frame, with all signatures in it checked. Only
+// [Decode] makes one, so nothing else can reach a [Replica].
+type Message struct {
+	channel  Channel
+	id       uint64
+	votes    []brb.Vote
+	progress brb.Progress
+	digests  []protocols.Digest
+	batches  []*brb.Batch
+	requests []protocols.VerifiedRequest
+	size     int
+}
+
+// Decode checks a member's frame. It is safe to call from any goroutine, and the
+// result keeps data.
+func Decode(committee *identity.Committee, channel Channel, data []byte) (*Message, error) {
+	if len(data) > channel.MaxFrame() {
+		return nil, fmt.Errorf("a frame of %d bytes is too large", len(data))
+	}
+	m := &Message{channel: channel, size: len(data)}
+	var err error
+	switch channel {
+	case Send:
+		m.batches, err = verifyBatches(committee, data)
+	case Echo, Ready:
+		var votes pb.Votes
+		if err = pb.Unmarshal(data, &votes, maxVotes); err == nil {
+			m.votes, err = parseVotes(committee, votes.GetVotes())
+		}
+	case Progress:
+		var progress pb.Progress
+		if err = pb.Unmarshal(data, &progress, committee.N()*brb.MaxIncarnations); err == nil {
+			m.progress, err = brb.ParseProgress(committee, &progress)
+		}
+	case Want:
+		err = m.decodeWant(committee, data)
+	default:
+		err = m.decodeSupply(committee, data)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return m, nil
+}
+
+func (m *Message) decodeWant(committee *identity.Committee, data []byte) (err error) {
+	var want pb.Want
+	if err := pb.Unmarshal(data, &want, maxWanted+2); err != nil {
+		return err
+	}
+	m.id = want.GetId()
+	if m.votes, err = parseVotes(committee, want.GetBatches()); err != nil {
+		return err
+	}
+	m.digests, err = protocols.SplitHashes[protocols.Digest](want.GetRequests(), maxWanted)
+	return err
+}
+
+func (m *Message) decodeSupply(committee *identity.Committee, data []byte) (err error) {
+	var supply pb.Supply
+	if err := pb.Unmarshal(data, &supply, 2*maxWanted+1); err != nil {
+		return err
+	}
+	m.id = supply.GetId()
+	for _, raw := range supply.GetRequests() {
+		r, err := protocols.VerifyRequest(committee.ID(), raw)
+		if err != nil {
+			return err
+		}
+		m.requests = append(m.requests, r)
+	}
+	m.batches, err = verifyBatches(committee, supply.GetBatches()...)
+	return err
+}
+
+func verifyBatches(committee *identity.Committee, encoded ...[]byte) ([]*brb.Batch, error) {
+	batches := make([]*brb.Batch, len(encoded))
+	for i, data := range encoded {
+		var err error
+		if batches[i], err = brb.VerifyBatch(committee, data); err != nil {
+			return nil, err
+		}
+	}
+	return batches, nil
+}
+
+func parseVotes(committee *identity.Committee, encoded []*pb.Vote) ([]brb.Vote, error) {
+	votes := make([]brb.Vote, len(encoded))
+	for i, v := range encoded {
+		slot, err := brb.ParseSlot(committee, v.GetSlot())
+		if err != nil || len(v.GetDigest()) != protocols.DigestSize {
+			return nil, errors.New("a vote is malformed")
+		}
+		votes[i] = brb.Vote{Slot: slot, Digest: protocols.Digest(v.GetDigest())}
+	}
+	return votes, nil
+}
+
+func votesProto(votes []brb.Vote) []*pb.Vote {
+	out := make([]*pb.Vote, len(votes))
+	for i := range votes {
+		out[i] = &pb.Vote{Slot: votes[i].Slot.Proto(), Digest: votes[i].Digest[:]}
+	}
+	return out
+}
+
+// VoteFrames encodes votes for the Echo or the Ready channel.
+func VoteFrames(to identity.MemberSet, channel Channel, votes []brb.Vote) []Frame {
+	var frames []Frame
+	for some := range slices.Chunk(votes, maxVotes) {
+		frames = append(frames, Frame{to, channel, pb.Marshal(&pb.Votes{Votes: votesProto(some)})})
+	}
+	return frames
+}

@@ -1,0 +1,62 @@
+package replica
+
+import "github.com/bdso-project/bdso/protocols"
+
+// Budgets bound, in bytes, what has not reached its threshold. A request costs
+// its size, plus a fixed amount for itself and for each record.
+type Budgets struct {
+	// Client is what this server endorses for one key before it says "overloaded".
+	Client int
+	// Own is what this server endorses for all keys together.
+	Own int
+	// Member is what this server holds for one member before that member's
+	// batches get no echo. It is above Own, so a correct member never reaches it
+	// for long.
+	Member int
+}
+
+// DefaultBudgets returns the budgets that servers run with. All servers of a
+// cluster must use the same.
+func DefaultBudgets() Budgets { return Budgets{Client: 8 << 20, Own: 32 << 20, Member: 64 << 20} }
+
+const (
+	// requestOverhead and recordOverhead stand for the memory that a pending
+	// request takes, so that the budgets bound that too.
+	requestOverhead = 1 << 10
+	recordOverhead  = 40
+
+	// linger is how long a request may stay below its threshold before a server
+	// that was not asked endorses it too.
+	linger protocols.Tick = protocols.TicksPerSecond / 2
+	// lingerChecks is how many lingering requests one tick looks at, per queue.
+	lingerChecks = 256
+
+	// maxRepeats is how many endorsements a member may repeat before its batches
+	// get no echo; one is forgiven each second. Only a member that lost its disk
+	// has cause to repeat any, and each takes room in every server's log.
+	maxRepeats = 16 << 10
+
+	// maxVotes is the most votes in one frame.
+	maxVotes = 1024
+	// maxWanted is the most batches, and the most requests, that one Want names.
+	maxWanted = 256
+	// supplyBytes is the size at which a Supply is full.
+	supplyBytes = 1 << 20
+	// serveAllowance is how many bytes of resends and supplies one member gets
+	// each tick. A member that asks for more waits.
+	serveAllowance = 4 << 20
+	// lookupCost is what one look-up in storage counts against that allowance.
+	lookupCost = 1 << 10
+
+	// fetchDelay is how long a request that a batch names is given to arrive from
+	// its client, before it is fetched for the sake of an echo.
+	fetchDelay protocols.Tick = 2
+	// fetchPatience is how long one member has to supply a thing before another
+	// is asked as well.
+	fetchPatience protocols.Tick = protocols.TicksPerSecond / 2
+	// fetchTimeout is when a Want counts as lost.
+	fetchTimeout protocols.Tick = 2 * protocols.TicksPerSecond
+	// fetchPenalty is how long a member that failed to supply is passed over, if
+	// another can be asked.
+	fetchPenalty protocols.Tick = 5 * protocols.TicksPerSecond
+)

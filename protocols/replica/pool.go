@@ -1,0 +1,150 @@
+package replica
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/state"
+)
+
+// An entry is a request that this server holds, below its threshold.
+type entry struct {
+	state.Pending
+	protocols.Header
+	// request lacks its bytes. It is dropped once the entry lingers, and read
+	// back if it is needed after all.
+	request *protocols.Request
+
+	dirty, saved, settled bool
+}
+
+// The pool holds the pending requests, and keeps account of whose budget each
+// counts against.
+type pool struct {
+	state   *state.State
+	self    identity.Member
+	entries map[protocols.Digest]*entry
+	// debts is the cost of what each member sponsors, and clientDebts splits this
+	// server's own by author.
+	debts       []int
+	clientDebts map[identity.PublicKey]int
+	next        state.Place
+	savedNext   state.Place
+	dirty       []*entry
+}
+
+func loadPool(s *state.State, committee *identity.Committee, self identity.Member) pool {
+	p := pool{
+		state: s, self: self, entries: map[protocols.Digest]*entry{},
+		debts: make([]int, committee.N()), clientDebts: map[identity.PublicKey]int{},
+		next: s.NextPlace(),
+	}
+	p.savedNext = p.next
+	for _, pending := range s.Pending() {
+		request := s.Request(pending.Held, pending.Digest)
+		if request == nil {
+			break
+		}
+		pending.Sponsors &= committee.All()
+		e := &entry{Pending: pending, Header: request.Header, saved: true}
+		p.entries[e.Digest] = e
+		p.account(e, e.Sponsors, +1)
+	}
+	return p
+}
+
+func cost(r *protocols.Request) int {
+	return len(r.Bytes) + requestOverhead + recordOverhead*len(r.IDs)
+}
+
+// add saves a request that this server does not hold.
+func (p *pool) add(r *protocols.Request) *entry {
+	summary := *r
+	summary.Bytes = nil
+	held := state.Held{Place: p.next, Size: uint32(len(r.Bytes))}
+	e := &entry{Pending: state.Pending{Held: held, Digest: r.Digest, Cost: uint32(cost(r))}, Header: r.Header, request: &summary}
+	p.state.SaveRequest(e.Place, r.Bytes)
+	p.next++
+	p.entries[e.Digest] = e
+	p.touch(e)
+	return e
+}
+
+// locate finds a request that this server holds, pending or not.
+func (p *pool) locate(digest protocols.Digest) (state.Held, bool) {
+	if e := p.entries[digest]; e != nil {
+		return e.Held, true
+	}
+	return p.state.Settled(digest)
+}
+
+// load returns the entry's request, perhaps without its bytes; or nil if the
+// store is damaged.
+func (p *pool) load(e *entry) *protocols.Request {
+	if e.request != nil {
+		return e.request
+	}
+	return p.state.Request(e.Held, e.Digest)
+}
+
+// charge counts a request against a member's budget, once.
+func (p *pool) charge(e *entry, sponsor identity.Member) {
+	if !e.Sponsors.Has(sponsor) {
+		e.Sponsors = e.Sponsors.With(sponsor)
+		p.account(e, sponsor.Set(), +1)
+		p.touch(e)
+	}
+}
+
+func (p *pool) account(e *entry, sponsors identity.MemberSet, sign int) {
+	for m := range sponsors.Members() {
+		p.debts[m] += sign * int(e.Cost)
+	}
+	if sponsors.Has(p.self) {
+		if p.clientDebts[e.Author] += sign * int(e.Cost); p.clientDebts[e.Author] == 0 {
+			delete(p.clientDebts, e.Author)
+		}
+	}
+}
+
+// settle takes a request out of the pool. Its bytes stay in the log, since a
+// member that catches up needs every request that a delivered batch names.
+func (p *pool) settle(e *entry) {
+	p.account(e, e.Sponsors, -1)
+	delete(p.entries, e.Digest)
+	e.settled, e.request = true, nil
+	p.state.SaveSettled(e.Digest, e.Held)
+	if e.saved {
+		p.state.DeletePending(e.Place)
+	}
+}
+
+func (p *pool) touch(e *entry) {
+	if !e.dirty {
+		e.dirty = true
+		p.dirty = append(p.dirty, e)
+	}
+}
+
+// save writes each changed entry once, however often it changed.
+func (p *pool) save() {
+	for _, e := range p.dirty {
+		if e.dirty = false; !e.settled {
+			p.state.SavePending(&e.Pending)
+			e.saved = true
+		}
+	}
+	clear(p.dirty)
+	p.dirty = p.dirty[:0]
+	if p.savedNext != p.next {
+		p.state.SaveNextPlace(p.next)
+		p.savedNext = p.next
+	}
+}
+
+func (p *pool) oldestFirst() []*entry {
+	return slices.SortedFunc(maps.Values(p.entries), func(a, b *entry) int { return cmp.Compare(a.Place, b.Place) })
+}

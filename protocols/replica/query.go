@@ -1,0 +1,147 @@
+package replica
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/internal/state"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// A Reader answers one client's queries. It needs no [Replica], only a view of
+// storage that holds nothing unsynced, so reads never wait for the server's loop.
+type Reader struct {
+	Committee *identity.Committee
+	Access    protocols.Access
+	// Caller is the key that the client has proved that it holds.
+	Caller identity.PublicKey
+	// PageSize is [gset.PageSize] everywhere but in the simulator.
+	PageSize int
+}
+
+// Answer returns the reply to a query, which may be a refusal. An error means
+// that the storage cannot be read.
+func (r Reader) Answer(storage protocols.Reader, q *pb.Query) (*pb.Reply, error) {
+	view := state.NewView(storage)
+	reply, err := r.answer(view, q)
+	if failure := view.Err(); failure != nil {
+		return nil, failure
+	}
+	if err == nil {
+		return reply, nil
+	}
+	if refusal, ok := errors.AsType[*protocols.Refusal](err); ok {
+		return refusal.Reply(), nil
+	}
+	return protocols.Refuse(protocols.Invalid, err.Error()).Reply(), nil
+}
+
+func (r Reader) answer(view *state.View, q *pb.Query) (*pb.Reply, error) {
+	switch of := q.GetOf().(type) {
+	case *pb.Query_Page:
+		return r.page(view, of.Page)
+	case *pb.Query_Probe:
+		return r.probe(view, of.Probe)
+	case *pb.Query_Fetch:
+		return r.fetch(view, of.Fetch)
+	case *pb.Query_Status:
+		return &pb.Reply{Of: &pb.Reply_Status{Status: &pb.Status{Progress: view.Progress(r.Committee).Proto()}}}, nil
+	}
+	return nil, errors.New("this server does not know the query")
+}
+
+func (r Reader) readable(text string) (protocols.Name, error) {
+	name, err := protocols.ParseName(text)
+	if err == nil && !r.Access.Allows(r.Caller, protocols.Read, name) {
+		return "", protocols.Deny(protocols.Read, name)
+	}
+	return name, err
+}
+
+// A listing is the keys of a scope that the caller may see.
+type listing struct {
+	width int
+	scan  func(above []byte, visit func(key []byte) bool)
+	has   func(key []byte) bool
+}
+
+func (r Reader) listing(view *state.View, scope *pb.Scope) (listing, error) {
+	if scope.GetNames() == nil {
+		set, err := r.readable(scope.GetSet())
+		return listing{
+			width: len(protocols.RecordID{}),
+			scan:  func(above []byte, visit func([]byte) bool) { view.ScanIDs(set, above, visit) },
+			has:   func(key []byte) bool { return view.Has(set, protocols.RecordID(key)) },
+		}, err
+	}
+	visible := func(key []byte) bool {
+		object, err := protocols.ParseObjectKey(string(key))
+		return err == nil && r.Access.Allows(r.Caller, protocols.Read, object.Name)
+	}
+	return listing{
+		width: protocols.ObjectKeySize,
+		scan: func(above []byte, visit func([]byte) bool) {
+			view.ScanNames(above, func(key []byte) bool { return !visible(key) || visit(key) })
+		},
+		has: func(key []byte) bool { return visible(key) && view.HasName(key) },
+	}, nil
+}
+
+func (r Reader) page(view *state.View, q *pb.PageQuery) (*pb.Reply, error) {
+	l, err := r.listing(view, q.GetScope())
+	if err != nil {
+		return nil, err
+	}
+	var keys []byte
+	l.scan(q.GetAfter(), func(key []byte) bool {
+		keys = append(keys, key...)
+		return len(keys) < r.PageSize*l.width
+	})
+	return &pb.Reply{Of: &pb.Reply_Page{Page: keys}}, nil
+}
+
+func (r Reader) probe(view *state.View, q *pb.ProbeQuery) (*pb.Reply, error) {
+	l, err := r.listing(view, q.GetScope())
+	if err != nil {
+		return nil, err
+	}
+	if size := len(q.GetKeys()); size%l.width != 0 || size > gset.PageSize*l.width {
+		return nil, errors.New("the probe's keys have a bad length")
+	}
+	var held []byte
+	for key := range slices.Chunk(q.GetKeys(), l.width) {
+		if l.has(key) {
+			held = append(held, 1)
+		} else {
+			held = append(held, 0)
+		}
+	}
+	return &pb.Reply{Of: &pb.Reply_Held{Held: held}}, nil
+}
+
+// fetch returns records in the order asked, up to the first that is not held.
+func (r Reader) fetch(view *state.View, q *pb.FetchQuery) (*pb.Reply, error) {
+	set, err := r.readable(q.GetSet())
+	if err != nil {
+		return nil, err
+	}
+	ids, err := protocols.SplitHashes[protocols.RecordID](q.GetIds(), gset.PageSize)
+	if err != nil {
+		return nil, err
+	}
+	records := new(pb.Records)
+	for _, id := range ids {
+		data, found := view.AppendRecord(records.GetData(), set, id)
+		if !found {
+			break
+		}
+		records.Sizes, records.Data = append(records.Sizes, uint32(len(data)-len(records.GetData()))), data
+		if len(data) >= gset.FetchBytes {
+			break
+		}
+	}
+	return &pb.Reply{Of: &pb.Reply_Records{Records: records}}, nil
+}

@@ -1,0 +1,191 @@
+package protocols
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"google.golang.org/protobuf/encoding/protowire"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+const (
+	// MaxRecordSize is the largest record, in bytes.
+	MaxRecordSize = 1 << 20
+	// MaxRequestRecords is the most records under one signature.
+	MaxRequestRecords = 4096
+	// MaxRequestSize is the largest encoded request, in bytes: records that
+	// total MaxRecordSize, and a header.
+	MaxRequestSize = MaxRecordSize + maxHeaderSize + identity.SignatureSize + binary.MaxVarintLen32
+
+	maxHeaderSize   = 60 << 10
+	maxHeaderFields = 16
+	requestVersion  = 1
+)
+
+// A Kind says what a request does with its records.
+type Kind = pb.RequestKind
+
+// KindAdd adds the records to a set.
+const KindAdd = pb.RequestKind_REQUEST_KIND_ADD
+
+// A Header is what a request says besides its records.
+type Header struct {
+	Author identity.PublicKey
+	Nonce  identity.Nonce
+	Kind   Kind
+	Name   Name
+}
+
+// A Span says where a record lies in the bytes of its request.
+type Span struct{ Offset, Size uint32 }
+
+// A Request is one or more records under one client signature. It is well
+// formed, and must not be changed.
+type Request struct {
+	Header
+	// Digest identifies the request, signature included.
+	Digest Digest
+	// IDs and Spans have one element for each record.
+	IDs   []RecordID
+	Spans []Span
+	// Bytes is the request as it travels and is stored.
+	Bytes []byte
+
+	signed Digest
+}
+
+// A VerifiedRequest is a request whose signature has been checked, or that was
+// signed here. Only these reach the rules.
+type VerifiedRequest struct{ request *Request }
+
+// Request returns the request.
+func (v VerifiedRequest) Request() *Request { return v.request }
+
+// SignRequest makes a request. It fills in the header's author.
+func SignRequest(key *identity.Key, cluster identity.ClusterID, h Header, records [][]byte) (VerifiedRequest, error) {
+	h.Author = key.Public()
+	header := h.proto()
+	total := 0
+	for _, record := range records {
+		if err := CheckRecordSize(len(record)); err != nil {
+			return VerifiedRequest{}, err
+		}
+		header.Sizes = append(header.Sizes, uint32(len(record)))
+		total += len(record)
+	}
+	encoded := pb.Marshal(header)
+	data := make([]byte, identity.SignatureSize, identity.SignatureSize+binary.MaxVarintLen32+len(encoded)+total)
+	data = protowire.AppendBytes(data, encoded)
+	for _, record := range records {
+		data = append(data, record...)
+	}
+	r, err := ParseRequest(data)
+	if err != nil {
+		return VerifiedRequest{}, err
+	}
+	signature := key.Sign(identity.PurposeRequest, cluster, r.signed[:])
+	copy(data, signature[:])
+	r.Digest = r.digest()
+	return VerifiedRequest{r}, nil
+}
+
+// CheckRecordSize refuses a record that is too large.
+func CheckRecordSize(size int) error {
+	if size > MaxRecordSize {
+		return fmt.Errorf("a record of %d bytes is too large: the limit is 1 MiB (%d bytes)", size, MaxRecordSize)
+	}
+	return nil
+}
+
+// ParseRequest checks the form of a request, but not its signature. The result
+// keeps data.
+func ParseRequest(data []byte) (*Request, error) {
+	if len(data) < identity.SignatureSize || len(data) > MaxRequestSize {
+		return nil, fmt.Errorf("a request cannot have %d bytes", len(data))
+	}
+	body := data[identity.SignatureSize:]
+	encoded, n := protowire.ConsumeBytes(body)
+	if n < 0 || len(encoded) > maxHeaderSize {
+		return nil, errors.New("the request's header has a bad length")
+	}
+	var header pb.RequestHeader
+	if err := pb.Unmarshal(encoded, &header, maxHeaderFields); err != nil {
+		return nil, fmt.Errorf("the request's header: %w", err)
+	}
+	h, err := parseHeader(&header)
+	if err != nil {
+		return nil, err
+	}
+	r := &Request{Header: h, Bytes: data, signed: sha256.Sum256(body)}
+	if err := r.cutRecords(identity.SignatureSize+n, header.GetSizes()); err != nil {
+		return nil, err
+	}
+	r.Digest = r.digest()
+	return r, nil
+}
+
+func (r *Request) cutRecords(offset int, sizes []uint32) error {
+	if len(sizes) == 0 || len(sizes) > MaxRequestRecords {
+		return fmt.Errorf("a request has 1 to %d records, not %d", MaxRequestRecords, len(sizes))
+	}
+	if total := len(r.Bytes) - offset; total > MaxRecordSize {
+		return fmt.Errorf("the records of a request total at most %d bytes, not %d", MaxRecordSize, total)
+	}
+	r.IDs, r.Spans = make([]RecordID, len(sizes)), make([]Span, len(sizes))
+	for i, size := range sizes {
+		if int64(size) > int64(len(r.Bytes)-offset) {
+			return errors.New("the request is shorter than its records")
+		}
+		r.Spans[i] = Span{Offset: uint32(offset), Size: size}
+		r.IDs[i] = IDOf(r.Record(i))
+		offset += int(size)
+	}
+	if offset != len(r.Bytes) {
+		return errors.New("the request is longer than its records")
+	}
+	return nil
+}
+
+func (r *Request) digest() Digest {
+	var both [identity.SignatureSize + DigestSize]byte
+	copy(both[copy(both[:], r.Bytes[:identity.SignatureSize]):], r.signed[:])
+	return sha256.Sum256(both[:])
+}
+
+// Record returns the bytes of the request's record i.
+func (r *Request) Record(i int) []byte {
+	span := r.Spans[i]
+	return r.Bytes[span.Offset : span.Offset+span.Size : span.Offset+span.Size]
+}
+
+// VerifyRequest checks the form and the signature of a request.
+func VerifyRequest(cluster identity.ClusterID, data []byte) (VerifiedRequest, error) {
+	r, err := ParseRequest(data)
+	if err != nil {
+		return VerifiedRequest{}, err
+	}
+	if !r.Author.Verify(identity.PurposeRequest, cluster, r.signed[:], identity.Signature(data)) {
+		return VerifiedRequest{}, errors.New("the request's signature is wrong, or is for another cluster")
+	}
+	return VerifiedRequest{r}, nil
+}
+
+func (h Header) proto() *pb.RequestHeader {
+	return &pb.RequestHeader{Version: requestVersion, Author: h.Author[:], Nonce: h.Nonce[:], Kind: h.Kind, Name: string(h.Name)}
+}
+
+func parseHeader(m *pb.RequestHeader) (h Header, err error) {
+	if m.GetVersion() != requestVersion || pb.HasUnknown(m) || m.GetKind() != KindAdd {
+		return h, errors.New("the request is of a version or kind that this server does not know")
+	}
+	if len(m.GetAuthor()) != len(h.Author) || len(m.GetNonce()) != len(h.Nonce) {
+		return h, errors.New("the request has a bad author or nonce")
+	}
+	h = Header{Author: identity.PublicKey(m.GetAuthor()), Nonce: identity.Nonce(m.GetNonce()), Kind: m.GetKind()}
+	h.Name, err = ParseName(m.GetName())
+	return h, err
+}

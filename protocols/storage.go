@@ -1,0 +1,31 @@
+package protocols
+
+// A Reader is an ordered map of bytes: a view of a server's storage.
+//
+// Its methods return no error. After a failed read, Err reports it, and the
+// caller must throw away all that it worked out from the Reader.
+type Reader interface {
+	// Get returns a copy of the value of a key.
+	Get(key []byte) (value []byte, found bool)
+	// Scan visits the keys in [from, to) in ascending order, until visit
+	// returns false. The slices are valid only during the visit.
+	Scan(from, to []byte, visit func(key, value []byte) bool)
+	// Err returns the first failure.
+	Err() error
+}
+
+// A Writer collects changes, which its own reads see at once. The rules only
+// write to it. Whoever runs them makes the changes durable, all or none.
+type Writer interface {
+	Reader
+	// Set copies the key and the value.
+	Set(key, value []byte)
+	Delete(key []byte)
+}
+
+// A Tick is the rules' only notion of time. Ticks prompt retries, and never
+// decide what is safe.
+type Tick int64
+
+// TicksPerSecond is how often a server is expected to tick.
+const TicksPerSecond = 20
