@@ -5,7 +5,6 @@ import (
 	"bufio"
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"os/signal"
 	"syscall"
@@ -25,7 +24,9 @@ func run() exitCode {
 	defer stop()
 	context.AfterFunc(ctx, stop) // A second signal ends the process at once.
 	a := &app{out: newOutput(bufio.NewWriterSize(os.Stdout, 64<<10))}
-	err := a.root().ExecuteContext(ctx)
+	root := a.root()
+	root.SetArgs(commandFirst(root, os.Args[1:]))
+	err := root.ExecuteContext(ctx)
 	if flushErr := a.out.Flush(); err == nil {
 		err = flushErr
 	}
@@ -95,31 +96,4 @@ func (a *app) withClient(action func(ctx context.Context, c *client.Client, args
 		defer c.Close()
 		return advise(action(cmd.Context(), c, args), c)
 	}
-}
-
-func usageError(cmd *cobra.Command, problem string) error {
-	return fmt.Errorf("%s; usage: %s (see --help)", problem, cmd.UseLine())
-}
-
-// between accepts from least to most arguments. A negative most means any number.
-func between(least, most int) cobra.PositionalArgs {
-	return func(cmd *cobra.Command, args []string) error {
-		switch {
-		case len(args) < least:
-			return usageError(cmd, "an argument is missing")
-		case most >= 0 && len(args) > most:
-			return usageError(cmd, fmt.Sprintf("unexpected argument %.40q", args[most]))
-		}
-		return nil
-	}
-}
-
-// parent returns a command that only groups others.
-func parent(use, short string, children ...*cobra.Command) *cobra.Command {
-	cmd := &cobra.Command{
-		Use: use, Short: short, Args: between(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error { return usageError(cmd, "a subcommand is missing") },
-	}
-	cmd.AddCommand(children...)
-	return cmd
 }

@@ -55,7 +55,7 @@ func Open(dir string, owner Owner, fs vfs.FS) (*Store, error) {
 		return nil, err
 	}
 	s.batch = s.db.NewIndexedBatch()
-	s.reader.source = s.batch
+	s.source = s.batch
 	s.publish()
 	if err := s.claim(owner); err != nil {
 		return nil, errors.Join(fmt.Errorf("data directory %s %w", dir, err), s.Close())
@@ -135,7 +135,7 @@ func (s *Store) Commit() (err error) {
 	s.publish()
 	err = s.batch.Close()
 	s.batch = s.db.NewIndexedBatch()
-	s.reader.source = s.batch
+	s.source = s.batch
 	return err
 }
 

@@ -1,0 +1,25 @@
+package transport
+
+import (
+	"testing"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// No greeting but the one that was signed speaks for its key.
+func FuzzHello(f *testing.F) {
+	key, as := identity.KeyFromSeed([32]byte{1}), identity.KeyFromSeed([32]byte{2}).Public().PeerID()
+	f.Add(ClientHello(identity.ClusterID{}, key, as))
+	f.Add(MemberHello(identity.ClusterID{}))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		_, _ = ParseReply(data)
+		var hello pb.Hello
+		if pb.Unmarshal(data, &hello, 8) != nil {
+			return
+		}
+		if caller, refusal := Caller(identity.ClusterID{}, &hello, key.Public().PeerID()); refusal == nil && caller == key.Public() {
+			t.Error("a greeting for one peer ID was accepted from another")
+		}
+	})
+}

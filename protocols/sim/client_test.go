@@ -1,0 +1,131 @@
+package sim
+
+import (
+	"time"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+const (
+	hedgeTime   = 100 * ms
+	retryTime   = 60 * ms
+	callTimeout = 1500 * ms
+)
+
+// A client is a key that talks to one cluster.
+type client struct {
+	*cluster
+	key *identity.Key
+}
+
+// stranger returns a client with no rights but those that anyone has.
+func (c *cluster) stranger() client { return client{c, c.newKey()} }
+
+// user returns a client that every server lets read and write.
+func (c *cluster) user() client {
+	user := c.stranger()
+	for _, s := range c.servers {
+		s.rules.allow(user.key.Public(), "", protocols.Read, protocols.Write)
+	}
+	return user
+}
+
+// A round carries one exchange over the network, as the real client does.
+type round struct {
+	client
+	exchange protocols.Exchange
+	deliver  func(s *server, frame []byte, respond func(*pb.Reply))
+	then     func(*protocols.Refusal)
+	// calls numbers each server's open call. Replies to older ones are dropped.
+	calls    []int
+	refusers map[protocols.RefusalCode]identity.MemberSet
+	ended    bool
+}
+
+// run asks first servers at once and the rest soon after. It calls then with nil
+// when the exchange is done, or with what f+1 servers refused it with.
+func (r *round) run(first int) {
+	r.open++
+	r.calls, r.refusers = make([]int, len(r.servers)), map[protocols.RefusalCode]identity.MemberSet{}
+	for i, m := range r.rng.Perm(len(r.servers)) {
+		delay := time.Duration(0)
+		if i >= first {
+			delay = hedgeTime
+		}
+		r.after(delay, func() { r.ask(r.servers[m], 0) })
+	}
+}
+
+func (r *round) ask(s *server, previous int) {
+	if r.ended || r.calls[s.id] != previous {
+		return
+	}
+	r.calls[s.id]++
+	call, frame := r.calls[s.id], r.exchange.Ask(s.id)
+	if frame == nil {
+		r.after(retryTime, func() { r.ask(s, call) })
+		return
+	}
+	r.after(callTimeout, func() { r.ask(s, call) })
+	r.carry(func() {
+		r.deliver(s, frame, func(reply *pb.Reply) { r.carry(func() { r.hear(s, call, reply) }) })
+	})
+}
+
+func (r *round) hear(s *server, call int, reply *pb.Reply) {
+	if r.ended || r.calls[s.id] != call {
+		return
+	}
+	if reply.GetAccepted() == nil {
+		r.calls[s.id]++
+		r.after(retryTime, func() { r.ask(s, call+1) })
+	}
+	refusal := protocols.RefusalIn(reply)
+	if refusal == nil {
+		_ = r.exchange.Hear(s.id, reply) // A bad reply just counts for nothing.
+		r.ended = r.exchange.Done()
+	} else if !refusal.Temporary() {
+		r.refusers[refusal.Code] = r.refusers[refusal.Code].With(s.id)
+		r.ended = r.refusers[refusal.Code].Len() >= r.committee.OneCorrect()
+	}
+	if r.ended {
+		r.open--
+		r.then(refusal)
+	}
+}
+
+func (c client) sign(header protocols.Header, records ...[]byte) protocols.VerifiedRequest {
+	c.fill(header.Nonce[:])
+	request, err := protocols.SignRequest(c.key, c.committee.ID(), header, records)
+	if err != nil {
+		c.failf("%v", err)
+	}
+	return request
+}
+
+// write sends a request until it has what it waits for, and not once more.
+func (c client) write(request protocols.VerifiedRequest, wait gset.Wait, then func(*protocols.Refusal)) {
+	write := gset.NewWrite(c.committee, wait, request.Request())
+	deliver := func(s *server, _ []byte, respond func(*pb.Reply)) { s.write(request, respond) }
+	(&round{client: c, exchange: write, deliver: deliver, then: then}).run(write.Fanout())
+}
+
+// drop sends a request once to some servers, and waits for nothing.
+func (c client) drop(request protocols.VerifiedRequest, to ...*server) {
+	for _, s := range to {
+		c.carry(func() { s.write(request, func(*pb.Reply) {}) })
+	}
+}
+
+func (c client) query(exchange protocols.Exchange, then func()) {
+	deliver := func(s *server, frame []byte, respond func(*pb.Reply)) { s.read(c.key.Public(), frame, respond) }
+	(&round{client: c, exchange: exchange, deliver: deliver, then: func(refusal *protocols.Refusal) {
+		if refusal != nil {
+			c.failf("a read was refused: %v", refusal)
+		}
+		then()
+	}}).run(len(c.servers))
+}

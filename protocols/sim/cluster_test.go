@@ -1,0 +1,157 @@
+package sim
+
+import (
+	"slices"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/liar"
+	"github.com/bdso-project/bdso/protocols/replica"
+)
+
+// pageSize is small, so that a handful of records takes several pages.
+const pageSize = 4
+
+// A cluster is the servers of one committee, the network between them, and what
+// has been seen of them.
+type cluster struct {
+	*world
+	committee *identity.Committee
+	budgets   replica.Budgets
+	servers   []*server
+	// cut[a] is the members that a's frames do not reach.
+	cut []identity.MemberSet
+	// drop, if it is set, loses the frames that a scenario picks.
+	drop func(from, to identity.Member, channel replica.Channel) bool
+	// tap, if it is set, sees every frame.
+	tap func(replica.Frame)
+	// sends saves checking a batch's signature each time that it is sent again.
+	sends map[string]*replica.Message
+	// traffic counts what correct servers have sent to each other.
+	traffic struct{ frames, bytes int }
+
+	broadcasts broadcastHistory
+	sets       setHistory
+}
+
+// newCluster returns n servers that have not started, and allow nobody anything.
+func (w *world) newCluster(n int) *cluster {
+	keys, public := map[identity.PublicKey]*identity.Key{}, []identity.PublicKey{}
+	for range n {
+		key := w.newKey()
+		keys[key.Public()], public = key, append(public, key.Public())
+	}
+	committee, err := identity.NewCommittee(identity.Nonce{}, identity.MaxFaults(n), public)
+	if err != nil {
+		w.failf("%v", err)
+	}
+	c := &cluster{
+		world: w, committee: committee, budgets: replica.DefaultBudgets(), cut: make([]identity.MemberSet, n),
+		sends: map[string]*replica.Message{}, broadcasts: newBroadcastHistory(), sets: newSetHistory(),
+	}
+	for m := range committee.All().Members() {
+		c.servers = append(c.servers, &server{cluster: c, id: m, key: keys[committee.Key(m)], disk: newDisk(newTable()), rules: &rules{}})
+	}
+	w.clusters = append(w.clusters, c)
+	return c
+}
+
+func (c *cluster) start() *cluster {
+	for _, s := range c.servers {
+		s.start()
+	}
+	return c
+}
+
+// correct returns the servers that do not lie. Some may have lost their disks.
+func (c *cluster) correct() []*server {
+	return slices.DeleteFunc(slices.Clone(c.servers), func(s *server) bool { return s.liar != nil })
+}
+
+func (s *server) lie(mode liar.Mode) {
+	s.liar = liar.New(mode, liar.Config{Committee: s.committee, Key: s.key, Access: s.rules, PageSize: pageSize, Seed: s.rng.Uint64(), Volume: 1})
+}
+
+// rules is one server's access rules. A zero key stands for anyone, and an empty
+// name for all names.
+type rules struct{ grants []grant }
+
+type grant struct {
+	key   identity.PublicKey
+	right protocols.Right
+	name  protocols.Name
+}
+
+func (r *rules) Allows(key identity.PublicKey, right protocols.Right, name protocols.Name) bool {
+	return slices.ContainsFunc(r.grants, func(g grant) bool {
+		return g.right == right && (g.key == key || g.key == identity.PublicKey{}) && (g.name == name || g.name == "")
+	})
+}
+
+func (r *rules) allow(key identity.PublicKey, name protocols.Name, rights ...protocols.Right) {
+	for _, right := range rights {
+		r.grants = append(r.grants, grant{key, right, name})
+	}
+}
+
+// send puts a server's frames on the network. They go through the real codec.
+func (c *cluster) send(from *server, frames []replica.Frame) {
+	for _, f := range frames {
+		message := c.decode(from, f)
+		if message == nil {
+			continue
+		}
+		if c.tap != nil {
+			c.tap(f)
+		}
+		if from.liar == nil {
+			c.checkFrame(from, f)
+			c.traffic.frames += f.To.Len()
+			c.traffic.bytes += f.To.Len() * len(f.Data)
+		}
+		for m := range f.To.Without(from.id).Members() {
+			if c.cut[from.id].Has(m) || c.drop != nil && c.drop(from.id, m, f.Channel) {
+				continue
+			}
+			c.carry(func() { c.servers[m].hear(from.id, f, message) })
+		}
+	}
+}
+
+func (c *cluster) decode(from *server, f replica.Frame) *replica.Message {
+	if f.Channel == replica.Send && c.sends[string(f.Data)] != nil {
+		return c.sends[string(f.Data)]
+	}
+	message, err := replica.Decode(c.committee, f.Channel, f.Data)
+	if err != nil && from.liar == nil {
+		c.failf("server %d sent a bad frame: %v", from.id, err)
+	}
+	if f.Channel == replica.Send {
+		c.sends[string(f.Data)] = message
+	}
+	return message
+}
+
+// partition cuts a group off from the rest, in both directions.
+func (c *cluster) partition(group identity.MemberSet) {
+	c.notef("partition %b", group)
+	for m := range c.committee.All().Members() {
+		if group.Has(m) {
+			c.cut[m] |= c.committee.All() &^ group
+		} else {
+			c.cut[m] |= group
+		}
+	}
+}
+
+// reconnect mends every link. What was sent meanwhile stays lost.
+func (c *cluster) reconnect() {
+	c.notef("reconnect")
+	for _, s := range c.servers {
+		for m := range c.cut[s.id].Members() {
+			s.input(func() { s.replica.Connected(m) })
+		}
+		c.cut[s.id] = 0
+	}
+	c.drop = nil
+}

@@ -1,0 +1,70 @@
+package sim
+
+import (
+	"bytes"
+	"maps"
+	"slices"
+)
+
+// A table is a protocols.Writer in memory.
+type table struct {
+	keys   []string
+	values map[string][]byte
+}
+
+func newTable() *table { return &table{values: map[string][]byte{}} }
+
+func (t *table) clone() *table { return &table{slices.Clone(t.keys), maps.Clone(t.values)} }
+
+func (t *table) Err() error { return nil }
+
+func (t *table) Get(key []byte) ([]byte, bool) {
+	value, found := t.values[string(key)]
+	return bytes.Clone(value), found
+}
+
+func (t *table) Scan(from, to []byte, visit func(key, value []byte) bool) {
+	first, _ := slices.BinarySearch(t.keys, string(from))
+	for _, key := range t.keys[first:] {
+		if key >= string(to) || !visit([]byte(key), t.values[key]) {
+			return
+		}
+	}
+}
+
+func (t *table) put(key string, value []byte) {
+	at, found := slices.BinarySearch(t.keys, key)
+	switch {
+	case value == nil && found:
+		t.keys = slices.Delete(t.keys, at, at+1)
+		delete(t.values, key)
+	case value != nil:
+		if t.values[key] = value; !found {
+			t.keys = slices.Insert(t.keys, at, key)
+		}
+	}
+}
+
+// A disk shows its writes at once, and keeps them only once they are synced.
+type disk struct {
+	*table
+	synced   *table
+	unsynced []string
+}
+
+func newDisk(synced *table) *disk { return &disk{table: synced.clone(), synced: synced} }
+
+func (d *disk) Set(key, value []byte) { d.write(string(key), append([]byte{}, value...)) }
+func (d *disk) Delete(key []byte)     { d.write(string(key), nil) }
+
+func (d *disk) write(key string, value []byte) {
+	d.put(key, value)
+	d.unsynced = append(d.unsynced, key)
+}
+
+func (d *disk) sync() {
+	for _, key := range d.unsynced {
+		d.synced.put(key, d.values[key])
+	}
+	d.unsynced = d.unsynced[:0]
+}

@@ -1,0 +1,103 @@
+package sim
+
+import (
+	"testing"
+	"time"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/liar"
+	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/replica"
+)
+
+// busyCluster returns the same cluster every time, in the middle of an add. Server 3
+// is the fuzzer's.
+func busyCluster(w *world, tap func(replica.Frame)) (*cluster, client) {
+	c := w.newCluster(4)
+	c.tap = tap
+	c.servers[3].lie(liar.Slow)
+	user := c.start().user()
+	user.drop(user.request("s", "a"), c.servers[0])
+	c.runFor(4 * tickTime)
+	user.add("s", gset.WaitVisible, "b")
+	c.runFor(3 * ms)
+	return c, user
+}
+
+// Whatever frame a member sends, it is refused or does no harm.
+func FuzzMemberFrame(f *testing.F) {
+	seen := map[replica.Channel]int{}
+	c, _ := busyCluster(newWorld(0), func(frame replica.Frame) {
+		if seen[frame.Channel]++; seen[frame.Channel] <= 3 {
+			f.Add(uint8(frame.Channel), frame.Data)
+		}
+	})
+	if c.runFor(time.Second); len(seen) != int(replica.Channels) {
+		f.Fatalf("the seeds cover only %v", seen)
+	}
+	f.Fuzz(func(t *testing.T, channel uint8, data []byte) {
+		frame := replica.Frame{To: group(0, 1, 2), Channel: replica.Channel(channel) % replica.Channels, Data: data}
+		if _, err := replica.Decode(c.committee, frame.Channel, data); err != nil {
+			return
+		}
+		if _, failure := simulate(t, 0, func(w *world) {
+			c, _ := busyCluster(w, nil)
+			c.send(c.servers[3], []replica.Frame{frame})
+			w.converge()
+		}); failure != "" {
+			t.Fatal(failure)
+		}
+	})
+}
+
+// Whatever a client asks, it gets an answer, and the store is not taken for damaged.
+func FuzzQuery(f *testing.F) {
+	c, user := busyCluster(newWorld(0), nil)
+	c.converge()
+	for _, l := range []gset.Listing{{Committee: c.committee, Set: "s"}, {Committee: c.committee}} {
+		f.Add(l.Page("").Ask(0))
+		f.Add(l.Find(string(make([]byte, 32))).Ask(0))
+	}
+	id := protocols.IDOf([]byte("a"))
+	f.Add(gset.NewFetch("s", []gset.Finding{{Key: string(id[:])}}).Ask(0))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		var query pb.Query
+		if pb.Unmarshal(data, &query, 4) != nil {
+			return
+		}
+		for _, caller := range []identity.PublicKey{user.key.Public(), {}} {
+			reader := replica.Reader{Committee: c.committee, Access: c.servers[0].rules, Caller: caller, PageSize: pageSize}
+			reply, err := reader.Answer(c.servers[0].disk.synced, &query)
+			if err != nil || pb.Marshal(reply) == nil {
+				t.Fatalf("got %v, %v", reply, err)
+			}
+			if leak := len(reply.GetPage()) + len(reply.GetRecords().GetData()); caller != user.key.Public() && leak > 0 {
+				t.Fatalf("a key without access got %v", reply)
+			}
+		}
+	})
+}
+
+// Whatever one value on disk turns into, a server starts or says that it cannot.
+func FuzzStoredValue(f *testing.F) {
+	c, _ := busyCluster(newWorld(0), nil)
+	saved := c.servers[0].disk.table
+	for i, key := range saved.keys {
+		f.Add(uint16(i), saved.values[key][:len(saved.values[key])/2])
+	}
+	f.Fuzz(func(t *testing.T, index uint16, value []byte) {
+		disk := newDisk(saved.clone())
+		disk.Set([]byte(saved.keys[int(index)%len(saved.keys)]), value)
+		s := c.servers[0]
+		r, err := replica.New(replica.Config{Committee: c.committee, Key: s.key, Access: s.rules, Budgets: c.budgets, Storage: disk})
+		if (r == nil) == (err == nil) {
+			t.Fatalf("got %v, %v", r, err)
+		}
+		for i := 0; i < 20 && err == nil; i++ {
+			r.Tick()
+			_, err = r.Flush()
+		}
+	})
+}

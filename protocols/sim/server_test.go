@@ -1,0 +1,224 @@
+package sim
+
+import (
+	"time"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/state"
+	"github.com/bdso-project/bdso/protocols/liar"
+	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/replica"
+)
+
+// A server drives a replica as the real loop does: take all input, flush, sync, send.
+type server struct {
+	*cluster
+	id    identity.Member
+	key   *identity.Key
+	rules *rules
+	disk  *disk
+	liar  liar.Liar
+	// amnesic says that the server has lost its disk, and so counts as a fault.
+	amnesic bool
+
+	// replica is nil while the server is down, and life counts its starts.
+	replica *replica.Replica
+	life    int
+	inbox   []func()
+	busy    bool
+	waiters map[protocols.Digest][]func(*pb.Reply)
+	// unsynced holds the replies that wait for the sync.
+	unsynced []func()
+}
+
+func (s *server) access() protocols.Access {
+	if s.liar != nil {
+		return liar.AllowAll{}
+	}
+	return s.rules
+}
+
+func (s *server) view() *state.View { return state.NewView(s.disk.synced) }
+
+func (s *server) start() {
+	if s.replica != nil {
+		return
+	}
+	var err error
+	if s.replica, err = replica.New(replica.Config{Committee: s.committee, Key: s.key, Access: s.access(), Budgets: s.budgets, Storage: s.disk}); err != nil {
+		s.failf("server %d cannot start: %v", s.id, err)
+	}
+	s.waiters = map[protocols.Digest][]func(*pb.Reply){}
+	s.inThisLife(s.upTo(tickTime), s.tick)
+}
+
+// crash loses all that is not synced.
+func (s *server) crash() {
+	s.notef("server %d crashes", s.id)
+	s.life++
+	s.replica, s.inbox, s.unsynced, s.busy, s.disk = nil, nil, nil, false, newDisk(s.disk.synced)
+}
+
+// restore crashes the server and replaces its disk.
+func (s *server) restore(backup *table) {
+	s.crash()
+	s.notef("server %d loses its disk", s.id)
+	s.disk, s.amnesic = newDisk(backup.clone()), true
+	s.broadcasts.forget(s)
+}
+
+func (s *server) inThisLife(d time.Duration, do func()) {
+	life := s.life
+	s.after(d, func() {
+		if s.life == life {
+			do()
+		}
+	})
+}
+
+func (s *server) tick() {
+	s.inThisLife(tickTime, s.tick)
+	s.input(func() {
+		if s.replica.Tick(); s.liar == nil {
+			return
+		}
+		frames, requests := s.liar.Tick()
+		s.send(s, frames)
+		for _, request := range requests {
+			_, _ = s.replica.Submit(request)
+		}
+	})
+}
+
+func (s *server) hear(from identity.Member, f replica.Frame, message *replica.Message) {
+	s.input(func() {
+		if s.liar != nil {
+			s.send(s, s.liar.Hear(from, f.Channel, f.Data))
+		}
+		s.replica.Step(from, message)
+	})
+}
+
+func (s *server) input(step func()) {
+	if s.replica == nil {
+		return
+	}
+	if s.inbox = append(s.inbox, step); !s.busy {
+		s.busy = true
+		s.inThisLife(s.upTo(s.weather.sync), s.turn)
+	}
+}
+
+func (s *server) turn() {
+	inbox := s.inbox
+	s.inbox = nil
+	for _, step := range inbox {
+		step()
+	}
+	out, err := s.replica.Flush()
+	if err != nil {
+		s.failf("server %d: %v", s.id, err)
+	}
+	if len(s.disk.unsynced) == 0 {
+		s.release(out)
+		return
+	}
+	if s.chance(0.5) { // A crash may also come after the sync and before the sending.
+		s.sync(out)
+		out.Delivered = nil
+	}
+	s.inThisLife(s.upTo(s.weather.sync), func() {
+		s.sync(out)
+		s.release(out)
+	})
+}
+
+func (s *server) sync(out replica.Output) {
+	if s.disk.sync(); s.liar == nil {
+		for _, b := range out.Delivered {
+			s.checkDelivery(s, b)
+		}
+	}
+}
+
+func (s *server) release(out replica.Output) {
+	if s.liar != nil {
+		out.Frames = s.liar.Send(out.Frames)
+	}
+	if out.Reborn && s.liar == nil && !s.amnesic {
+		s.failf("server %d started a new incarnation, though it never lost its disk", s.id)
+	}
+	s.send(s, out.Frames)
+	for _, reply := range s.unsynced {
+		reply()
+	}
+	s.unsynced = nil
+	for _, settled := range out.Settled {
+		for _, respond := range s.waiters[settled.Request] {
+			respond(finalReply(settled.Refusal))
+		}
+		delete(s.waiters, settled.Request)
+	}
+	if s.busy = len(s.inbox) > 0; s.busy {
+		s.inThisLife(0, s.turn)
+	}
+}
+
+func finalReply(refusal *protocols.Refusal) *pb.Reply {
+	if refusal != nil {
+		return refusal.Reply()
+	}
+	return &pb.Reply{Of: &pb.Reply_Stored{Stored: &pb.Empty{}}}
+}
+
+// write takes a client's request.
+func (s *server) write(request protocols.VerifiedRequest, send func(*pb.Reply)) {
+	respond := func(reply *pb.Reply) {
+		if s.liar == nil {
+			s.checkAcknowledgement(s, request.Request(), reply)
+		} else if reply = s.liar.Reply(nil, reply); reply == nil {
+			return
+		}
+		send(reply)
+	}
+	s.input(func() {
+		if s.liar != nil {
+			claimStored, pass := s.liar.Receive()
+			if claimStored {
+				respond(finalReply(nil))
+			}
+			if !pass {
+				return
+			}
+		}
+		stored, refusal := s.replica.Submit(request)
+		reply := finalReply(refusal)
+		if digest := request.Request().Digest; !stored && refusal == nil {
+			reply = &pb.Reply{Of: &pb.Reply_Accepted{Accepted: &pb.Empty{}}}
+			s.waiters[digest] = append(s.waiters[digest], respond)
+		}
+		s.unsynced = append(s.unsynced, func() { respond(reply) })
+	})
+}
+
+// read answers a client's query from the synced state.
+func (s *server) read(caller identity.PublicKey, frame []byte, send func(*pb.Reply)) {
+	if s.replica == nil {
+		return
+	}
+	query := new(pb.Query)
+	if err := pb.Unmarshal(frame, query, 4); err != nil {
+		s.failf("a client sent a bad query: %v", err)
+	}
+	reply, err := replica.Reader{Committee: s.committee, Access: s.access(), Caller: caller, PageSize: pageSize}.Answer(s.disk.synced, query)
+	if err != nil {
+		s.failf("server %d: %v", s.id, err)
+	}
+	if s.liar != nil {
+		reply = s.liar.Reply(query, reply)
+	}
+	if reply != nil {
+		send(reply)
+	}
+}
