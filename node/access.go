@@ -64,3 +64,8 @@ func sameFile(a, b fs.FileInfo) bool {
 func (a *liveAccess) Allows(key identity.PublicKey, right protocols.Right, name protocols.Name) bool {
 	return a.current().Allows(key, right, name)
 }
+
+// AllowsSome is [protocols.Access].
+func (a *liveAccess) AllowsSome(key identity.PublicKey, rights ...protocols.Right) bool {
+	return a.current().AllowsSome(key, rights...)
+}

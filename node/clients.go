@@ -1,11 +1,7 @@
 package node
 
 import (
-	"slices"
-	"sync"
 	"time"
-
-	"github.com/libp2p/go-libp2p/core/network"
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
@@ -51,7 +47,7 @@ func (c *clients) admit(s *transport.Stream, rights []protocols.Right, serve fun
 	rules := c.access.current()
 	if rules.AllowsSome(session.caller, configs.AllRights()...) {
 		session.account = session.caller
-		c.conns.trust(s.Conn())
+		c.conns.assign(s.Conn(), session.account)
 	}
 	switch {
 	case len(rights) > 0 && c.lies == nil && !rules.AllowsSome(session.caller, rights...):
@@ -72,41 +68,4 @@ func (s session) next(limit int) (int, error) {
 		_ = s.SetReadDeadline(time.Now().Add(clientIdle))
 	}
 	return s.NextSize(limit)
-}
-
-// clientConns bounds the connections of non-members. When it is full, the oldest
-// that has shown no key with access makes room, so strangers cannot keep users out.
-type clientConns struct {
-	mu        sync.Mutex
-	strangers []network.Conn
-	trusted   map[network.Conn]struct{}
-}
-
-func (c *clientConns) add(conn network.Conn) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.strangers = append(c.strangers, conn)
-	if len(c.strangers)+len(c.trusted) > transport.MaxClientConns {
-		oldest := c.strangers[0]
-		c.strangers = slices.Delete(c.strangers, 0, 1)
-		go func() { _ = oldest.CloseWithError(network.ConnResourceLimitExceeded) }() // libp2p is calling: do not wait for it.
-	}
-}
-
-func (c *clientConns) trust(conn network.Conn) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if i := slices.Index(c.strangers, conn); i >= 0 {
-		if c.trusted == nil {
-			c.trusted = map[network.Conn]struct{}{}
-		}
-		c.strangers, c.trusted[conn] = slices.Delete(c.strangers, i, i+1), struct{}{}
-	}
-}
-
-func (c *clientConns) remove(conn network.Conn) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	delete(c.trusted, conn)
-	c.strangers = slices.DeleteFunc(c.strangers, func(other network.Conn) bool { return other == conn })
 }

@@ -73,7 +73,7 @@ func (l *lies) tick(loop *loop) {
 	frames, requests := l.liar.Tick()
 	loop.send(frames)
 	for _, request := range requests {
-		_, _ = loop.replica.Submit(request)
+		loop.replica.Submit(request)
 	}
 }
 
@@ -86,7 +86,7 @@ func (l *lies) receive(c call) bool {
 	claimStored, pass := l.liar.Receive()
 	l.mu.Unlock()
 	if claimStored {
-		c.reply(storedReply())
+		c.reply(protocols.Outcome{}.Reply())
 	}
 	return pass
 }

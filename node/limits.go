@@ -13,7 +13,7 @@ const (
 
 	// streamsPerKey and streamsInAll bound clients' open streams.
 	streamsPerKey = 512
-	streamsInAll  = 1024
+	streamsInAll  = 4096
 	// bufferPerKey and bufferInAll bound the bytes of clients' requests that are
 	// being read or checked, and of replies that are being written.
 	bufferPerKey = 24 << 20

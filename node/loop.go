@@ -37,6 +37,7 @@ type clientEvent struct {
 func newLoop(n *Node) (*loop, error) {
 	r, err := replica.New(replica.Config{
 		Committee: n.committee, Key: n.key, Access: n.lies.rules(n.access), Budgets: replica.DefaultBudgets(), Storage: n.store,
+		Reckless: n.lies != nil,
 	})
 	return &loop{
 		Node: n, replica: r, waiters: newWaiters(),
@@ -90,9 +91,9 @@ func (l *loop) onClient(e clientEvent) {
 	}
 	l.clients.buffers.Return(w.account, len(request.Bytes))
 	if w.waiting >= waitingPerStream {
-		l.waiters.answer(e.call, protocols.Refuse(protocols.Overloaded, "too many requests are waiting on this stream"))
-	} else if stored, refusal := l.replica.Submit(e.request); stored || refusal != nil {
-		l.waiters.answer(e.call, refusal)
+		l.waiters.answer(e.call, protocols.Outcome{Refusal: protocols.Refuse(protocols.Overloaded, "too many requests are waiting on this stream")})
+	} else if outcome := l.replica.Submit(e.request); outcome != nil {
+		l.waiters.answer(e.call, *outcome)
 	} else {
 		l.waiters.wait(e.call, request.Digest)
 	}

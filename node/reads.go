@@ -45,9 +45,9 @@ func (c *clients) answerQuery(s session, number uint64) error {
 	if err != nil {
 		return err
 	}
-	query := new(pb.Query)
-	if err := pb.Unmarshal(data, query, 4); err != nil {
-		return respond(protocols.Refuse(protocols.Invalid, "the query is malformed").Reply())
+	query, err := replica.ParseQuery(data)
+	if err != nil {
+		return respond(protocols.Refuse(protocols.Invalid, err.Error()).Reply())
 	}
 	room := replyRoom(query)
 	if !c.buffers.Take(s.account, room) {
@@ -65,7 +65,7 @@ func (c *clients) answerQuery(s session, number uint64) error {
 // replyRoom returns about the most bytes that the reply to a query takes.
 func replyRoom(query *pb.Query) int {
 	switch {
-	case query.GetFetch() != nil:
+	case query.GetFetch() != nil, query.GetEntries() != nil, query.GetSigned() != nil:
 		return transport.MaxReply
 	case query.GetPage().GetScope().GetNames() != nil:
 		return gset.PageSize * protocols.ObjectKeySize

@@ -28,29 +28,23 @@ type heldReply struct {
 
 func newWaiters() waiters { return waiters{byRequest: map[protocols.Digest][]call{}} }
 
-func storedReply() *pb.Reply { return &pb.Reply{Of: &pb.Reply_Stored{Stored: &pb.Empty{}}} }
-
-// answer gives a call its final reply: the refusal, or with none, "stored".
-func (w *waiters) answer(c call, refusal *protocols.Refusal) {
-	reply := storedReply()
-	if refusal != nil {
-		reply = refusal.Reply()
-	}
-	w.unsynced = append(w.unsynced, heldReply{c, reply})
+// answer gives a call its final reply.
+func (w *waiters) answer(c call, outcome protocols.Outcome) {
+	w.unsynced = append(w.unsynced, heldReply{c, outcome.Reply()})
 }
 
 func (w *waiters) wait(c call, request protocols.Digest) {
 	w.byRequest[request] = append(w.byRequest[request], c)
 	c.writer.requests[request] = struct{}{}
 	c.writer.waiting++
-	w.unsynced = append(w.unsynced, heldReply{c, &pb.Reply{Of: &pb.Reply_Accepted{Accepted: &pb.Empty{}}}})
+	w.unsynced = append(w.unsynced, heldReply{c, protocols.Accepted()})
 }
 
 func (w *waiters) settle(s replica.Settlement) {
 	for _, c := range w.byRequest[s.Request] {
 		delete(c.writer.requests, s.Request)
 		c.writer.waiting--
-		w.answer(c, s.Refusal)
+		w.answer(c, s.Outcome)
 	}
 	delete(w.byRequest, s.Request)
 }

@@ -15,6 +15,8 @@ const (
 // Access is one server's rules, as they stand when it is asked.
 type Access interface {
 	Allows(key identity.PublicKey, right Right, name Name) bool
+	// AllowsSome reports whether a key has one of the rights over any name at all.
+	AllowsSome(key identity.PublicKey, rights ...Right) bool
 }
 
 // Deny returns the refusal for a key that lacks a right.

@@ -23,6 +23,11 @@ const (
 	WrongCluster = pb.RefusalCode_REFUSAL_CODE_WRONG_CLUSTER
 	// DiskFull means that the server cannot save. Clients try again.
 	DiskFull = pb.RefusalCode_REFUSAL_CODE_DISK_FULL
+	// Conflict means that a ledger has another entry in that place.
+	Conflict = pb.RefusalCode_REFUSAL_CODE_CONFLICT
+	// NotYet means that the call rests on something that has not reached this server.
+	// Clients try again.
+	NotYet = pb.RefusalCode_REFUSAL_CODE_NOT_YET
 )
 
 // maxDetail is how many characters of a peer's text are kept.
@@ -49,7 +54,9 @@ func (r *Refusal) Error() string {
 }
 
 // Temporary reports whether the same call may succeed later.
-func (r *Refusal) Temporary() bool { return r.Code == Overloaded || r.Code == DiskFull }
+func (r *Refusal) Temporary() bool {
+	return r.Code == Overloaded || r.Code == DiskFull || r.Code == NotYet
+}
 
 // Reply returns the refusal as it travels.
 func (r *Refusal) Reply() *pb.Reply {

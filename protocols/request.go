@@ -26,20 +26,6 @@ const (
 	requestVersion  = 1
 )
 
-// A Kind says what a request does with its records.
-type Kind = pb.RequestKind
-
-// KindAdd adds the records to a set.
-const KindAdd = pb.RequestKind_REQUEST_KIND_ADD
-
-// A Header is what a request says besides its records.
-type Header struct {
-	Author identity.PublicKey
-	Nonce  identity.Nonce
-	Kind   Kind
-	Name   Name
-}
-
 // A Span says where a record lies in the bytes of its request.
 type Span struct{ Offset, Size uint32 }
 
@@ -172,20 +158,4 @@ func VerifyRequest(cluster identity.ClusterID, data []byte) (VerifiedRequest, er
 		return VerifiedRequest{}, errors.New("the request's signature is wrong, or is for another cluster")
 	}
 	return VerifiedRequest{r}, nil
-}
-
-func (h Header) proto() *pb.RequestHeader {
-	return &pb.RequestHeader{Version: requestVersion, Author: h.Author[:], Nonce: h.Nonce[:], Kind: h.Kind, Name: string(h.Name)}
-}
-
-func parseHeader(m *pb.RequestHeader) (h Header, err error) {
-	if m.GetVersion() != requestVersion || pb.HasUnknown(m) || m.GetKind() != KindAdd {
-		return h, errors.New("the request is of a version or kind that this server does not know")
-	}
-	if len(m.GetAuthor()) != len(h.Author) || len(m.GetNonce()) != len(h.Nonce) {
-		return h, errors.New("the request has a bad author or nonce")
-	}
-	h = Header{Author: identity.PublicKey(m.GetAuthor()), Nonce: identity.Nonce(m.GetNonce()), Kind: m.GetKind()}
-	h.Name, err = ParseName(m.GetName())
-	return h, err
 }

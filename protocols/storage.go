@@ -20,6 +20,8 @@ type Writer interface {
 	Reader
 	// Set copies the key and the value.
 	Set(key, value []byte)
+	// Append adds to the end of a key's value, without having to read it.
+	Append(key, more []byte)
 	Delete(key []byte)
 }
 

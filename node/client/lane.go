@@ -13,6 +13,7 @@ import (
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/replica"
 )
 
 // redialPause is how long calls to a server fail at once after a dial has failed.
@@ -144,7 +145,8 @@ func (l *lane) pop() *call {
 func (l *lane) write(s *transport.Stream, ended <-chan struct{}) {
 	for {
 		if frames := l.take(s); len(frames) > 0 {
-			if s.Send(frames...) != nil {
+			if err := s.Send(frames...); err != nil {
+				s.DropIfSilent(err)
 				return
 			}
 			continue
@@ -163,14 +165,17 @@ func (l *lane) take(s *transport.Stream) (frames [][]byte) {
 	const enough = 64 << 10
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.queue.Len() > 0 && l.written == l.answered {
-		_ = s.SetReadDeadline(time.Now().Add(transport.SilenceTimeout))
-	}
-	for size := 0; size < enough && l.queue.Len() > 0; {
+	wasIdle, size := l.written == l.answered, 0
+	for size < enough && l.queue.Len() > 0 {
 		c := l.pop()
 		l.written++
 		c.number, l.sent[l.written] = l.written, c
 		frames, size = append(frames, c.frame), size+len(c.frame)
+	}
+	if size >= enough { // The server cannot answer while it is still receiving.
+		_ = s.SetReadDeadline(time.Now().Add(transport.FrameTimeout + transport.SilenceTimeout))
+	} else if wasIdle && len(frames) > 0 {
+		_ = s.SetReadDeadline(time.Now().Add(transport.SilenceTimeout))
 	}
 	return frames
 }
@@ -185,7 +190,7 @@ func (l *lane) read(s *transport.Stream) error {
 		if err != nil {
 			return err
 		}
-		reply, err := transport.ParseReply(frame)
+		reply, err := replica.ParseReply(frame)
 		if err == nil {
 			err = l.dispatch(s, reply)
 		}

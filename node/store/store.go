@@ -110,6 +110,9 @@ func (s *Store) options() *pebble.Options {
 // Set is part of [protocols.Writer].
 func (s *Store) Set(key, value []byte) { s.note(s.batch.Set(key, value, nil)) }
 
+// Append is part of [protocols.Writer]. Pebble's default merge concatenates.
+func (s *Store) Append(key, more []byte) { s.note(s.batch.Merge(key, more, nil)) }
+
 // Delete is part of [protocols.Writer].
 func (s *Store) Delete(key []byte) { s.note(s.batch.Delete(key, nil)) }
 

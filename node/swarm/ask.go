@@ -12,6 +12,7 @@ import (
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/replica"
 )
 
 // Claims returns the IDs that one server, taken at its word, says are in a set. It
@@ -84,7 +85,7 @@ func (c *direct) next() (*pb.Reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	reply, err := transport.ParseReply(frame)
+	reply, err := replica.ParseReply(frame)
 	if refusal := protocols.RefusalIn(reply); refusal != nil {
 		return nil, refusal
 	}

@@ -53,14 +53,19 @@ func TestOneKeysPendingBytesAreCappedAndOthersAreNot(t *testing.T) {
 	f.add("s", strings.Repeat("z", 1_000_000))
 }
 
-func TestStrangersCannotCrowdOutMembersOrUsers(t *testing.T) {
+func TestNeitherStrangersNorOneKeyCanCrowdOutMembersOrUsers(t *testing.T) {
+	t.Run("strangers", func(t *testing.T) { crowd(t, func(*fixture) *identity.Key { return identity.GenerateKey() }) })
+	t.Run("one key", func(t *testing.T) { crowd(t, func(f *fixture) *identity.Key { return f.key("s4") }) })
+}
+
+func crowd(t *testing.T, speaker func(*fixture) *identity.Key) {
 	f := lay(t, Layout{Servers: 4}, nil).run("s1")
 	s1 := f.key("s1").Public().PeerID()
 	var first network.Conn
 	var refusal error
 	for range transport.MaxClientConns + 20 {
-		key := identity.GenerateKey()
-		h, err := transport.NewHost(key, f.cluster)
+		key := speaker(f)
+		h, err := transport.NewHost(identity.GenerateKey(), f.cluster)
 		check(t, err)
 		t.Cleanup(func() { _ = h.Close() })
 		for range 2 {
@@ -73,7 +78,7 @@ func TestStrangersCannotCrowdOutMembersOrUsers(t *testing.T) {
 		}
 	}
 	expectRefusal(t, refusal, protocols.Overloaded)
-	eventually(t, "the oldest stranger to be dropped", first.IsClosed)
+	eventually(t, "the oldest connection to be dropped", first.IsClosed)
 	f.run("s2", "s3").add("s", "needs s1")
 	f.expectSet("s", []string{"needs s1"})
 }

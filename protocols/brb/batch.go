@@ -34,13 +34,14 @@ func (b *Batch) Requests() []protocols.Digest { return slices.Concat(b.Fresh, b.
 
 // SignBatch makes a batch.
 func SignBatch(key *identity.Key, cluster identity.ClusterID, slot Slot, fresh, seconded []protocols.Digest) *Batch {
-	payload := pb.Marshal(&pb.Batch{
-		Version: batchVersion, Slot: slot.Proto(),
-		Fresh: protocols.JoinHashes(fresh), Seconded: protocols.JoinHashes(seconded),
-	})
+	payload := encodeBatch(slot, fresh, seconded)
 	digest := sha256.Sum256(payload)
 	signature := key.Sign(identity.PurposeBatch, cluster, digest[:])
 	return &Batch{Slot: slot, Digest: digest, Fresh: fresh, Seconded: seconded, Bytes: append(signature[:], payload...)}
+}
+
+func encodeBatch(slot Slot, fresh, seconded []protocols.Digest) []byte {
+	return pb.Marshal(&pb.Batch{Version: batchVersion, Slot: slot.Proto(), Fresh: protocols.JoinHashes(fresh), Seconded: protocols.JoinHashes(seconded)})
 }
 
 // VerifyBatch checks the form and the signature of a batch. The result keeps
@@ -51,7 +52,7 @@ func VerifyBatch(committee *identity.Committee, data []byte) (*Batch, error) {
 	}
 	payload := data[identity.SignatureSize:]
 	var m pb.Batch
-	if err := pb.Unmarshal(payload, &m, 4); err != nil {
+	if err := pb.Unmarshal(payload, &m, 8); err != nil {
 		return nil, fmt.Errorf("batch: %w", err)
 	}
 	if m.GetVersion() != batchVersion || pb.HasUnknown(&m) {
@@ -65,6 +66,9 @@ func VerifyBatch(committee *identity.Committee, data []byte) (*Batch, error) {
 	}
 	if slot.Number == 0 || len(fresh)+len(seconded) == 0 {
 		return nil, errors.New("the batch is empty or has number 0")
+	}
+	if len(payload) != len(encodeBatch(slot, fresh, seconded)) { // Every server keeps every batch.
+		return nil, errors.New("the batch is padded")
 	}
 	b := &Batch{Slot: slot, Digest: sha256.Sum256(payload), Fresh: fresh, Seconded: seconded, Bytes: data}
 	if !committee.Key(slot.Member).Verify(identity.PurposeBatch, committee.ID(), b.Digest[:], identity.Signature(data)) {

@@ -41,6 +41,7 @@ func (m *Machine) OnProgress(from identity.Member, theirs Progress) Resend {
 			m.members[from].aheadUntil = m.now + 2*progressPeriod
 		}
 	}
+	m.members[from].reports = min(m.members[from].reports+1, 2)
 	var r Resend
 	for i := range m.members {
 		for _, o := range m.members[i].origins {
@@ -92,7 +93,7 @@ func (m *Machine) resend(r *Resend, o *origin, to identity.Member, theirs uint64
 		}
 		// An origin is sent its own batches too: that is how it finds out that
 		// it has forgotten them.
-		if latest && in.batch != nil && (o.id.Member == m.self || o.id.Member == to) {
+		if in.batch != nil && (latest && o.id.Member == m.self || o.id.Member == to) {
 			r.Sends = append(r.Sends, in.batch.Bytes)
 		}
 		if latest && in.echoed != nil {

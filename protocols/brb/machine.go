@@ -7,6 +7,8 @@
 package brb
 
 import (
+	"slices"
+
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 )
@@ -72,6 +74,8 @@ type member struct {
 	// aheadUntil is how long to go on believing that the member is well ahead
 	// of this server.
 	aheadUntil protocols.Tick
+	// reports counts the times that it has told its progress, up to two.
+	reports int
 }
 
 func (m *member) latest() *origin { return m.origins[len(m.origins)-1] }
@@ -92,6 +96,7 @@ type instance struct {
 	ready    *protocols.Digest
 	decided  bool
 	conflict bool
+	recalled bool
 	echoes   tally
 	readies  tally
 }
@@ -171,6 +176,7 @@ func (o *origin) instance(number uint64) *instance {
 // Tick advances time.
 func (m *Machine) Tick() {
 	m.now++
+	m.own.recalls = slices.DeleteFunc(m.own.recalls, func(r recall) bool { return m.now >= r.until })
 	if m.now%progressPeriod == 0 {
 		m.announce = true
 	}

@@ -1,6 +1,10 @@
 package brb
 
-import "github.com/bdso-project/bdso/protocols"
+import (
+	"slices"
+
+	"github.com/bdso-project/bdso/protocols"
+)
 
 // ownOrigin is the origin that this server sends from.
 type ownOrigin struct {
@@ -12,6 +16,50 @@ type ownOrigin struct {
 	// servers started with one key do not use up all that there are.
 	abandoned  int
 	pauseUntil protocols.Tick
+	recalls    []recall
+	// caughtUp says that it has been in step with the others since it last forgot.
+	caughtUp bool
+}
+
+// A recall is an undelivered batch that this server signed and then forgot. It may
+// yet be delivered, so the server must find out what it endorsed there.
+type recall struct {
+	batch *Batch
+	until protocols.Tick
+}
+
+func (m *Machine) recall(b *Batch) {
+	if len(m.own.recalls) < Window {
+		m.own.recalls = append(m.own.recalls, recall{b, m.now + recallTime})
+	}
+}
+
+// Recalled retires the batch of a [Task] that recalls it. The caller has saved every
+// request that the batch names.
+func (m *Machine) Recalled(b *Batch) {
+	m.own.recalls = slices.DeleteFunc(m.own.recalls, func(r recall) bool { return r.batch == b })
+}
+
+// Recovering reports whether this server may have said things that it does not
+// remember. It cannot tell whether its disk was rolled back, so after every start it
+// waits until a quorum has had time to show it its own batches, and it has caught up.
+func (m *Machine) Recovering() bool {
+	heard := 1
+	for i := range m.members {
+		if m.members[i].reports == 2 {
+			heard++
+		}
+	}
+	if heard < m.committee.Quorum() || len(m.own.recalls) > 0 {
+		return true
+	}
+	if !m.own.caughtUp {
+		m.own.caughtUp = !m.Behind() && !slices.ContainsFunc(m.members[m.self].origins, func(o *origin) bool {
+			next := o.instances[o.delivered+1] // A forgotten batch that others have delivered.
+			return next != nil && next.ready != nil && next.echoed == nil
+		})
+	}
+	return !m.own.caughtUp
 }
 
 // CanBroadcast reports whether there is room for another batch of this server.
@@ -67,5 +115,5 @@ func (m *Machine) checkOwn(b *Batch) {
 	m.own.last = Origin{Member: m.self, Incarnation: b.Slot.Incarnation + 1}.At(0)
 	m.learn(m.own.last.Origin)
 	m.log.SaveOwn(m.own.last)
-	m.out.Reborn, m.announce = true, true
+	m.out.Reborn, m.announce, m.own.caughtUp = true, true, false
 }

@@ -29,6 +29,9 @@ func (m *Machine) OnSend(b *Batch) {
 		}
 	case in.batch == nil && b.Slot.Origin == owner.latest().id:
 		in.batch = b
+	case b.Slot.Member == m.self && !in.recalled && (in.batch == nil || in.batch.Digest != b.Digest):
+		in.recalled = true
+		m.recall(b)
 	}
 }
 

@@ -3,12 +3,14 @@ package brb
 import "github.com/bdso-project/bdso/identity"
 
 // A Task is a batch that waits for the caller to gather what it names, and then
-// to call [Machine.Deliver] if it is decided, or [Machine.Echo] if it is not.
+// to call [Machine.Deliver] if it is decided, [Machine.Recalled] if it is a recall,
+// or else [Machine.Echo].
 type Task struct {
 	Vote
 	// Batch is nil if it is decided but has yet to be fetched.
 	Batch   *Batch
 	Decided bool
+	Recall  bool
 	// Depth is how many undelivered slots of the origin come before this one.
 	Depth int
 	// Holders are the other members that can be asked for what is missing.
@@ -24,6 +26,9 @@ func (m *Machine) Tasks(buffer []Task) []Task {
 				buffer = m.originTasks(buffer, o, o == owner.latest() && m.mayEcho(owner))
 			}
 		}
+	}
+	for _, r := range m.own.recalls {
+		buffer = append(buffer, Task{Vote: r.batch.Vote(), Batch: r.batch, Recall: true, Holders: m.committee.All().Without(m.self)})
 	}
 	return buffer
 }

@@ -14,6 +14,8 @@ type Listing struct {
 	Consistency Consistency
 	// Set is the set whose record IDs are the keys. Empty means the catalogue of names.
 	Set protocols.Name
+	// Ordered asks the store of the ordered ledgers in place of the main one.
+	Ordered bool
 	// PageSize is the constant of that name everywhere but in the simulator.
 	PageSize int
 }
@@ -30,20 +32,21 @@ func (l Listing) Page(above Key) *Read {
 	r := l.Find()
 	_, width := l.scope()
 	r.page = newPage(r.probe, width, l.PageSize, above)
-	r.pageQuery = pb.Marshal(&pb.Query{Of: &pb.Query_Page{Page: &pb.PageQuery{Scope: r.scope, After: []byte(above)}}})
+	r.pageQuery = pb.Marshal(&pb.Query{Ordered: l.Ordered, Of: &pb.Query_Page{Page: &pb.PageQuery{Scope: r.scope, After: []byte(above)}}})
 	return r
 }
 
 // Find returns the read of the given keys.
 func (l Listing) Find(keys ...Key) *Read {
 	scope, _ := l.scope()
-	return &Read{scope: scope, probe: newProbe(l.Committee, l.Consistency, keys...), asked: make([][]Key, l.Committee.N())}
+	return &Read{scope: scope, ordered: l.Ordered, probe: newProbe(l.Committee, l.Consistency, keys...), asked: make([][]Key, l.Committee.N())}
 }
 
 // A Read is the [protocols.Exchange] that decides which of some keys are in. It asks
 // for a page until that has a bound, and then only about the undecided keys.
 type Read struct {
 	scope     *pb.Scope
+	ordered   bool
 	page      *page
 	pageQuery []byte
 	probe     *probe
@@ -61,7 +64,7 @@ func (r *Read) Ask(to identity.Member) []byte {
 	if r.asked[to] = r.probe.question(to); r.asked[to] == nil {
 		return nil
 	}
-	return pb.Marshal(&pb.Query{Of: &pb.Query_Probe{Probe: &pb.ProbeQuery{Scope: r.scope, Keys: []byte(strings.Join(r.asked[to], ""))}}})
+	return pb.Marshal(&pb.Query{Ordered: r.ordered, Of: &pb.Query_Probe{Probe: &pb.ProbeQuery{Scope: r.scope, Keys: []byte(strings.Join(r.asked[to], ""))}}})
 }
 
 // Hear takes a server's reply.

@@ -33,7 +33,7 @@ func key(b byte) Key { return string(append(make([]byte, 31), b)) }
 // answer is what a server that holds the given keys replies.
 func answer(held []byte, frame []byte) *pb.Reply {
 	var q pb.Query
-	_ = pb.Unmarshal(frame, &q, 1)
+	_ = pb.Unmarshal(frame, &q, len(frame))
 	if q.GetProbe() != nil {
 		var bits []byte
 		for asked := range slices.Chunk(q.GetProbe().GetKeys(), 32) {
@@ -86,7 +86,7 @@ func TestAReadIsExactWhateverLiarsSayAndWhenever(t *testing.T) {
 }
 
 func TestAWriteWaitsForItsOwnThreshold(t *testing.T) {
-	stored, accepted := &pb.Reply{Of: &pb.Reply_Stored{Stored: &pb.Empty{}}}, &pb.Reply{Of: &pb.Reply_Accepted{Accepted: &pb.Empty{}}}
+	stored, accepted := protocols.Outcome{}.Reply(), protocols.Accepted()
 	for _, tc := range []struct {
 		wait  Wait
 		reply *pb.Reply
@@ -110,7 +110,7 @@ func FuzzReply(f *testing.F) {
 	f.Add(pb.Marshal(&pb.Reply{Of: &pb.Reply_Records{Records: &pb.Records{Sizes: []uint32{1}, Data: []byte{1}}}}))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var reply pb.Reply
-		if pb.Unmarshal(data, &reply, 8) != nil {
+		if pb.Unmarshal(data, &reply, len(data)) != nil {
 			return
 		}
 		for _, exchange := range []protocols.Exchange{l.Page(""), l.Find(key(1)), NewFetch("s", []Finding{{Key: key(1)}})} {

@@ -27,11 +27,16 @@ type Write struct {
 	wait             Wait
 	request          *protocols.Request
 	accepted, stored identity.MemberSet
+	// agreed is the largest group that has stored the request at one index, First.
+	// Only an ordered ledger gives any but 0.
+	byFirst map[uint64]identity.MemberSet
+	agreed  identity.MemberSet
+	First   uint64
 }
 
 // NewWrite returns the write of a request that no server has answered.
 func NewWrite(committee *identity.Committee, wait Wait, request *protocols.Request) *Write {
-	return &Write{committee: committee, wait: wait, request: request}
+	return &Write{committee: committee, wait: wait, request: request, byFirst: map[uint64]identity.MemberSet{}}
 }
 
 // Fanout returns how many servers the request goes to at first.
@@ -48,7 +53,11 @@ func (w *Write) Ask(to identity.Member) []byte {
 // Hear counts an acknowledgement. "Stored" promises all that "accepted" does.
 func (w *Write) Hear(from identity.Member, reply *pb.Reply) error {
 	if reply.GetStored() != nil {
-		w.stored = w.stored.With(from)
+		first := reply.GetStored().GetFirst()
+		w.stored, w.byFirst[first] = w.stored.With(from), w.byFirst[first].With(from)
+		if w.byFirst[first].Len() > w.agreed.Len() {
+			w.agreed, w.First = w.byFirst[first], first
+		}
 	} else if reply.GetAccepted() == nil {
 		return protocols.ErrWrongReply
 	}
@@ -60,10 +69,10 @@ func (w *Write) Hear(from identity.Member, reply *pb.Reply) error {
 func (w *Write) Done() bool {
 	switch w.wait {
 	case WaitStored:
-		return w.stored.Len() >= w.committee.OneCorrect()
+		return w.agreed.Len() >= w.committee.OneCorrect()
 	case WaitAccepted:
-		return w.accepted.Len() >= w.committee.MostlyCorrect() || w.stored.Len() >= w.committee.OneCorrect()
+		return w.accepted.Len() >= w.committee.MostlyCorrect() || w.agreed.Len() >= w.committee.OneCorrect()
 	default:
-		return w.stored.Len() >= w.committee.Quorum()
+		return w.agreed.Len() >= w.committee.Quorum()
 	}
 }

@@ -68,6 +68,10 @@ func (e *equivocator) Receive() (claimStored, pass bool) { return e.rng.IntN(2) 
 
 func (e *equivocator) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	switch {
+	case q.GetHead() != nil && e.rng.IntN(2) == 0:
+		return e.headReply(e.rng.Uint64N(reply.GetHead().GetLength() + 3))
+	case reply.GetStored().GetFirst() > 0:
+		return protocols.Outcome{First: 1 + e.rng.Uint64N(2*reply.GetStored().GetFirst())}.Reply()
 	case q.GetProbe() != nil:
 		return heldReply(q.GetProbe(), byte(e.rng.IntN(2)))
 	case q.GetPage() != nil:

@@ -76,6 +76,8 @@ func (f *flooder) slot() brb.Slot {
 // Reply gives a full page of close-packed keys, wherever it is asked to start.
 func (f *flooder) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	switch {
+	case q.GetHead() != nil:
+		return f.headReply(protocols.MaxIndex)
 	case q.GetPage() != nil:
 		key := make([]byte, keyWidth(q.GetPage().GetScope()))
 		copy(key, q.GetPage().GetAfter())

@@ -65,6 +65,10 @@ func (f *forger) Hear(from identity.Member, channel replica.Channel, data []byte
 
 func (f *forger) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	switch {
+	case q.GetHead() != nil:
+		return f.headReply(reply.GetHead().GetLength() + 1)
+	case len(reply.GetEntries().GetRecords().GetData()) > 0:
+		reply.GetEntries().GetRecords().Data[0] ^= 1
 	case q.GetPage() != nil:
 		return f.page(q.GetPage(), reply)
 	case q.GetProbe() != nil:

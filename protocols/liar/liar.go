@@ -103,6 +103,9 @@ type AllowAll struct{}
 // Allows is always true.
 func (AllowAll) Allows(identity.PublicKey, protocols.Right, protocols.Name) bool { return true }
 
+// AllowsSome is always true.
+func (AllowAll) AllowsSome(identity.PublicKey, ...protocols.Right) bool { return true }
+
 // honest changes nothing. Each mode embeds it, and overrides what it lies about.
 type honest struct {
 	Config
@@ -156,6 +159,11 @@ func keyWidth(scope *pb.Scope) int {
 }
 
 func pageReply(keys []byte) *pb.Reply { return &pb.Reply{Of: &pb.Reply_Page{Page: keys}} }
+
+func (h *honest) headReply(length uint64) *pb.Reply {
+	hash := h.digest()
+	return &pb.Reply{Of: &pb.Reply_Head{Head: &pb.Head{Length: length, Hash: hash[:]}}}
+}
 
 // heldReply answers a probe with the same byte for every key.
 func heldReply(probe *pb.ProbeQuery, held byte) *pb.Reply {

@@ -20,13 +20,17 @@ func (omitter) Send(frames []replica.Frame) []replica.Frame {
 	return frames
 }
 
-func (omitter) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
+func (o omitter) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	switch {
+	case q.GetHead() != nil:
+		return o.headReply(0)
+	case q.GetSigned() != nil:
+		return &pb.Reply{Of: &pb.Reply_Signed{Signed: &pb.Signed{}}}
 	case q.GetPage() != nil:
 		return pageReply(nil)
 	case q.GetProbe() != nil:
 		return heldReply(q.GetProbe(), 0)
-	case q.GetFetch() != nil:
+	case q.GetFetch() != nil, q.GetEntries() != nil:
 		return &pb.Reply{Of: &pb.Reply_Records{Records: &pb.Records{}}}
 	}
 	return reply

@@ -53,7 +53,7 @@ func (s *sluggard) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	switch {
 	case q.GetProbe() != nil:
 		return heldReply(q.GetProbe(), 1)
-	case q.GetFetch() != nil && s.rng.IntN(2) == 0:
+	case (q.GetFetch() != nil || q.GetEntries() != nil) && s.rng.IntN(2) == 0:
 		return nil
 	}
 	return reply

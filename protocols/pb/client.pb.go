@@ -30,6 +30,8 @@ const (
 	RefusalCode_REFUSAL_CODE_OVERLOADED    RefusalCode = 3
 	RefusalCode_REFUSAL_CODE_WRONG_CLUSTER RefusalCode = 4
 	RefusalCode_REFUSAL_CODE_DISK_FULL     RefusalCode = 5
+	RefusalCode_REFUSAL_CODE_CONFLICT      RefusalCode = 6
+	RefusalCode_REFUSAL_CODE_NOT_YET       RefusalCode = 7
 )
 
 // Enum value maps for RefusalCode.
@@ -41,6 +43,8 @@ var (
 		3: "REFUSAL_CODE_OVERLOADED",
 		4: "REFUSAL_CODE_WRONG_CLUSTER",
 		5: "REFUSAL_CODE_DISK_FULL",
+		6: "REFUSAL_CODE_CONFLICT",
+		7: "REFUSAL_CODE_NOT_YET",
 	}
 	RefusalCode_value = map[string]int32{
 		"REFUSAL_CODE_UNSPECIFIED":   0,
@@ -49,6 +53,8 @@ var (
 		"REFUSAL_CODE_OVERLOADED":    3,
 		"REFUSAL_CODE_WRONG_CLUSTER": 4,
 		"REFUSAL_CODE_DISK_FULL":     5,
+		"REFUSAL_CODE_CONFLICT":      6,
+		"REFUSAL_CODE_NOT_YET":       7,
 	}
 )
 
@@ -272,7 +278,12 @@ type Query struct {
 	//	*Query_Probe
 	//	*Query_Fetch
 	//	*Query_Status
-	Of            isQuery_Of `protobuf_oneof:"of"`
+	//	*Query_Head
+	//	*Query_Entries
+	//	*Query_Signed
+	Of isQuery_Of `protobuf_oneof:"of"`
+	// Whether the query is about ordered ledgers, which have a store of their own.
+	Ordered       bool `protobuf:"varint,15,opt,name=ordered,proto3" json:"ordered,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -350,6 +361,40 @@ func (x *Query) GetStatus() *Empty {
 	return nil
 }
 
+func (x *Query) GetHead() *HeadQuery {
+	if x != nil {
+		if x, ok := x.Of.(*Query_Head); ok {
+			return x.Head
+		}
+	}
+	return nil
+}
+
+func (x *Query) GetEntries() *EntriesQuery {
+	if x != nil {
+		if x, ok := x.Of.(*Query_Entries); ok {
+			return x.Entries
+		}
+	}
+	return nil
+}
+
+func (x *Query) GetSigned() *SignedQuery {
+	if x != nil {
+		if x, ok := x.Of.(*Query_Signed); ok {
+			return x.Signed
+		}
+	}
+	return nil
+}
+
+func (x *Query) GetOrdered() bool {
+	if x != nil {
+		return x.Ordered
+	}
+	return false
+}
+
 type isQuery_Of interface {
 	isQuery_Of()
 }
@@ -370,6 +415,18 @@ type Query_Status struct {
 	Status *Empty `protobuf:"bytes,4,opt,name=status,proto3,oneof"`
 }
 
+type Query_Head struct {
+	Head *HeadQuery `protobuf:"bytes,5,opt,name=head,proto3,oneof"`
+}
+
+type Query_Entries struct {
+	Entries *EntriesQuery `protobuf:"bytes,6,opt,name=entries,proto3,oneof"`
+}
+
+type Query_Signed struct {
+	Signed *SignedQuery `protobuf:"bytes,7,opt,name=signed,proto3,oneof"`
+}
+
 func (*Query_Page) isQuery_Of() {}
 
 func (*Query_Probe) isQuery_Of() {}
@@ -377,6 +434,12 @@ func (*Query_Probe) isQuery_Of() {}
 func (*Query_Fetch) isQuery_Of() {}
 
 func (*Query_Status) isQuery_Of() {}
+
+func (*Query_Head) isQuery_Of() {}
+
+func (*Query_Entries) isQuery_Of() {}
+
+func (*Query_Signed) isQuery_Of() {}
 
 type PageQuery struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -535,6 +598,234 @@ func (x *FetchQuery) GetIds() []byte {
 	return nil
 }
 
+type Ledger struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// Empty for an ordered ledger.
+	Owner         []byte `protobuf:"bytes,2,opt,name=owner,proto3" json:"owner,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Ledger) Reset() {
+	*x = Ledger{}
+	mi := &file_client_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Ledger) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Ledger) ProtoMessage() {}
+
+func (x *Ledger) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Ledger.ProtoReflect.Descriptor instead.
+func (*Ledger) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Ledger) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Ledger) GetOwner() []byte {
+	if x != nil {
+		return x.Owner
+	}
+	return nil
+}
+
+// Asks for a ledger's length, and for the hash of one entry.
+type HeadQuery struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Ledger        *Ledger                `protobuf:"bytes,1,opt,name=ledger,proto3" json:"ledger,omitempty"`
+	Index         uint64                 `protobuf:"varint,2,opt,name=index,proto3" json:"index,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HeadQuery) Reset() {
+	*x = HeadQuery{}
+	mi := &file_client_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HeadQuery) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HeadQuery) ProtoMessage() {}
+
+func (x *HeadQuery) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HeadQuery.ProtoReflect.Descriptor instead.
+func (*HeadQuery) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *HeadQuery) GetLedger() *Ledger {
+	if x != nil {
+		return x.Ledger
+	}
+	return nil
+}
+
+func (x *HeadQuery) GetIndex() uint64 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+type EntriesQuery struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Ledger        *Ledger                `protobuf:"bytes,1,opt,name=ledger,proto3" json:"ledger,omitempty"`
+	First         uint64                 `protobuf:"varint,2,opt,name=first,proto3" json:"first,omitempty"`
+	Last          uint64                 `protobuf:"varint,3,opt,name=last,proto3" json:"last,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EntriesQuery) Reset() {
+	*x = EntriesQuery{}
+	mi := &file_client_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EntriesQuery) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EntriesQuery) ProtoMessage() {}
+
+func (x *EntriesQuery) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EntriesQuery.ProtoReflect.Descriptor instead.
+func (*EntriesQuery) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *EntriesQuery) GetLedger() *Ledger {
+	if x != nil {
+		return x.Ledger
+	}
+	return nil
+}
+
+func (x *EntriesQuery) GetFirst() uint64 {
+	if x != nil {
+		return x.First
+	}
+	return 0
+}
+
+func (x *EntriesQuery) GetLast() uint64 {
+	if x != nil {
+		return x.Last
+	}
+	return 0
+}
+
+// Asks for the owner's requests that have an entry with this index, stored or not:
+// one, or two that disagree about it.
+type SignedQuery struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Ledger        *Ledger                `protobuf:"bytes,1,opt,name=ledger,proto3" json:"ledger,omitempty"`
+	Index         uint64                 `protobuf:"varint,2,opt,name=index,proto3" json:"index,omitempty"`
+	ConflictOnly  bool                   `protobuf:"varint,3,opt,name=conflict_only,json=conflictOnly,proto3" json:"conflict_only,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SignedQuery) Reset() {
+	*x = SignedQuery{}
+	mi := &file_client_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SignedQuery) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SignedQuery) ProtoMessage() {}
+
+func (x *SignedQuery) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SignedQuery.ProtoReflect.Descriptor instead.
+func (*SignedQuery) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *SignedQuery) GetLedger() *Ledger {
+	if x != nil {
+		return x.Ledger
+	}
+	return nil
+}
+
+func (x *SignedQuery) GetIndex() uint64 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+func (x *SignedQuery) GetConflictOnly() bool {
+	if x != nil {
+		return x.ConflictOnly
+	}
+	return false
+}
+
 type Reply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The frame that this answers. The Hello is 0, and the rest count from 1.
@@ -549,6 +840,9 @@ type Reply struct {
 	//	*Reply_Held
 	//	*Reply_Records
 	//	*Reply_Status
+	//	*Reply_Head
+	//	*Reply_Entries
+	//	*Reply_Signed
 	Of            isReply_Of `protobuf_oneof:"of"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -556,7 +850,7 @@ type Reply struct {
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_client_proto_msgTypes[7]
+	mi := &file_client_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -568,7 +862,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[7]
+	mi := &file_client_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -581,7 +875,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{7}
+	return file_client_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Reply) GetCall() uint64 {
@@ -625,7 +919,7 @@ func (x *Reply) GetAccepted() *Empty {
 	return nil
 }
 
-func (x *Reply) GetStored() *Empty {
+func (x *Reply) GetStored() *Stored {
 	if x != nil {
 		if x, ok := x.Of.(*Reply_Stored); ok {
 			return x.Stored
@@ -670,6 +964,33 @@ func (x *Reply) GetStatus() *Status {
 	return nil
 }
 
+func (x *Reply) GetHead() *Head {
+	if x != nil {
+		if x, ok := x.Of.(*Reply_Head); ok {
+			return x.Head
+		}
+	}
+	return nil
+}
+
+func (x *Reply) GetEntries() *Entries {
+	if x != nil {
+		if x, ok := x.Of.(*Reply_Entries); ok {
+			return x.Entries
+		}
+	}
+	return nil
+}
+
+func (x *Reply) GetSigned() *Signed {
+	if x != nil {
+		if x, ok := x.Of.(*Reply_Signed); ok {
+			return x.Signed
+		}
+	}
+	return nil
+}
+
 type isReply_Of interface {
 	isReply_Of()
 }
@@ -688,7 +1009,7 @@ type Reply_Accepted struct {
 }
 
 type Reply_Stored struct {
-	Stored *Empty `protobuf:"bytes,5,opt,name=stored,proto3,oneof"`
+	Stored *Stored `protobuf:"bytes,5,opt,name=stored,proto3,oneof"`
 }
 
 type Reply_Page struct {
@@ -709,6 +1030,18 @@ type Reply_Status struct {
 	Status *Status `protobuf:"bytes,9,opt,name=status,proto3,oneof"`
 }
 
+type Reply_Head struct {
+	Head *Head `protobuf:"bytes,10,opt,name=head,proto3,oneof"`
+}
+
+type Reply_Entries struct {
+	Entries *Entries `protobuf:"bytes,11,opt,name=entries,proto3,oneof"`
+}
+
+type Reply_Signed struct {
+	Signed *Signed `protobuf:"bytes,12,opt,name=signed,proto3,oneof"`
+}
+
 func (*Reply_Refusal) isReply_Of() {}
 
 func (*Reply_Welcome) isReply_Of() {}
@@ -725,6 +1058,12 @@ func (*Reply_Records) isReply_Of() {}
 
 func (*Reply_Status) isReply_Of() {}
 
+func (*Reply_Head) isReply_Of() {}
+
+func (*Reply_Entries) isReply_Of() {}
+
+func (*Reply_Signed) isReply_Of() {}
+
 type Refusal struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Code          RefusalCode            `protobuf:"varint,1,opt,name=code,proto3,enum=bdso.v1.RefusalCode" json:"code,omitempty"`
@@ -735,7 +1074,7 @@ type Refusal struct {
 
 func (x *Refusal) Reset() {
 	*x = Refusal{}
-	mi := &file_client_proto_msgTypes[8]
+	mi := &file_client_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -747,7 +1086,7 @@ func (x *Refusal) String() string {
 func (*Refusal) ProtoMessage() {}
 
 func (x *Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[8]
+	mi := &file_client_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -760,7 +1099,7 @@ func (x *Refusal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Refusal.ProtoReflect.Descriptor instead.
 func (*Refusal) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{8}
+	return file_client_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Refusal) GetCode() RefusalCode {
@@ -788,7 +1127,7 @@ type Records struct {
 
 func (x *Records) Reset() {
 	*x = Records{}
-	mi := &file_client_proto_msgTypes[9]
+	mi := &file_client_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -800,7 +1139,7 @@ func (x *Records) String() string {
 func (*Records) ProtoMessage() {}
 
 func (x *Records) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[9]
+	mi := &file_client_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -813,7 +1152,7 @@ func (x *Records) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Records.ProtoReflect.Descriptor instead.
 func (*Records) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{9}
+	return file_client_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Records) GetSizes() []uint32 {
@@ -841,7 +1180,7 @@ type Status struct {
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_client_proto_msgTypes[10]
+	mi := &file_client_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -853,7 +1192,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[10]
+	mi := &file_client_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -866,7 +1205,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{10}
+	return file_client_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Status) GetVersion() string {
@@ -890,6 +1229,210 @@ func (x *Status) GetDiskFull() bool {
 	return false
 }
 
+type Stored struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// For an ordered ledger, the index that the request's first record was given.
+	First         uint64 `protobuf:"varint,1,opt,name=first,proto3" json:"first,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Stored) Reset() {
+	*x = Stored{}
+	mi := &file_client_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Stored) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Stored) ProtoMessage() {}
+
+func (x *Stored) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Stored.ProtoReflect.Descriptor instead.
+func (*Stored) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Stored) GetFirst() uint64 {
+	if x != nil {
+		return x.First
+	}
+	return 0
+}
+
+type Head struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Length uint64                 `protobuf:"varint,1,opt,name=length,proto3" json:"length,omitempty"`
+	// Empty unless the entry that was asked about is stored.
+	Hash          []byte `protobuf:"bytes,2,opt,name=hash,proto3" json:"hash,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Head) Reset() {
+	*x = Head{}
+	mi := &file_client_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Head) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Head) ProtoMessage() {}
+
+func (x *Head) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Head.ProtoReflect.Descriptor instead.
+func (*Head) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *Head) GetLength() uint64 {
+	if x != nil {
+		return x.Length
+	}
+	return 0
+}
+
+func (x *Head) GetHash() []byte {
+	if x != nil {
+		return x.Hash
+	}
+	return nil
+}
+
+type Entries struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The hash of the entry before the first.
+	Previous []byte `protobuf:"bytes,1,opt,name=previous,proto3" json:"previous,omitempty"`
+	// The first entries, and then the record IDs of those that did not fit.
+	Records       *Records `protobuf:"bytes,2,opt,name=records,proto3" json:"records,omitempty"`
+	Rest          []byte   `protobuf:"bytes,3,opt,name=rest,proto3" json:"rest,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Entries) Reset() {
+	*x = Entries{}
+	mi := &file_client_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Entries) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Entries) ProtoMessage() {}
+
+func (x *Entries) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Entries.ProtoReflect.Descriptor instead.
+func (*Entries) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *Entries) GetPrevious() []byte {
+	if x != nil {
+		return x.Previous
+	}
+	return nil
+}
+
+func (x *Entries) GetRecords() *Records {
+	if x != nil {
+		return x.Records
+	}
+	return nil
+}
+
+func (x *Entries) GetRest() []byte {
+	if x != nil {
+		return x.Rest
+	}
+	return nil
+}
+
+type Signed struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Requests      [][]byte               `protobuf:"bytes,1,rep,name=requests,proto3" json:"requests,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Signed) Reset() {
+	*x = Signed{}
+	mi := &file_client_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Signed) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Signed) ProtoMessage() {}
+
+func (x *Signed) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Signed.ProtoReflect.Descriptor instead.
+func (*Signed) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *Signed) GetRequests() [][]byte {
+	if x != nil {
+		return x.Requests
+	}
+	return nil
+}
+
 var File_client_proto protoreflect.FileDescriptor
 
 const file_client_proto_rawDesc = "" +
@@ -903,12 +1446,16 @@ const file_client_proto_rawDesc = "" +
 	"\x03set\x18\x01 \x01(\tH\x00R\x03set\x12&\n" +
 	"\x05names\x18\x02 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\x05namesB\x04\n" +
 	"\x02of\"\a\n" +
-	"\x05Empty\"\xbb\x01\n" +
+	"\x05Empty\"\xe2\x02\n" +
 	"\x05Query\x12(\n" +
 	"\x04page\x18\x01 \x01(\v2\x12.bdso.v1.PageQueryH\x00R\x04page\x12+\n" +
 	"\x05probe\x18\x02 \x01(\v2\x13.bdso.v1.ProbeQueryH\x00R\x05probe\x12+\n" +
 	"\x05fetch\x18\x03 \x01(\v2\x13.bdso.v1.FetchQueryH\x00R\x05fetch\x12(\n" +
-	"\x06status\x18\x04 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\x06statusB\x04\n" +
+	"\x06status\x18\x04 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\x06status\x12(\n" +
+	"\x04head\x18\x05 \x01(\v2\x12.bdso.v1.HeadQueryH\x00R\x04head\x121\n" +
+	"\aentries\x18\x06 \x01(\v2\x15.bdso.v1.EntriesQueryH\x00R\aentries\x12.\n" +
+	"\x06signed\x18\a \x01(\v2\x14.bdso.v1.SignedQueryH\x00R\x06signed\x12\x18\n" +
+	"\aordered\x18\x0f \x01(\bR\aorderedB\x04\n" +
 	"\x02of\"G\n" +
 	"\tPageQuery\x12$\n" +
 	"\x05scope\x18\x01 \x01(\v2\x0e.bdso.v1.ScopeR\x05scope\x12\x14\n" +
@@ -920,17 +1467,35 @@ const file_client_proto_rawDesc = "" +
 	"\n" +
 	"FetchQuery\x12\x10\n" +
 	"\x03set\x18\x01 \x01(\tR\x03set\x12\x10\n" +
-	"\x03ids\x18\x02 \x01(\fR\x03ids\"\xd8\x02\n" +
+	"\x03ids\x18\x02 \x01(\fR\x03ids\"2\n" +
+	"\x06Ledger\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
+	"\x05owner\x18\x02 \x01(\fR\x05owner\"J\n" +
+	"\tHeadQuery\x12'\n" +
+	"\x06ledger\x18\x01 \x01(\v2\x0f.bdso.v1.LedgerR\x06ledger\x12\x14\n" +
+	"\x05index\x18\x02 \x01(\x04R\x05index\"a\n" +
+	"\fEntriesQuery\x12'\n" +
+	"\x06ledger\x18\x01 \x01(\v2\x0f.bdso.v1.LedgerR\x06ledger\x12\x14\n" +
+	"\x05first\x18\x02 \x01(\x04R\x05first\x12\x12\n" +
+	"\x04last\x18\x03 \x01(\x04R\x04last\"q\n" +
+	"\vSignedQuery\x12'\n" +
+	"\x06ledger\x18\x01 \x01(\v2\x0f.bdso.v1.LedgerR\x06ledger\x12\x14\n" +
+	"\x05index\x18\x02 \x01(\x04R\x05index\x12#\n" +
+	"\rconflict_only\x18\x03 \x01(\bR\fconflictOnly\"\xd7\x03\n" +
 	"\x05Reply\x12\x12\n" +
 	"\x04call\x18\x01 \x01(\x04R\x04call\x12,\n" +
 	"\arefusal\x18\x02 \x01(\v2\x10.bdso.v1.RefusalH\x00R\arefusal\x12*\n" +
 	"\awelcome\x18\x03 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\awelcome\x12,\n" +
-	"\baccepted\x18\x04 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\baccepted\x12(\n" +
-	"\x06stored\x18\x05 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\x06stored\x12\x14\n" +
+	"\baccepted\x18\x04 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\baccepted\x12)\n" +
+	"\x06stored\x18\x05 \x01(\v2\x0f.bdso.v1.StoredH\x00R\x06stored\x12\x14\n" +
 	"\x04page\x18\x06 \x01(\fH\x00R\x04page\x12\x14\n" +
 	"\x04held\x18\a \x01(\fH\x00R\x04held\x12,\n" +
 	"\arecords\x18\b \x01(\v2\x10.bdso.v1.RecordsH\x00R\arecords\x12)\n" +
-	"\x06status\x18\t \x01(\v2\x0f.bdso.v1.StatusH\x00R\x06statusB\x04\n" +
+	"\x06status\x18\t \x01(\v2\x0f.bdso.v1.StatusH\x00R\x06status\x12#\n" +
+	"\x04head\x18\n" +
+	" \x01(\v2\r.bdso.v1.HeadH\x00R\x04head\x12,\n" +
+	"\aentries\x18\v \x01(\v2\x10.bdso.v1.EntriesH\x00R\aentries\x12)\n" +
+	"\x06signed\x18\f \x01(\v2\x0f.bdso.v1.SignedH\x00R\x06signedB\x04\n" +
 	"\x02of\"K\n" +
 	"\aRefusal\x12(\n" +
 	"\x04code\x18\x01 \x01(\x0e2\x14.bdso.v1.RefusalCodeR\x04code\x12\x16\n" +
@@ -941,14 +1506,27 @@ const file_client_proto_rawDesc = "" +
 	"\x06Status\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x12-\n" +
 	"\bprogress\x18\x02 \x01(\v2\x11.bdso.v1.ProgressR\bprogress\x12\x1b\n" +
-	"\tdisk_full\x18\x03 \x01(\bR\bdiskFull*\xb7\x01\n" +
+	"\tdisk_full\x18\x03 \x01(\bR\bdiskFull\"\x1e\n" +
+	"\x06Stored\x12\x14\n" +
+	"\x05first\x18\x01 \x01(\x04R\x05first\"2\n" +
+	"\x04Head\x12\x16\n" +
+	"\x06length\x18\x01 \x01(\x04R\x06length\x12\x12\n" +
+	"\x04hash\x18\x02 \x01(\fR\x04hash\"e\n" +
+	"\aEntries\x12\x1a\n" +
+	"\bprevious\x18\x01 \x01(\fR\bprevious\x12*\n" +
+	"\arecords\x18\x02 \x01(\v2\x10.bdso.v1.RecordsR\arecords\x12\x12\n" +
+	"\x04rest\x18\x03 \x01(\fR\x04rest\"$\n" +
+	"\x06Signed\x12\x1a\n" +
+	"\brequests\x18\x01 \x03(\fR\brequests*\xec\x01\n" +
 	"\vRefusalCode\x12\x1c\n" +
 	"\x18REFUSAL_CODE_UNSPECIFIED\x10\x00\x12\x18\n" +
 	"\x14REFUSAL_CODE_INVALID\x10\x01\x12\x17\n" +
 	"\x13REFUSAL_CODE_DENIED\x10\x02\x12\x1b\n" +
 	"\x17REFUSAL_CODE_OVERLOADED\x10\x03\x12\x1e\n" +
 	"\x1aREFUSAL_CODE_WRONG_CLUSTER\x10\x04\x12\x1a\n" +
-	"\x16REFUSAL_CODE_DISK_FULL\x10\x05B+Z)github.com/bdso-project/bdso/protocols/pbb\x06proto3"
+	"\x16REFUSAL_CODE_DISK_FULL\x10\x05\x12\x19\n" +
+	"\x15REFUSAL_CODE_CONFLICT\x10\x06\x12\x18\n" +
+	"\x14REFUSAL_CODE_NOT_YET\x10\aB+Z)github.com/bdso-project/bdso/protocols/pbb\x06proto3"
 
 var (
 	file_client_proto_rawDescOnce sync.Once
@@ -963,21 +1541,29 @@ func file_client_proto_rawDescGZIP() []byte {
 }
 
 var file_client_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_client_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_client_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
 var file_client_proto_goTypes = []any{
-	(RefusalCode)(0),   // 0: bdso.v1.RefusalCode
-	(*Hello)(nil),      // 1: bdso.v1.Hello
-	(*Scope)(nil),      // 2: bdso.v1.Scope
-	(*Empty)(nil),      // 3: bdso.v1.Empty
-	(*Query)(nil),      // 4: bdso.v1.Query
-	(*PageQuery)(nil),  // 5: bdso.v1.PageQuery
-	(*ProbeQuery)(nil), // 6: bdso.v1.ProbeQuery
-	(*FetchQuery)(nil), // 7: bdso.v1.FetchQuery
-	(*Reply)(nil),      // 8: bdso.v1.Reply
-	(*Refusal)(nil),    // 9: bdso.v1.Refusal
-	(*Records)(nil),    // 10: bdso.v1.Records
-	(*Status)(nil),     // 11: bdso.v1.Status
-	(*Progress)(nil),   // 12: bdso.v1.Progress
+	(RefusalCode)(0),     // 0: bdso.v1.RefusalCode
+	(*Hello)(nil),        // 1: bdso.v1.Hello
+	(*Scope)(nil),        // 2: bdso.v1.Scope
+	(*Empty)(nil),        // 3: bdso.v1.Empty
+	(*Query)(nil),        // 4: bdso.v1.Query
+	(*PageQuery)(nil),    // 5: bdso.v1.PageQuery
+	(*ProbeQuery)(nil),   // 6: bdso.v1.ProbeQuery
+	(*FetchQuery)(nil),   // 7: bdso.v1.FetchQuery
+	(*Ledger)(nil),       // 8: bdso.v1.Ledger
+	(*HeadQuery)(nil),    // 9: bdso.v1.HeadQuery
+	(*EntriesQuery)(nil), // 10: bdso.v1.EntriesQuery
+	(*SignedQuery)(nil),  // 11: bdso.v1.SignedQuery
+	(*Reply)(nil),        // 12: bdso.v1.Reply
+	(*Refusal)(nil),      // 13: bdso.v1.Refusal
+	(*Records)(nil),      // 14: bdso.v1.Records
+	(*Status)(nil),       // 15: bdso.v1.Status
+	(*Stored)(nil),       // 16: bdso.v1.Stored
+	(*Head)(nil),         // 17: bdso.v1.Head
+	(*Entries)(nil),      // 18: bdso.v1.Entries
+	(*Signed)(nil),       // 19: bdso.v1.Signed
+	(*Progress)(nil),     // 20: bdso.v1.Progress
 }
 var file_client_proto_depIdxs = []int32{
 	3,  // 0: bdso.v1.Scope.names:type_name -> bdso.v1.Empty
@@ -985,21 +1571,31 @@ var file_client_proto_depIdxs = []int32{
 	6,  // 2: bdso.v1.Query.probe:type_name -> bdso.v1.ProbeQuery
 	7,  // 3: bdso.v1.Query.fetch:type_name -> bdso.v1.FetchQuery
 	3,  // 4: bdso.v1.Query.status:type_name -> bdso.v1.Empty
-	2,  // 5: bdso.v1.PageQuery.scope:type_name -> bdso.v1.Scope
-	2,  // 6: bdso.v1.ProbeQuery.scope:type_name -> bdso.v1.Scope
-	9,  // 7: bdso.v1.Reply.refusal:type_name -> bdso.v1.Refusal
-	3,  // 8: bdso.v1.Reply.welcome:type_name -> bdso.v1.Empty
-	3,  // 9: bdso.v1.Reply.accepted:type_name -> bdso.v1.Empty
-	3,  // 10: bdso.v1.Reply.stored:type_name -> bdso.v1.Empty
-	10, // 11: bdso.v1.Reply.records:type_name -> bdso.v1.Records
-	11, // 12: bdso.v1.Reply.status:type_name -> bdso.v1.Status
-	0,  // 13: bdso.v1.Refusal.code:type_name -> bdso.v1.RefusalCode
-	12, // 14: bdso.v1.Status.progress:type_name -> bdso.v1.Progress
-	15, // [15:15] is the sub-list for method output_type
-	15, // [15:15] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	9,  // 5: bdso.v1.Query.head:type_name -> bdso.v1.HeadQuery
+	10, // 6: bdso.v1.Query.entries:type_name -> bdso.v1.EntriesQuery
+	11, // 7: bdso.v1.Query.signed:type_name -> bdso.v1.SignedQuery
+	2,  // 8: bdso.v1.PageQuery.scope:type_name -> bdso.v1.Scope
+	2,  // 9: bdso.v1.ProbeQuery.scope:type_name -> bdso.v1.Scope
+	8,  // 10: bdso.v1.HeadQuery.ledger:type_name -> bdso.v1.Ledger
+	8,  // 11: bdso.v1.EntriesQuery.ledger:type_name -> bdso.v1.Ledger
+	8,  // 12: bdso.v1.SignedQuery.ledger:type_name -> bdso.v1.Ledger
+	13, // 13: bdso.v1.Reply.refusal:type_name -> bdso.v1.Refusal
+	3,  // 14: bdso.v1.Reply.welcome:type_name -> bdso.v1.Empty
+	3,  // 15: bdso.v1.Reply.accepted:type_name -> bdso.v1.Empty
+	16, // 16: bdso.v1.Reply.stored:type_name -> bdso.v1.Stored
+	14, // 17: bdso.v1.Reply.records:type_name -> bdso.v1.Records
+	15, // 18: bdso.v1.Reply.status:type_name -> bdso.v1.Status
+	17, // 19: bdso.v1.Reply.head:type_name -> bdso.v1.Head
+	18, // 20: bdso.v1.Reply.entries:type_name -> bdso.v1.Entries
+	19, // 21: bdso.v1.Reply.signed:type_name -> bdso.v1.Signed
+	0,  // 22: bdso.v1.Refusal.code:type_name -> bdso.v1.RefusalCode
+	20, // 23: bdso.v1.Status.progress:type_name -> bdso.v1.Progress
+	14, // 24: bdso.v1.Entries.records:type_name -> bdso.v1.Records
+	25, // [25:25] is the sub-list for method output_type
+	25, // [25:25] is the sub-list for method input_type
+	25, // [25:25] is the sub-list for extension type_name
+	25, // [25:25] is the sub-list for extension extendee
+	0,  // [0:25] is the sub-list for field type_name
 }
 
 func init() { file_client_proto_init() }
@@ -1017,8 +1613,11 @@ func file_client_proto_init() {
 		(*Query_Probe)(nil),
 		(*Query_Fetch)(nil),
 		(*Query_Status)(nil),
+		(*Query_Head)(nil),
+		(*Query_Entries)(nil),
+		(*Query_Signed)(nil),
 	}
-	file_client_proto_msgTypes[7].OneofWrappers = []any{
+	file_client_proto_msgTypes[11].OneofWrappers = []any{
 		(*Reply_Refusal)(nil),
 		(*Reply_Welcome)(nil),
 		(*Reply_Accepted)(nil),
@@ -1027,6 +1626,9 @@ func file_client_proto_init() {
 		(*Reply_Held)(nil),
 		(*Reply_Records)(nil),
 		(*Reply_Status)(nil),
+		(*Reply_Head)(nil),
+		(*Reply_Entries)(nil),
+		(*Reply_Signed)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1034,7 +1636,7 @@ func file_client_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_client_proto_rawDesc), len(file_client_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   11,
+			NumMessages:   19,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -4,10 +4,11 @@ package pb
 //go:generate go run github.com/bufbuild/buf/cmd/buf@v1.75.0 generate
 
 import (
-	"fmt"
+	"errors"
 
 	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
 )
 
 // Marshal encodes a message whose strings are all valid UTF-8.
@@ -19,21 +20,36 @@ func Marshal(m proto.Message) []byte {
 	return data
 }
 
-// Unmarshal decodes a peer's message. Two bytes of input can stand for a
-// hundred of memory, so it first checks that the message has at most maxFields
-// fields, each element of a list counted.
+// Unmarshal decodes a peer's message. Two bytes of input can stand for a hundred of
+// memory, so it first checks that the message has at most maxFields fields, counting
+// each element of a list and the fields of the messages inside.
 func Unmarshal(data []byte, m proto.Message, maxFields int) error {
-	for rest, fields := data, 0; len(rest) > 0; fields++ {
-		if fields == maxFields {
-			return fmt.Errorf("more than %d fields", maxFields)
+	if err := countFields(data, m.ProtoReflect().Descriptor(), &maxFields); err != nil {
+		return err
+	}
+	return proto.Unmarshal(data, m)
+}
+
+// countFields recurses no deeper than the message types do, and none contains itself.
+func countFields(data []byte, of protoreflect.MessageDescriptor, left *int) error {
+	for len(data) > 0 {
+		if *left--; *left < 0 {
+			return errors.New("the message has too many fields")
 		}
-		_, _, n := protowire.ConsumeField(rest)
+		number, kind, n := protowire.ConsumeField(data)
 		if n < 0 {
 			return protowire.ParseError(n)
 		}
-		rest = rest[n:]
+		if field := of.Fields().ByNumber(number); kind == protowire.BytesType && field != nil && field.Message() != nil {
+			_, _, tag := protowire.ConsumeTag(data)
+			inner, _ := protowire.ConsumeBytes(data[tag:])
+			if err := countFields(inner, field.Message(), left); err != nil {
+				return err
+			}
+		}
+		data = data[n:]
 	}
-	return proto.Unmarshal(data, m)
+	return nil
 }
 
 // HasUnknown reports whether a decoded message has fields of a later version.

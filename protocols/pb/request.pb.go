@@ -25,7 +25,12 @@ type RequestKind int32
 
 const (
 	RequestKind_REQUEST_KIND_UNSPECIFIED RequestKind = 0
-	RequestKind_REQUEST_KIND_ADD         RequestKind = 1
+	// Adds the records to a set.
+	RequestKind_REQUEST_KIND_ADD RequestKind = 1
+	// Appends them to the author's single-writer ledger.
+	RequestKind_REQUEST_KIND_APPEND RequestKind = 2
+	// Appends them to an ordered ledger.
+	RequestKind_REQUEST_KIND_ORDER RequestKind = 3
 )
 
 // Enum value maps for RequestKind.
@@ -33,10 +38,14 @@ var (
 	RequestKind_name = map[int32]string{
 		0: "REQUEST_KIND_UNSPECIFIED",
 		1: "REQUEST_KIND_ADD",
+		2: "REQUEST_KIND_APPEND",
+		3: "REQUEST_KIND_ORDER",
 	}
 	RequestKind_value = map[string]int32{
 		"REQUEST_KIND_UNSPECIFIED": 0,
 		"REQUEST_KIND_ADD":         1,
+		"REQUEST_KIND_APPEND":      2,
+		"REQUEST_KIND_ORDER":       3,
 	}
 )
 
@@ -84,7 +93,11 @@ type RequestHeader struct {
 	// The name that the request writes to.
 	Name string `protobuf:"bytes,5,opt,name=name,proto3" json:"name,omitempty"`
 	// The length in bytes of each record.
-	Sizes         []uint32 `protobuf:"varint,6,rep,packed,name=sizes,proto3" json:"sizes,omitempty"`
+	Sizes []uint32 `protobuf:"varint,6,rep,packed,name=sizes,proto3" json:"sizes,omitempty"`
+	// For an append: the index of the first record, from 1, and the hash of the entry
+	// before it, which is all zeros before the first.
+	First         uint64 `protobuf:"varint,7,opt,name=first,proto3" json:"first,omitempty"`
+	Previous      []byte `protobuf:"bytes,8,opt,name=previous,proto3" json:"previous,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -161,21 +174,39 @@ func (x *RequestHeader) GetSizes() []uint32 {
 	return nil
 }
 
+func (x *RequestHeader) GetFirst() uint64 {
+	if x != nil {
+		return x.First
+	}
+	return 0
+}
+
+func (x *RequestHeader) GetPrevious() []byte {
+	if x != nil {
+		return x.Previous
+	}
+	return nil
+}
+
 var File_request_proto protoreflect.FileDescriptor
 
 const file_request_proto_rawDesc = "" +
 	"\n" +
-	"\rrequest.proto\x12\abdso.v1\"\xab\x01\n" +
+	"\rrequest.proto\x12\abdso.v1\"\xdd\x01\n" +
 	"\rRequestHeader\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x16\n" +
 	"\x06author\x18\x02 \x01(\fR\x06author\x12\x14\n" +
 	"\x05nonce\x18\x03 \x01(\fR\x05nonce\x12(\n" +
 	"\x04kind\x18\x04 \x01(\x0e2\x14.bdso.v1.RequestKindR\x04kind\x12\x12\n" +
 	"\x04name\x18\x05 \x01(\tR\x04name\x12\x14\n" +
-	"\x05sizes\x18\x06 \x03(\rR\x05sizes*A\n" +
+	"\x05sizes\x18\x06 \x03(\rR\x05sizes\x12\x14\n" +
+	"\x05first\x18\a \x01(\x04R\x05first\x12\x1a\n" +
+	"\bprevious\x18\b \x01(\fR\bprevious*r\n" +
 	"\vRequestKind\x12\x1c\n" +
 	"\x18REQUEST_KIND_UNSPECIFIED\x10\x00\x12\x14\n" +
-	"\x10REQUEST_KIND_ADD\x10\x01B+Z)github.com/bdso-project/bdso/protocols/pbb\x06proto3"
+	"\x10REQUEST_KIND_ADD\x10\x01\x12\x17\n" +
+	"\x13REQUEST_KIND_APPEND\x10\x02\x12\x16\n" +
+	"\x12REQUEST_KIND_ORDER\x10\x03B+Z)github.com/bdso-project/bdso/protocols/pbb\x06proto3"
 
 var (
 	file_request_proto_rawDescOnce sync.Once

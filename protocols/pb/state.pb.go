@@ -28,8 +28,14 @@ type RequestState struct {
 	// The request's place in the server's log, and its length there.
 	Place uint64 `protobuf:"varint,1,opt,name=place,proto3" json:"place,omitempty"`
 	Size  uint32 `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`
-	// The members whose endorsement has been delivered.
-	Endorsers uint64 `protobuf:"varint,3,opt,name=endorsers,proto3" json:"endorsers,omitempty"`
+	// The first delivered batch of each origin that endorses it.
+	Endorsements []*Slot     `protobuf:"bytes,3,rep,name=endorsements,proto3" json:"endorsements,omitempty"`
+	Kind         RequestKind `protobuf:"varint,8,opt,name=kind,proto3,enum=bdso.v1.RequestKind" json:"kind,omitempty"`
+	Name         string      `protobuf:"bytes,9,opt,name=name,proto3" json:"name,omitempty"`
+	// For an append, the ledger's owner.
+	Owner []byte `protobuf:"bytes,11,opt,name=owner,proto3" json:"owner,omitempty"`
+	// For an ordered request, the index of its first record.
+	First uint64 `protobuf:"varint,10,opt,name=first,proto3" json:"first,omitempty"`
 	// The fields below are kept only while the request is pending.
 	Digest []byte `protobuf:"bytes,4,opt,name=digest,proto3" json:"digest,omitempty"`
 	// The members whose budget the request counts against, and for how much.
@@ -85,9 +91,37 @@ func (x *RequestState) GetSize() uint32 {
 	return 0
 }
 
-func (x *RequestState) GetEndorsers() uint64 {
+func (x *RequestState) GetEndorsements() []*Slot {
 	if x != nil {
-		return x.Endorsers
+		return x.Endorsements
+	}
+	return nil
+}
+
+func (x *RequestState) GetKind() RequestKind {
+	if x != nil {
+		return x.Kind
+	}
+	return RequestKind_REQUEST_KIND_UNSPECIFIED
+}
+
+func (x *RequestState) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *RequestState) GetOwner() []byte {
+	if x != nil {
+		return x.Owner
+	}
+	return nil
+}
+
+func (x *RequestState) GetFirst() uint64 {
+	if x != nil {
+		return x.First
 	}
 	return 0
 }
@@ -124,11 +158,16 @@ var File_state_proto protoreflect.FileDescriptor
 
 const file_state_proto_rawDesc = "" +
 	"\n" +
-	"\vstate.proto\x12\abdso.v1\"\xba\x01\n" +
+	"\vstate.proto\x12\abdso.v1\x1a\fmember.proto\x1a\rrequest.proto\"\xb9\x02\n" +
 	"\fRequestState\x12\x14\n" +
 	"\x05place\x18\x01 \x01(\x04R\x05place\x12\x12\n" +
-	"\x04size\x18\x02 \x01(\rR\x04size\x12\x1c\n" +
-	"\tendorsers\x18\x03 \x01(\x04R\tendorsers\x12\x16\n" +
+	"\x04size\x18\x02 \x01(\rR\x04size\x121\n" +
+	"\fendorsements\x18\x03 \x03(\v2\r.bdso.v1.SlotR\fendorsements\x12(\n" +
+	"\x04kind\x18\b \x01(\x0e2\x14.bdso.v1.RequestKindR\x04kind\x12\x12\n" +
+	"\x04name\x18\t \x01(\tR\x04name\x12\x14\n" +
+	"\x05owner\x18\v \x01(\fR\x05owner\x12\x14\n" +
+	"\x05first\x18\n" +
+	" \x01(\x04R\x05first\x12\x16\n" +
 	"\x06digest\x18\x04 \x01(\fR\x06digest\x12\x1a\n" +
 	"\bsponsors\x18\x05 \x01(\x04R\bsponsors\x12\x12\n" +
 	"\x04cost\x18\x06 \x01(\rR\x04cost\x12\x1a\n" +
@@ -149,13 +188,17 @@ func file_state_proto_rawDescGZIP() []byte {
 var file_state_proto_msgTypes = make([]protoimpl.MessageInfo, 1)
 var file_state_proto_goTypes = []any{
 	(*RequestState)(nil), // 0: bdso.v1.RequestState
+	(*Slot)(nil),         // 1: bdso.v1.Slot
+	(RequestKind)(0),     // 2: bdso.v1.RequestKind
 }
 var file_state_proto_depIdxs = []int32{
-	0, // [0:0] is the sub-list for method output_type
-	0, // [0:0] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	1, // 0: bdso.v1.RequestState.endorsements:type_name -> bdso.v1.Slot
+	2, // 1: bdso.v1.RequestState.kind:type_name -> bdso.v1.RequestKind
+	2, // [2:2] is the sub-list for method output_type
+	2, // [2:2] is the sub-list for method input_type
+	2, // [2:2] is the sub-list for extension type_name
+	2, // [2:2] is the sub-list for extension extendee
+	0, // [0:2] is the sub-list for field type_name
 }
 
 func init() { file_state_proto_init() }
@@ -163,6 +206,8 @@ func file_state_proto_init() {
 	if File_state_proto != nil {
 		return
 	}
+	file_member_proto_init()
+	file_request_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

@@ -1,10 +1,13 @@
 package replica
 
 import (
+	"slices"
+
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/internal/state"
 )
 
 // advance echoes and delivers every batch that it can, and reports whether there
@@ -21,7 +24,11 @@ func (r *Replica) advance() bool {
 		}
 	}
 	for _, t := range tasks {
-		if !t.Decided && r.complete(t) && r.admit(t.Batch) {
+		switch {
+		case t.Decided || !r.complete(t):
+		case t.Recall:
+			r.broadcast.Recalled(t.Batch)
+		case r.admit(t.Batch):
 			r.broadcast.Echo(t.Batch)
 			advanced = true
 		}
@@ -32,8 +39,9 @@ func (r *Replica) advance() bool {
 // mayDeliver slows a member that is over its budget to one batch a tick. A
 // decided batch cannot be refused; but in catch-up one origin could run far
 // ahead of those that complete its requests, and fill memory with pending ones.
+// Only delivered debt counts: a liar must not be able to slow one server alone.
 func (r *Replica) mayDeliver(member identity.Member) bool {
-	if !r.overBudget(member) {
+	if r.pool.deliveredDebts[member] <= r.budgets.Member {
 		return true
 	}
 	p := &r.peers[member]
@@ -56,7 +64,7 @@ func (r *Replica) admit(b *brb.Batch) bool {
 	// A second is free only because another member pays. If it is honest, the
 	// batch that it seconds is delivered somewhere, and so will be here.
 	for _, digest := range b.Seconded {
-		if e := r.pool.entries[digest]; e != nil && e.Endorsers == 0 {
+		if e := r.pool.entries[digest]; e != nil && len(e.Endorsements) == 0 {
 			return false
 		}
 	}
@@ -86,36 +94,43 @@ func (r *Replica) apply(b *brb.Batch) {
 	r.out.Delivered = append(r.out.Delivered, b)
 	r.chargeFresh(b)
 	for _, digest := range b.Requests() {
-		r.count(b.Slot.Member, digest)
+		r.count(b.Slot, digest)
 	}
 }
 
-func (r *Replica) count(member identity.Member, digest protocols.Digest) {
+func (r *Replica) count(slot brb.Slot, digest protocols.Digest) {
 	held, _ := r.pool.locate(digest)
-	if held.Endorsers.Has(member) {
-		r.peers[member].repeats++
-		return
+	if held.Endorsers().Has(slot.Member) {
+		r.peers[slot.Member].repeats++
+		if slices.ContainsFunc(held.Endorsements, func(s brb.Slot) bool { return s.Origin == slot.Origin }) {
+			return
+		}
 	}
-	held.Endorsers = held.Endorsers.With(member)
+	wasStored := gset.Stored(r.committee, held.Endorsers())
+	held.Endorsements = append(held.Endorsements, slot)
 	e := r.pool.entries[digest]
 	if e == nil {
 		r.state.SaveSettled(digest, held)
-		return
+	} else {
+		r.pool.update(e, held)
 	}
-	e.Held = held
-	e.Endorsed = e.Endorsed || member == r.self
-	r.pool.touch(e)
-	if gset.Stored(r.committee, e.Endorsers) {
-		r.store(e)
+	switch {
+	case held.Kind == protocols.KindAppend:
+		r.countAppend(digest, held)
+	case held.Kind == protocols.KindAdd && !wasStored && gset.Stored(r.committee, held.Endorsers()):
+		r.store(digest, held)
 	}
 }
 
-func (r *Replica) store(e *entry) {
-	request := r.pool.load(e)
+func (r *Replica) store(digest protocols.Digest, held state.Held) {
+	request := r.pool.load(digest, held)
 	if request == nil {
 		return
 	}
-	r.state.AddRecords(e.Place, request)
-	r.pool.settle(e)
-	r.out.Settled = append(r.out.Settled, Settlement{Request: e.Digest, Records: len(request.IDs)})
+	r.state.AddRecords(held.Place, request)
+	if e := r.pool.entries[digest]; e != nil {
+		r.pool.settle(e)
+	}
+	r.out.Added += len(request.IDs)
+	r.out.Settled = append(r.out.Settled, Settlement{Request: digest})
 }

@@ -21,26 +21,47 @@ type reminder struct {
 	due   protocols.Tick
 }
 
-// Submit takes a client's request. If it is neither stored nor refused, this
-// server has endorsed it, and it will show in [Output.Settled]. The result, like
-// all output, must wait for the next sync.
-func (r *Replica) Submit(verified protocols.VerifiedRequest) (stored bool, refusal *protocols.Refusal) {
+// Submit takes a client's request. If it returns no outcome, this server has endorsed
+// the request, and the outcome will show in [Output.Settled]. The result, like all
+// output, must wait for the next sync.
+func (r *Replica) Submit(verified protocols.VerifiedRequest) *protocols.Outcome {
 	request := verified.Request()
-	if !r.access.Allows(request.Author, protocols.Write, request.Name) {
-		return false, protocols.Deny(protocols.Write, request.Name)
+	switch {
+	case request.Kind == protocols.KindOrder:
+		return refuse(protocols.Refuse(protocols.Invalid, "ordered ledgers are off in this cluster"))
+	case !r.access.Allows(request.Author, protocols.Write, request.Name):
+		return refuse(protocols.Deny(protocols.Write, request.Name))
+	case request.Kind == protocols.KindAppend:
+		return r.submitAppend(request)
+	case r.pool.entries[request.Digest] == nil && r.holdsAll(request):
+		return &protocols.Outcome{}
 	}
+	return r.takeOn(request)
+}
+
+// refuse returns the outcome for a refusal, or nil for none.
+func refuse(refusal *protocols.Refusal) *protocols.Outcome {
+	if refusal == nil {
+		return nil
+	}
+	return &protocols.Outcome{Refusal: refusal}
+}
+
+// takeOn saves and endorses a request that is not stored.
+func (r *Replica) takeOn(request *protocols.Request) *protocols.Outcome {
 	e := r.pool.entries[request.Digest]
 	if e == nil {
-		// This covers a request that is settled, so none is in the log twice.
-		if r.holdsAll(request) {
-			return true, nil
-		}
 		if refusal := r.checkBudget(request.Author, cost(request)); refusal != nil {
-			return false, refusal
+			return refuse(refusal)
 		}
-		e = r.hold(request)
+		if held, shelved := r.state.Settled(request.Digest); shelved {
+			e = r.pool.revive(held, request)
+			r.watch(e)
+		} else {
+			e = r.hold(request)
+		}
 	}
-	return false, r.endorse(e)
+	return refuse(r.endorse(e))
 }
 
 func (r *Replica) holdsAll(request *protocols.Request) bool {
@@ -66,7 +87,9 @@ func (r *Replica) checkBudget(author identity.PublicKey, cost int) *protocols.Re
 func (r *Replica) hold(request *protocols.Request) *entry {
 	e := r.pool.add(request)
 	delete(r.gathering.lacking, e.Digest)
-	r.watch(e)
+	if r.watch(e); e.Kind == protocols.KindAppend {
+		r.openAppend(e, request)
+	}
 	return e
 }
 
@@ -77,7 +100,10 @@ func (r *Replica) endorse(e *entry) *protocols.Refusal {
 	if e.Endorsed {
 		return nil
 	}
-	if e.Endorsers == 0 && !e.Sponsors.Has(r.self) {
+	if refusal := r.checkAppend(e); refusal != nil {
+		return refusal
+	}
+	if len(e.Endorsements) == 0 && !e.Sponsors.Has(r.self) {
 		if refusal := r.checkBudget(e.Author, int(e.Cost)); refusal != nil {
 			return refusal
 		}
@@ -98,7 +124,7 @@ func (r *Replica) seal() bool {
 	queue := r.endorsing.queue
 	for ; len(queue) > 0 && len(fresh)+len(seconded) < brb.MaxEndorsements; queue = queue[1:] {
 		switch e := queue[0]; {
-		case e.settled || e.Endorsers.Has(r.self):
+		case e.settled || e.Endorsers().Has(r.self):
 		case e.Sponsors.Has(r.self):
 			fresh = append(fresh, e.Digest)
 		default:
@@ -126,31 +152,6 @@ func (r *Replica) requeue() {
 	for _, e := range r.pool.oldestFirst() {
 		if e.Endorsed && !inFlight[e.Digest] {
 			r.endorsing.queue = append(r.endorsing.queue, e)
-		}
-	}
-}
-
-func (r *Replica) watch(e *entry) {
-	r.endorsing.young = append(r.endorsing.young, reminder{e, r.now + linger})
-}
-
-// endorseLingering endorses valid requests that stay below their threshold, so
-// that a client that dies halfway leaves nothing half done. A server that is
-// catching up holds back: what it sees lingering was most likely stored long ago.
-func (r *Replica) endorseLingering() {
-	behind := r.broadcast.Behind()
-	for _, queue := range []*[]reminder{&r.endorsing.young, &r.endorsing.parked} {
-		for checks := 0; checks < lingerChecks && len(*queue) > 0 && (*queue)[0].due <= r.now; {
-			e := (*queue)[0].entry
-			(*queue)[0] = reminder{}
-			*queue = (*queue)[1:]
-			if e.request = nil; e.settled || e.Endorsed {
-				continue
-			}
-			checks++
-			if behind || !r.access.Allows(e.Author, protocols.Write, e.Name) || r.endorse(e) != nil {
-				r.endorsing.parked = append(r.endorsing.parked, reminder{e, r.now + linger})
-			}
 		}
 	}
 }

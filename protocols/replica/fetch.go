@@ -12,8 +12,9 @@ import (
 // A supplier is a member as a source of batches and requests. It has at most
 // one Want to answer.
 type supplier struct {
-	asked  *ask
-	nextID uint64
+	asked     *ask
+	nextID    uint64
+	doublings int
 	// slowUntil ranks the suppliers. A slow or failed answer pushes it into the
 	// future, and a member is asked only if no other holder ranks clearly better.
 	// So a liar can hold up a fetch once, but not again and again.
@@ -41,7 +42,14 @@ type reason struct {
 const slowFactor = 8
 
 func (s *supplier) expire(now protocols.Tick) {
-	if s.asked != nil && now-s.asked.at >= fetchTimeout {
+	if s.asked != nil && now-s.asked.at >= fetchTimeout<<s.doublings {
+		s.giveUp(now)
+		s.doublings = min(s.doublings+1, maxDoublings)
+	}
+}
+
+func (s *supplier) giveUp(now protocols.Tick) {
+	if s.asked != nil {
 		s.asked, s.slowUntil = nil, now+fetchPenalty
 	}
 }
@@ -76,7 +84,7 @@ func (r *Replica) worthFetching(t brb.Task) bool {
 		return false
 	}
 	if t.Decided {
-		return t.Depth == 0 || !r.overBudget(t.Slot.Member)
+		return t.Depth == 0 || t.Batch == nil || !r.overBudget(t.Slot.Member)
 	}
 	return r.now >= r.gathering.jobs[t.Digest].since+fetchDelay && !r.overBudget(t.Slot.Member)
 }
@@ -99,7 +107,7 @@ func (r *Replica) ask(member identity.Member, tasks []brb.Task) {
 				break
 			}
 			// A second gets no echo before its request has come by another batch.
-			if (w.fresh || t.Decided) && r.gathering.lacking[w.digest] > 0 && !r.awaited(w.digest) {
+			if (w.fresh || t.Decided || t.Recall) && r.gathering.lacking[w.digest] > 0 && !r.awaited(w.digest) {
 				a.requests, a.reasons[w.digest] = append(a.requests, w.digest), reason{t.Slot.Member, w.fresh, t.Decided}
 			}
 		}
@@ -149,6 +157,9 @@ func (r *Replica) onSupply(from identity.Member, m *Message) {
 		return
 	}
 	p.asked, p.slowUntil = nil, r.now+slowFactor*(r.now-a.at)
+	if r.now-a.at < fetchPatience && m.size >= supplyBytes {
+		p.doublings = 0
+	}
 	for _, b := range m.batches {
 		if _, asked := a.reasons[b.Digest]; asked {
 			r.broadcast.OnSend(b)

@@ -77,12 +77,12 @@ func Decode(committee *identity.Committee, channel Channel, data []byte) (*Messa
 		m.batches, err = verifyBatches(committee, data)
 	case Echo, Ready:
 		var votes pb.Votes
-		if err = pb.Unmarshal(data, &votes, maxVotes); err == nil {
+		if err = pb.Unmarshal(data, &votes, fieldsPerVote*maxVotes); err == nil {
 			m.votes, err = parseVotes(committee, votes.GetVotes())
 		}
 	case Progress:
 		var progress pb.Progress
-		if err = pb.Unmarshal(data, &progress, committee.N()*brb.MaxIncarnations); err == nil {
+		if err = pb.Unmarshal(data, &progress, brb.MaxProgressFields); err == nil {
 			m.progress, err = brb.ParseProgress(committee, &progress)
 		}
 	case Want:
@@ -98,7 +98,7 @@ func Decode(committee *identity.Committee, channel Channel, data []byte) (*Messa
 
 func (m *Message) decodeWant(committee *identity.Committee, data []byte) (err error) {
 	var want pb.Want
-	if err := pb.Unmarshal(data, &want, maxWanted+2); err != nil {
+	if err := pb.Unmarshal(data, &want, fieldsPerVote*maxWanted+2); err != nil {
 		return err
 	}
 	m.id = want.GetId()

@@ -13,11 +13,15 @@ type Budgets struct {
 	// batches get no echo. It is above Own, so a correct member never reaches it
 	// for long.
 	Member int
+	// Patience is how long a request stays on the budgets before it can be written off.
+	Patience protocols.Tick
 }
 
 // DefaultBudgets returns the budgets that servers run with. All servers of a
 // cluster must use the same.
-func DefaultBudgets() Budgets { return Budgets{Client: 8 << 20, Own: 32 << 20, Member: 64 << 20} }
+func DefaultBudgets() Budgets {
+	return Budgets{Client: 8 << 20, Own: 32 << 20, Member: 64 << 20, Patience: 60 * protocols.TicksPerSecond}
+}
 
 const (
 	// requestOverhead and recordOverhead stand for the memory that a pending
@@ -31,13 +35,18 @@ const (
 	// lingerChecks is how many lingering requests one tick looks at, per queue.
 	lingerChecks = 256
 
+	// shelfLife is how long a ledger's book stays in memory after its last use.
+	shelfLife protocols.Tick = 5 * protocols.TicksPerSecond
+
 	// maxRepeats is how many endorsements a member may repeat before its batches
-	// get no echo; one is forgiven each second. Only a member that lost its disk
-	// has cause to repeat any, and each takes room in every server's log.
-	maxRepeats = 16 << 10
+	// get no echo, and repeatsForgiven how many are forgiven each minute. Only a member
+	// that lost its disk has cause to repeat any, and each takes room in every log.
+	maxRepeats      = 16 << 10
+	repeatsForgiven = 16
 
 	// maxVotes is the most votes in one frame.
-	maxVotes = 1024
+	maxVotes      = 1024
+	fieldsPerVote = 6
 	// maxWanted is the most batches, and the most requests, that one Want names.
 	maxWanted = 256
 	// supplyBytes is the size at which a Supply is full.
@@ -54,8 +63,10 @@ const (
 	// fetchPatience is how long one member has to supply a thing before another
 	// is asked as well.
 	fetchPatience protocols.Tick = protocols.TicksPerSecond / 2
-	// fetchTimeout is when a Want counts as lost.
+	// fetchTimeout is when a Want counts as lost. It doubles with each that is, up to
+	// maxDoublings times, so that a slow link gets its answer through in the end.
 	fetchTimeout protocols.Tick = 2 * protocols.TicksPerSecond
+	maxDoublings                = 5
 	// fetchPenalty is how long a member that failed to supply is passed over, if
 	// another can be asked.
 	fetchPenalty protocols.Tick = 5 * protocols.TicksPerSecond

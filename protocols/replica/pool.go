@@ -13,11 +13,12 @@ import (
 // An entry is a request that this server holds, below its threshold.
 type entry struct {
 	state.Pending
-	protocols.Header
+	Author identity.PublicKey
 	// request lacks its bytes. It is dropped once the entry lingers, and read
 	// back if it is needed after all.
 	request *protocols.Request
 
+	since                 protocols.Tick
 	dirty, saved, settled bool
 }
 
@@ -27,19 +28,19 @@ type pool struct {
 	state   *state.State
 	self    identity.Member
 	entries map[protocols.Digest]*entry
-	// debts is the cost of what each member sponsors, and clientDebts splits this
-	// server's own by author.
-	debts       []int
-	clientDebts map[identity.PublicKey]int
-	next        state.Place
-	savedNext   state.Place
-	dirty       []*entry
+	// debts is the cost of what each member sponsors, and deliveredDebts the part of it
+	// that all correct servers agree on. clientDebts splits this server's own by author.
+	debts, deliveredDebts []int
+	clientDebts           map[identity.PublicKey]int
+	next                  state.Place
+	savedNext             state.Place
+	dirty                 []*entry
 }
 
 func loadPool(s *state.State, committee *identity.Committee, self identity.Member) pool {
 	p := pool{
 		state: s, self: self, entries: map[protocols.Digest]*entry{},
-		debts: make([]int, committee.N()), clientDebts: map[identity.PublicKey]int{},
+		debts: make([]int, committee.N()), deliveredDebts: make([]int, committee.N()), clientDebts: map[identity.PublicKey]int{},
 		next: s.NextPlace(),
 	}
 	p.savedNext = p.next
@@ -49,7 +50,7 @@ func loadPool(s *state.State, committee *identity.Committee, self identity.Membe
 			break
 		}
 		pending.Sponsors &= committee.All()
-		e := &entry{Pending: pending, Header: request.Header, saved: true}
+		e := &entry{Pending: pending, Author: request.Author, saved: true}
 		p.entries[e.Digest] = e
 		p.account(e, e.Sponsors, +1)
 	}
@@ -62,12 +63,21 @@ func cost(r *protocols.Request) int {
 
 // add saves a request that this server does not hold.
 func (p *pool) add(r *protocols.Request) *entry {
+	p.state.SaveRequest(p.next, r)
+	p.next++
+	return p.enter(state.HeldAt(p.next-1, r), r)
+}
+
+// revive makes a settled request pending again.
+func (p *pool) revive(held state.Held, r *protocols.Request) *entry {
+	p.state.DeleteSettled(r.Digest)
+	return p.enter(held, r)
+}
+
+func (p *pool) enter(held state.Held, r *protocols.Request) *entry {
 	summary := *r
 	summary.Bytes = nil
-	held := state.Held{Place: p.next, Size: uint32(len(r.Bytes))}
-	e := &entry{Pending: state.Pending{Held: held, Digest: r.Digest, Cost: uint32(cost(r))}, Header: r.Header, request: &summary}
-	p.state.SaveRequest(e.Place, r.Bytes)
-	p.next++
+	e := &entry{Pending: state.Pending{Held: held, Digest: r.Digest, Cost: uint32(cost(r))}, Author: r.Author, request: &summary}
 	p.entries[e.Digest] = e
 	p.touch(e)
 	return e
@@ -81,13 +91,13 @@ func (p *pool) locate(digest protocols.Digest) (state.Held, bool) {
 	return p.state.Settled(digest)
 }
 
-// load returns the entry's request, perhaps without its bytes; or nil if the
-// store is damaged.
-func (p *pool) load(e *entry) *protocols.Request {
-	if e.request != nil {
+// load returns a request that is held, perhaps without its bytes; or nil if the store
+// is damaged.
+func (p *pool) load(digest protocols.Digest, held state.Held) *protocols.Request {
+	if e := p.entries[digest]; e != nil && e.request != nil {
 		return e.request
 	}
-	return p.state.Request(e.Held, e.Digest)
+	return p.state.Request(held, digest)
 }
 
 // charge counts a request against a member's budget, once.
@@ -99,9 +109,19 @@ func (p *pool) charge(e *entry, sponsor identity.Member) {
 	}
 }
 
+// update records the delivered endorsements of a pending request.
+func (p *pool) update(e *entry, held state.Held) {
+	p.account(e, e.Sponsors, -1)
+	e.Held, e.Endorsed = held, e.Endorsed || held.Endorsers().Has(p.self)
+	p.account(e, e.Sponsors, +1)
+	p.touch(e)
+}
+
 func (p *pool) account(e *entry, sponsors identity.MemberSet, sign int) {
 	for m := range sponsors.Members() {
-		p.debts[m] += sign * int(e.Cost)
+		if p.debts[m] += sign * int(e.Cost); e.Endorsers().Has(m) {
+			p.deliveredDebts[m] += sign * int(e.Cost)
+		}
 	}
 	if sponsors.Has(p.self) {
 		if p.clientDebts[e.Author] += sign * int(e.Cost); p.clientDebts[e.Author] == 0 {

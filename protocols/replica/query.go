@@ -6,6 +6,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/internal/state"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -20,6 +21,27 @@ type Reader struct {
 	Caller identity.PublicKey
 	// PageSize is [gset.PageSize] everywhere but in the simulator.
 	PageSize int
+}
+
+// maxCallFields bounds the fields of a query or a reply. The largest hold two progresses.
+const maxCallFields = 2*brb.MaxProgressFields + 1024
+
+// ParseQuery decodes a client's frame.
+func ParseQuery(frame []byte) (*pb.Query, error) {
+	query := new(pb.Query)
+	if pb.Unmarshal(frame, query, maxCallFields) != nil {
+		return nil, errors.New("the query is malformed")
+	}
+	return query, nil
+}
+
+// ParseReply decodes a server's frame.
+func ParseReply(frame []byte) (*pb.Reply, error) {
+	reply := new(pb.Reply)
+	if pb.Unmarshal(frame, reply, maxCallFields) != nil {
+		return nil, errors.New("it sent a malformed reply")
+	}
+	return reply, nil
 }
 
 // Answer returns the reply to a query, which may be a refusal. An error means
@@ -47,6 +69,12 @@ func (r Reader) answer(view *state.View, q *pb.Query) (*pb.Reply, error) {
 		return r.probe(view, of.Probe)
 	case *pb.Query_Fetch:
 		return r.fetch(view, of.Fetch)
+	case *pb.Query_Head:
+		return r.head(view, of.Head)
+	case *pb.Query_Entries:
+		return r.entries(view, of.Entries)
+	case *pb.Query_Signed:
+		return r.signed(view, of.Signed)
 	case *pb.Query_Status:
 		return &pb.Reply{Of: &pb.Reply_Status{Status: &pb.Status{Progress: view.Progress(r.Committee).Proto()}}}, nil
 	}
@@ -84,7 +112,9 @@ func (r Reader) listing(view *state.View, scope *pb.Scope) (listing, error) {
 	return listing{
 		width: protocols.ObjectKeySize,
 		scan: func(above []byte, visit func([]byte) bool) {
-			view.ScanNames(above, func(key []byte) bool { return !visible(key) || visit(key) })
+			if r.Access.AllowsSome(r.Caller, protocols.Read) {
+				view.ScanNames(above, func(key []byte) bool { return !visible(key) || visit(key) })
+			}
 		},
 		has: func(key []byte) bool { return visible(key) && view.HasName(key) },
 	}, nil

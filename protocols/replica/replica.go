@@ -23,6 +23,8 @@ type Config struct {
 	Access    protocols.Access
 	Budgets   Budgets
 	Storage   protocols.Writer
+	// Reckless makes the server endorse appends that conflict. It is for liars.
+	Reckless bool
 }
 
 // Output is what follows from the inputs since the last flush. None of it may
@@ -33,6 +35,8 @@ type Output struct {
 	Settled []Settlement
 	// Delivered lists the batches that were delivered, in order.
 	Delivered []*brb.Batch
+	// Added and Appended count the records put into sets and into ledgers.
+	Added, Appended int
 	// Conflicts lists slots whose origin has signed two different batches.
 	Conflicts []brb.Slot
 	// Reborn says that the server found a batch of its own that it had forgotten.
@@ -42,9 +46,7 @@ type Output struct {
 // A Settlement is the final answer to a request.
 type Settlement struct {
 	Request protocols.Digest
-	Records int
-	// Refusal is nil if the request's records are stored.
-	Refusal *protocols.Refusal
+	protocols.Outcome
 }
 
 // A Replica is one server's state. It is not safe for concurrent use.
@@ -54,6 +56,7 @@ type Replica struct {
 	others    identity.MemberSet
 	access    protocols.Access
 	budgets   Budgets
+	reckless  bool
 	state     *state.State
 	broadcast *brb.Machine
 	now       protocols.Tick
@@ -61,6 +64,7 @@ type Replica struct {
 	pool      pool
 	endorsing endorsing
 	gathering gathering
+	shelf     shelf
 	peers     []peer
 	out       Output
 }
@@ -71,6 +75,8 @@ type peer struct {
 	customer
 	// repeats counts the endorsements that it has made twice.
 	repeats int
+	// writtenOff is the cost of what has lately been taken off its budget unstored.
+	writtenOff int
 	// throttled says that a batch of its was delivered this tick though it is
 	// over its budget.
 	throttled bool
@@ -84,8 +90,8 @@ func New(c Config) (*Replica, error) {
 	}
 	r := &Replica{
 		committee: c.Committee, self: self, others: c.Committee.All().Without(self),
-		access: c.Access, budgets: c.Budgets, state: state.New(c.Storage),
-		peers: make([]peer, c.Committee.N()), gathering: newGathering(),
+		access: c.Access, budgets: c.Budgets, reckless: c.Reckless, state: state.New(c.Storage),
+		peers: make([]peer, c.Committee.N()), gathering: newGathering(), shelf: shelf{books: map[protocols.Object]*book{}},
 	}
 	saved := r.state.Broadcasts(c.Committee)
 	r.pool = loadPool(r.state, c.Committee, self)
@@ -127,7 +133,7 @@ func (r *Replica) Step(from identity.Member, m *Message) {
 // Connected says that a member can be reached again. It only speeds up
 // recovery, which ticks would bring about anyway.
 func (r *Replica) Connected(member identity.Member) {
-	r.peers[member].asked = nil
+	r.peers[member].giveUp(r.now) // The answer, if any, was lost with the old connection.
 	r.broadcast.Announce()
 }
 
@@ -140,11 +146,12 @@ func (r *Replica) Tick() {
 		p := &r.peers[i]
 		p.throttled = false
 		p.expire(r.now)
-		if r.now%protocols.TicksPerSecond == 0 {
-			p.repeats = max(p.repeats-1, 0)
-		}
+	}
+	if r.now%(60*protocols.TicksPerSecond) == 0 {
+		r.forgive()
 	}
 	r.endorseLingering()
+	r.shelf.tidy(r.now)
 }
 
 // Flush acts on all inputs so far. After an error, the replica and its unsynced
@@ -152,6 +159,7 @@ func (r *Replica) Tick() {
 func (r *Replica) Flush() (Output, error) {
 	for busy := true; busy; {
 		busy = r.advance()
+		busy = r.advanceLedgers() || busy
 		busy = r.seal() || busy
 	}
 	r.fetch()

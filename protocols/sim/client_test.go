@@ -129,3 +129,11 @@ func (c client) query(exchange protocols.Exchange, then func()) {
 		then()
 	}}).run(len(c.servers))
 }
+
+func bytesOf(texts []string) [][]byte {
+	records := make([][]byte, len(texts))
+	for i, text := range texts {
+		records[i] = []byte(text)
+	}
+	return records
+}

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"slices"
+	"time"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
@@ -23,6 +24,8 @@ type cluster struct {
 	cut []identity.MemberSet
 	// drop, if it is set, loses the frames that a scenario picks.
 	drop func(from, to identity.Member, channel replica.Channel) bool
+	// lag is added to the delay of every frame on a channel.
+	lag [replica.Channels]time.Duration
 	// tap, if it is set, sees every frame.
 	tap func(replica.Frame)
 	// sends saves checking a batch's signature each time that it is sent again.
@@ -32,6 +35,7 @@ type cluster struct {
 
 	broadcasts broadcastHistory
 	sets       setHistory
+	owners     []*owner
 }
 
 // newCluster returns n servers that have not started, and allow nobody anything.
@@ -88,6 +92,10 @@ func (r *rules) Allows(key identity.PublicKey, right protocols.Right, name proto
 	})
 }
 
+func (r *rules) AllowsSome(key identity.PublicKey, rights ...protocols.Right) bool {
+	return slices.ContainsFunc(r.grants, func(g grant) bool { return slices.Contains(rights, g.right) && r.Allows(key, g.right, g.name) })
+}
+
 func (r *rules) allow(key identity.PublicKey, name protocols.Name, rights ...protocols.Right) {
 	for _, right := range rights {
 		r.grants = append(r.grants, grant{key, right, name})
@@ -113,7 +121,7 @@ func (c *cluster) send(from *server, frames []replica.Frame) {
 			if c.cut[from.id].Has(m) || c.drop != nil && c.drop(from.id, m, f.Channel) {
 				continue
 			}
-			c.carry(func() { c.servers[m].hear(from.id, f, message) })
+			c.after(c.lag[f.Channel], func() { c.carry(func() { c.servers[m].hear(from.id, f, message) }) })
 		}
 	}
 }

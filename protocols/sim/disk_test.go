@@ -57,6 +57,8 @@ func newDisk(synced *table) *disk { return &disk{table: synced.clone(), synced: 
 func (d *disk) Set(key, value []byte) { d.write(string(key), append([]byte{}, value...)) }
 func (d *disk) Delete(key []byte)     { d.write(string(key), nil) }
 
+func (d *disk) Append(key, more []byte) { d.Set(key, slices.Concat(d.values[string(key)], more)) }
+
 func (d *disk) write(key string, value []byte) {
 	d.put(key, value)
 	d.unsynced = append(d.unsynced, key)

@@ -63,13 +63,13 @@ func FuzzQuery(f *testing.F) {
 	id := protocols.IDOf([]byte("a"))
 	f.Add(gset.NewFetch("s", []gset.Finding{{Key: string(id[:])}}).Ask(0))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		var query pb.Query
-		if pb.Unmarshal(data, &query, 4) != nil {
+		query, err := replica.ParseQuery(data)
+		if err != nil {
 			return
 		}
 		for _, caller := range []identity.PublicKey{user.key.Public(), {}} {
 			reader := replica.Reader{Committee: c.committee, Access: c.servers[0].rules, Caller: caller, PageSize: pageSize}
-			reply, err := reader.Answer(c.servers[0].disk.synced, &query)
+			reply, err := reader.Answer(c.servers[0].disk.synced, query)
 			if err != nil || pb.Marshal(reply) == nil {
 				t.Fatalf("got %v, %v", reply, err)
 			}

@@ -34,6 +34,10 @@ var plants = map[string]plant{
 		"../brb/rules.go", "m.log.SaveEcho(b)", "", // It is then saved only on delivery.
 		"TestRandomSets", "before saving its batch",
 	},
+	"a ledger's threshold one too small": {
+		"../ledger/book.go", ">= b.committee.Quorum()", ">= b.committee.Quorum()-1",
+		"TestRandomLedgers", "strong prefix",
+	},
 	"a read quorum one too small": {
 		"../gset/probe.go", "return committee.Quorum()", "return committee.Quorum() - 1",
 		"TestRandomSets", "linearizability|consistency",

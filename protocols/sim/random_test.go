@@ -31,7 +31,7 @@ const (
 )
 
 // tightBudgets are met by a handful of requests.
-var tightBudgets = replica.Budgets{Client: 16 << 10, Own: 32 << 10, Member: 48 << 10}
+var tightBudgets = replica.Budgets{Client: 16 << 10, Own: 32 << 10, Member: 48 << 10, Patience: protocols.TicksPerSecond}
 
 // simulate runs one seed, and returns its fingerprint or what went wrong.
 func simulate(t *testing.T, seed uint64, script func(*world)) (fingerprint uint64, failure string) {
@@ -139,6 +139,7 @@ func (w *world) converge() {
 	for _, c := range w.clusters {
 		c.awaitDeliveries()
 		c.awaitSets()
+		c.awaitLedgers()
 	}
 	w.awaitClients()
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/liar"
+	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
 
@@ -279,8 +280,8 @@ func TestALiarsJunkStopsAtItsBudget(t *testing.T) {
 			stranger.drop(stranger.request("junk", fmt.Sprint(i, strings.Repeat("x", 7000))), c.servers[3])
 			c.runFor(50 * ms)
 		}
-		pending := c.servers[0].replica.Pending()
-		c.expect(pending >= 4 && pending <= 8, "%d requests of 8 KiB are pending under a budget of 48 KiB", pending)
+		held := c.servers[0].view().NextPlace()
+		c.expect(held >= 6 && held <= 10, "%d requests of 8 KiB are on disk, under a budget of 48 KiB and half as much written off", held)
 		c.user().add("s", gset.WaitVisible, "still works")
 		c.converge()
 	})
@@ -322,4 +323,81 @@ func TestEndlessPagesDoNotSlowAReader(t *testing.T) {
 		c.awaitClients()
 		c.expect(len(read.found) == 10*pageSize && c.now-began <= 2*tickTime, "%d records took %v", len(read.found), c.now-began)
 	})
+}
+
+func TestARevokedKeyCannotLeaveTheBudgetsSpent(t *testing.T) {
+	scenario(t, 4, func(c *cluster) {
+		c.budgets = tightBudgets
+		for _, s := range c.start().servers {
+			s.rules.allow(identity.PublicKey{}, "", protocols.Write)
+			for i := range 40 { // Each server is filled with requests that only it has.
+				stranger := c.stranger()
+				stranger.drop(stranger.request("s", fmt.Sprint(s.id, i)), s)
+			}
+		}
+		c.runFor(100 * ms)
+		for _, s := range c.servers {
+			s.rules.grants = nil
+		}
+		c.user().add("s", gset.WaitVisible, strings.Repeat("x", 2000))
+		c.runFor(500 * ms)
+		c.expect(c.open == 1, "the budgets were not spent")
+		c.awaitClients()
+	})
+}
+
+func TestALiarOverBudgetAtOneServerDoesNotSlowIt(t *testing.T) {
+	scenario(t, 4, func(c *cluster) {
+		c.budgets = tightBudgets
+		puppet, stranger := c.puppet(3), c.start().stranger()
+		old, _ := puppet.twins()
+		junk, origin := stranger.request("junk", strings.Repeat("x", 60_000)), old.Slot.Origin
+		puppet.say(group(2), puppet.batch(origin.At(1), junk), replica.Send)
+		c.runFor(200 * ms)
+		for id := range uint64(4) {
+			supply := pb.Marshal(&pb.Supply{Id: id, Requests: [][]byte{junk.Request().Bytes}})
+			c.send(puppet, []replica.Frame{{To: group(2), Channel: replica.Supply, Data: supply}})
+		}
+		c.runFor(10 * ms)
+		c.expect(c.servers[2].replica.Pending() == 1, "the scene is not set")
+		for number := range uint64(60) {
+			puppet.say(group(0, 1), brb.SignBatch(puppet.key, c.committee.ID(), origin.At(number+1), nil, old.Fresh), replica.Send, replica.Echo, replica.Ready)
+			c.runFor(10 * ms)
+		}
+		c.runFor(700 * ms)
+		c.expect(c.servers[2].delivered(origin) == 60, "server 2 has delivered only %d batches", c.servers[2].delivered(origin))
+	})
+}
+
+func TestAServerCatchesUpOverASlowLink(t *testing.T) {
+	scenario(t, 4, func(c *cluster) {
+		c.start().servers[0].crash()
+		c.user().add("s", gset.WaitVisible, "x")
+		c.awaitClients()
+		c.lag[replica.Supply] = 5 * time.Second
+		c.heal()
+	})
+}
+
+func TestALiarCannotHoldAFetchByReconnecting(t *testing.T) {
+	for phase := range time.Duration(4) {
+		t.Run(fmt.Sprint(int(phase)), func(t *testing.T) {
+			scenario(t, 4, func(c *cluster) {
+				puppet, user, s := c.puppet(3), c.start().user(), c.servers[2]
+				c.tap = func(f replica.Frame) {
+					if f.Channel == replica.Echo && f.To != group(2) { // It passes for a holder of everything.
+						c.send(puppet, []replica.Frame{{To: group(2), Channel: replica.Echo, Data: f.Data}})
+					}
+				}
+				c.runFor(phase * tickTime)
+				user.drop(user.request("s", "x"), c.servers[:2]...)
+				for range 10 {
+					c.runFor(2 * tickTime)
+					s.input(func() { s.replica.Connected(3) })
+					c.runFor(2 * tickTime)
+				}
+				c.expect(s.stores("s", "x"), "the request is still not stored")
+			})
+		})
+	}
 }

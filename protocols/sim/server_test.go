@@ -46,7 +46,7 @@ func (s *server) start() {
 		return
 	}
 	var err error
-	if s.replica, err = replica.New(replica.Config{Committee: s.committee, Key: s.key, Access: s.access(), Budgets: s.budgets, Storage: s.disk}); err != nil {
+	if s.replica, err = replica.New(replica.Config{Committee: s.committee, Key: s.key, Access: s.access(), Budgets: s.budgets, Storage: s.disk, Reckless: s.liar != nil}); err != nil {
 		s.failf("server %d cannot start: %v", s.id, err)
 	}
 	s.waiters = map[protocols.Digest][]func(*pb.Reply){}
@@ -86,7 +86,7 @@ func (s *server) tick() {
 		frames, requests := s.liar.Tick()
 		s.send(s, frames)
 		for _, request := range requests {
-			_, _ = s.replica.Submit(request)
+			s.replica.Submit(request)
 		}
 	})
 }
@@ -139,6 +139,9 @@ func (s *server) sync(out replica.Output) {
 		for _, b := range out.Delivered {
 			s.checkDelivery(s, b)
 		}
+		if out.Appended > 0 {
+			s.checkLedgers()
+		}
 	}
 }
 
@@ -156,7 +159,7 @@ func (s *server) release(out replica.Output) {
 	s.unsynced = nil
 	for _, settled := range out.Settled {
 		for _, respond := range s.waiters[settled.Request] {
-			respond(finalReply(settled.Refusal))
+			respond(settled.Reply())
 		}
 		delete(s.waiters, settled.Request)
 	}
@@ -165,18 +168,12 @@ func (s *server) release(out replica.Output) {
 	}
 }
 
-func finalReply(refusal *protocols.Refusal) *pb.Reply {
-	if refusal != nil {
-		return refusal.Reply()
-	}
-	return &pb.Reply{Of: &pb.Reply_Stored{Stored: &pb.Empty{}}}
-}
-
 // write takes a client's request.
 func (s *server) write(request protocols.VerifiedRequest, send func(*pb.Reply)) {
 	respond := func(reply *pb.Reply) {
 		if s.liar == nil {
 			s.checkAcknowledgement(s, request.Request(), reply)
+			s.checkAppendAcknowledgement(s, request.Request(), reply)
 		} else if reply = s.liar.Reply(nil, reply); reply == nil {
 			return
 		}
@@ -186,17 +183,17 @@ func (s *server) write(request protocols.VerifiedRequest, send func(*pb.Reply)) 
 		if s.liar != nil {
 			claimStored, pass := s.liar.Receive()
 			if claimStored {
-				respond(finalReply(nil))
+				respond(protocols.Outcome{}.Reply())
 			}
 			if !pass {
 				return
 			}
 		}
-		stored, refusal := s.replica.Submit(request)
-		reply := finalReply(refusal)
-		if digest := request.Request().Digest; !stored && refusal == nil {
-			reply = &pb.Reply{Of: &pb.Reply_Accepted{Accepted: &pb.Empty{}}}
-			s.waiters[digest] = append(s.waiters[digest], respond)
+		reply := protocols.Accepted()
+		if outcome := s.replica.Submit(request); outcome != nil {
+			reply = outcome.Reply()
+		} else {
+			s.waiters[request.Request().Digest] = append(s.waiters[request.Request().Digest], respond)
 		}
 		s.unsynced = append(s.unsynced, func() { respond(reply) })
 	})
@@ -207,8 +204,8 @@ func (s *server) read(caller identity.PublicKey, frame []byte, send func(*pb.Rep
 	if s.replica == nil {
 		return
 	}
-	query := new(pb.Query)
-	if err := pb.Unmarshal(frame, query, 4); err != nil {
+	query, err := replica.ParseQuery(frame)
+	if err != nil {
 		s.failf("a client sent a bad query: %v", err)
 	}
 	reply, err := replica.Reader{Committee: s.committee, Access: s.access(), Caller: caller, PageSize: pageSize}.Answer(s.disk.synced, query)

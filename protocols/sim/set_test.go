@@ -54,11 +54,7 @@ func (c *cluster) allowers(r *protocols.Request) (count int) {
 }
 
 func (c client) request(set protocols.Name, texts ...string) protocols.VerifiedRequest {
-	records := make([][]byte, len(texts))
-	for i, text := range texts {
-		records[i] = []byte(text)
-	}
-	request := c.sign(protocols.Header{Kind: protocols.KindAdd, Name: set}, records...)
+	request := c.sign(protocols.Header{Kind: protocols.KindAdd, Name: set}, bytesOf(texts)...)
 	if c.sets.name(set); c.allowers(request.Request()) > 0 {
 		mark(c.sets.allowed, request.Request())
 	}

@@ -20,6 +20,7 @@ import (
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/replica"
 )
 
 // The protocols that clients speak. Calls on one stream are pipelined.
@@ -33,11 +34,10 @@ const (
 const (
 	// MaxQuery is the largest query, in bytes: a probe of a page of names.
 	MaxQuery = gset.PageSize*protocols.ObjectKeySize + 1<<10
-	// MaxReply is the largest reply, in bytes: a full fetch.
-	MaxReply = gset.FetchBytes + protocols.MaxRecordSize + 64<<10
+	// MaxReply is the largest reply, in bytes: a full fetch, or two requests.
+	MaxReply = 2*protocols.MaxRequestSize + gset.PageSize*len(protocols.RecordID{})
 
-	maxHello       = 4 << 10
-	maxReplyFields = 8
+	maxHello = 4 << 10
 	// openTimeout bounds a dial, a new stream and its greeting together.
 	openTimeout = 10 * time.Second
 )
@@ -85,20 +85,11 @@ func (s *Stream) greet(hello []byte) error {
 	if err != nil {
 		return err
 	}
-	reply, err := ParseReply(frame)
+	reply, err := replica.ParseReply(frame)
 	if refusal := protocols.RefusalIn(reply); refusal != nil {
 		return refusal
 	}
 	return err
-}
-
-// ParseReply decodes a server's frame.
-func ParseReply(frame []byte) (*pb.Reply, error) {
-	reply := new(pb.Reply)
-	if err := pb.Unmarshal(frame, reply, maxReplyFields); err != nil {
-		return nil, errors.New("it sent a malformed reply")
-	}
-	return reply, nil
 }
 
 // ReadHello reads the greeting on an incoming stream, and checks its cluster.

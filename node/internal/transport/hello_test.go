@@ -13,7 +13,6 @@ func FuzzHello(f *testing.F) {
 	f.Add(ClientHello(identity.ClusterID{}, key, as))
 	f.Add(MemberHello(identity.ClusterID{}))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		_, _ = ParseReply(data)
 		var hello pb.Hello
 		if pb.Unmarshal(data, &hello, 8) != nil {
 			return

@@ -12,19 +12,25 @@ import (
 )
 
 // The first byte of a key says what it holds. Numbers are big-endian, and a
-// slot is member (1 byte), incarnation (2) and number (8). Keys that start with
+// slot is member (1 byte), incarnation (2) and number (8). A ledger is its owner's key
+// (zeros if it has none), its name and a zero; a location is place, offset and size as
+// uvarints. Keys that start with
 // a zero byte belong to whoever provides the storage.
 const (
+	tagOpen     = 'a' // ledger, place → first and last index: an append that may yet be stored
 	tagBatch    = 'b' // slot → digest, batch: echoed or delivered
 	tagName     = 'c' // catalogue key → nothing
 	tagSettled  = 'd' // request digest → RequestState
+	tagEntry    = 'e' // ledger, index → entry hash, record ID, location
+	tagDigest   = 'g' // place → request digest
+	tagHead     = 'h' // ledger → length, hash of the last entry
 	tagLog      = 'l' // place, chunk number → part of a request
 	tagNext     = 'n' // → the next place in the log
 	tagOwn      = 'o' // → the last slot that this server filled
 	tagProgress = 'p' // origin → the last number delivered
 	tagPending  = 'q' // place → RequestState
 	tagReady    = 'r' // slot → digest: this server's READY, until delivery
-	tagRecord   = 's' // set name, 0, record ID → place, offset, size
+	tagRecord   = 's' // set name, 0, record ID → a location for each request that brought it
 )
 
 const (
@@ -60,6 +66,12 @@ func settledKey(d protocols.Digest) []byte { return append([]byte{tagSettled}, d
 func setPrefix(set protocols.Name) []byte {
 	key := append(make([]byte, 0, 2+len(set)+len(protocols.RecordID{})), tagRecord)
 	return append(append(key, set...), 0)
+}
+
+// ledgerKey leaves room to append an index without allocating.
+func ledgerKey(tag byte, ledger protocols.Object) []byte {
+	key := append(make([]byte, 0, 10+len(ledger.Owner)+len(ledger.Name)), tag)
+	return append(append(append(key, ledger.Owner[:]...), ledger.Name...), 0)
 }
 
 // after returns the least key above all that start with prefix, whose last

@@ -7,6 +7,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
@@ -22,8 +23,25 @@ type Place uint64
 type Held struct {
 	Place Place
 	Size  uint32
-	// Endorsers are the members whose endorsement has been delivered.
-	Endorsers identity.MemberSet
+	// Object is what it writes to.
+	protocols.Object
+	// Endorsements has the first delivered batch of each origin that names the request.
+	Endorsements []brb.Slot
+	// First is the index that an ordered ledger gave the request's first record.
+	First uint64
+}
+
+// HeldAt describes a request that nobody has endorsed yet.
+func HeldAt(place Place, r *protocols.Request) Held {
+	return Held{Place: place, Size: uint32(len(r.Bytes)), Object: r.Object()}
+}
+
+// Endorsers returns the members whose endorsement has been delivered.
+func (h Held) Endorsers() (members identity.MemberSet) {
+	for _, slot := range h.Endorsements {
+		members = members.With(slot.Member)
+	}
+	return members
 }
 
 // Pending describes a request that has not reached its threshold.
@@ -56,7 +74,9 @@ func (s *State) SaveNextPlace(next Place) {
 }
 
 // SaveRequest writes a request to the log.
-func (s *State) SaveRequest(place Place, data []byte) {
+func (s *State) SaveRequest(place Place, r *protocols.Request) {
+	s.kv.Set(placeKey(tagDigest, place), r.Digest[:])
+	data := r.Bytes
 	for chunk := uint32(0); len(data) > 0; chunk++ {
 		n := min(len(data), chunkSize)
 		s.kv.Set(chunkKey(place, chunk), data[:n])
@@ -130,6 +150,9 @@ func (s *State) SaveSettled(digest protocols.Digest, h Held) {
 	s.kv.Set(settledKey(digest), pb.Marshal(h.proto()))
 }
 
+// DeleteSettled forgets that a request was settled, as it is pending again.
+func (s *State) DeleteSettled(digest protocols.Digest) { s.kv.Delete(settledKey(digest)) }
+
 // Settled looks up a request that is no longer pending.
 func (v *View) Settled(digest protocols.Digest) (Held, bool) {
 	key := settledKey(digest)
@@ -142,7 +165,14 @@ func (v *View) Settled(digest protocols.Digest) (Held, bool) {
 }
 
 func (h Held) proto() *pb.RequestState {
-	return &pb.RequestState{Place: uint64(h.Place), Size: h.Size, Endorsers: uint64(h.Endorsers)}
+	m := &pb.RequestState{
+		Place: uint64(h.Place), Size: h.Size, Kind: h.Kind, Name: string(h.Name), First: h.First,
+		Endorsements: brb.Progress(h.Endorsements).Proto().GetDelivered(),
+	}
+	if h.Kind == protocols.KindAppend {
+		m.Owner = h.Owner[:]
+	}
+	return m
 }
 
 func (v *View) requestState(key, value []byte) (*pb.RequestState, Held) {
@@ -151,5 +181,35 @@ func (v *View) requestState(key, value []byte) (*pb.RequestState, Held) {
 		v.damaged(key)
 		return nil, Held{}
 	}
-	return m, Held{Place: Place(m.GetPlace()), Size: m.GetSize(), Endorsers: identity.MemberSet(m.GetEndorsers())}
+	h := Held{Place: Place(m.GetPlace()), Size: m.GetSize(), First: m.GetFirst()}
+	h.Kind, h.Name = m.GetKind(), protocols.Name(m.GetName())
+	copy(h.Owner[:], m.GetOwner())
+	for _, slot := range m.GetEndorsements() {
+		origin := brb.Origin{Member: identity.Member(slot.GetMember()), Incarnation: brb.Incarnation(slot.GetIncarnation())}
+		h.Endorsements = append(h.Endorsements, origin.At(slot.GetNumber()))
+	}
+	return m, h
+}
+
+// DigestAt returns the digest of the request at a place in the log.
+func (v *View) DigestAt(place Place) protocols.Digest {
+	value, _ := v.kv.Get(placeKey(tagDigest, place))
+	if len(value) != protocols.DigestSize {
+		v.damaged(placeKey(tagDigest, place))
+		return protocols.Digest{}
+	}
+	return protocols.Digest(value)
+}
+
+// At looks a request up by its place, whether it is pending or not.
+func (v *View) At(place Place) (protocols.Digest, Held) {
+	digest, key := v.DigestAt(place), placeKey(tagPending, place)
+	held, settled := v.Settled(digest)
+	if !settled {
+		value, pending := v.kv.Get(key)
+		if _, held = v.requestState(key, value); !pending {
+			v.damaged(key)
+		}
+	}
+	return digest, held
 }

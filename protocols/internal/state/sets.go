@@ -1,6 +1,7 @@
 package state
 
 import (
+	"bytes"
 	"encoding/binary"
 	"slices"
 
@@ -11,12 +12,25 @@ import (
 func (s *State) AddRecords(place Place, r *protocols.Request) {
 	prefix := setPrefix(r.Name)
 	var value []byte
-	for i, id := range r.IDs {
+	for _, i := range distinctInOrder(r.IDs) {
 		value = appendLocation(value[:0], place, r.Spans[i])
-		s.kv.Set(append(prefix, id[:]...), value)
+		s.kv.Append(append(prefix, r.IDs[i][:]...), value)
 	}
-	s.kv.Set(append([]byte{tagName}, protocols.Object{Kind: r.Kind, Name: r.Name}.Key()...), nil)
+	s.addName(r.Object())
 }
+
+// distinctInOrder returns the indexes of the distinct IDs, in the order of the IDs,
+// which is also the order in which storage takes them fastest.
+func distinctInOrder(ids []protocols.RecordID) []int {
+	order := make([]int, len(ids))
+	for i := range order {
+		order[i] = i
+	}
+	slices.SortFunc(order, func(a, b int) int { return bytes.Compare(ids[a][:], ids[b][:]) })
+	return slices.CompactFunc(order, func(a, b int) bool { return ids[a] == ids[b] })
+}
+
+func (s *State) addName(o protocols.Object) { s.kv.Set(append([]byte{tagName}, o.Key()...), nil) }
 
 func appendLocation(out []byte, place Place, span protocols.Span) []byte {
 	for _, n := range [...]uint64{uint64(place), uint64(span.Offset), uint64(span.Size)} {
@@ -25,18 +39,24 @@ func appendLocation(out []byte, place Place, span protocols.Span) []byte {
 	return out
 }
 
-// appendLocated appends the record that a location points to.
-func (v *View) appendLocated(out, key, location []byte) []byte {
+// cutLocation reads the first location in a value.
+func (v *View) cutLocation(key, value []byte) (place Place, span protocols.Span, rest []byte) {
 	var fields [3]uint64
 	for i := range fields {
-		field, n := binary.Uvarint(location)
+		field, n := binary.Uvarint(value)
 		if n <= 0 || i > 0 && field > protocols.MaxRequestSize {
 			v.damaged(key)
-			return out
+			return 0, span, nil
 		}
-		fields[i], location = field, location[n:]
+		fields[i], value = field, value[n:]
 	}
-	return v.appendSpan(out, Place(fields[0]), protocols.Span{Offset: uint32(fields[1]), Size: uint32(fields[2])})
+	return Place(fields[0]), protocols.Span{Offset: uint32(fields[1]), Size: uint32(fields[2])}, value
+}
+
+// appendLocated appends the record that a location points to.
+func (v *View) appendLocated(out, key, location []byte) []byte {
+	place, span, _ := v.cutLocation(key, location)
+	return v.appendSpan(out, place, span)
 }
 
 // Has reports whether a set holds a record.

@@ -1,0 +1,70 @@
+package protocols
+
+import (
+	"errors"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// A Kind says what a request does with its records.
+type Kind = pb.RequestKind
+
+// The kinds of request.
+const (
+	// KindAdd adds the records to a set.
+	KindAdd = pb.RequestKind_REQUEST_KIND_ADD
+	// KindAppend appends them to the author's single-writer ledger.
+	KindAppend = pb.RequestKind_REQUEST_KIND_APPEND
+	// KindOrder appends them to an ordered ledger.
+	KindOrder = pb.RequestKind_REQUEST_KIND_ORDER
+)
+
+// MaxIndex keeps arithmetic on a ledger's indexes from overflowing.
+const MaxIndex = 1 << 62
+
+// A Header is what a request says besides its records.
+type Header struct {
+	Author identity.PublicKey
+	Nonce  identity.Nonce
+	Kind   Kind
+	Name   Name
+	// First and Previous place an append: they are the index of its first record, and
+	// the hash of the entry before that.
+	First    uint64
+	Previous Digest
+}
+
+// Object returns what the request writes to.
+func (h Header) Object() Object {
+	if h.Kind == KindAppend {
+		return Object{Kind: h.Kind, Name: h.Name, Owner: h.Author}
+	}
+	return Object{Kind: h.Kind, Name: h.Name}
+}
+
+func (h Header) proto() *pb.RequestHeader {
+	m := &pb.RequestHeader{Version: requestVersion, Author: h.Author[:], Nonce: h.Nonce[:], Kind: h.Kind, Name: string(h.Name)}
+	if h.Kind == KindAppend {
+		m.First, m.Previous = h.First, h.Previous[:]
+	}
+	return m
+}
+
+func parseHeader(m *pb.RequestHeader) (h Header, err error) {
+	if m.GetVersion() != requestVersion || pb.HasUnknown(m) || m.GetKind() < KindAdd || m.GetKind() > KindOrder {
+		return h, errors.New("the request is of a version or kind that this server does not know")
+	}
+	if len(m.GetAuthor()) != len(h.Author) || len(m.GetNonce()) != len(h.Nonce) {
+		return h, errors.New("the request has a bad author or nonce")
+	}
+	h = Header{Author: identity.PublicKey(m.GetAuthor()), Nonce: identity.Nonce(m.GetNonce()), Kind: m.GetKind()}
+	if h.Kind == KindAppend {
+		if m.GetFirst() == 0 || m.GetFirst() > MaxIndex || len(m.GetPrevious()) != DigestSize {
+			return h, errors.New("the append has a bad index or hash")
+		}
+		h.First, h.Previous = m.GetFirst(), Digest(m.GetPrevious())
+	}
+	h.Name, err = ParseName(m.GetName())
+	return h, err
+}

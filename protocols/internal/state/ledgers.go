@@ -1,0 +1,120 @@
+package state
+
+import (
+	"encoding/binary"
+	"slices"
+
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/ledger"
+)
+
+func entryKey(l protocols.Object, index uint64) []byte {
+	return binary.BigEndian.AppendUint64(ledgerKey(tagEntry, l), index)
+}
+
+// Head returns the last stored entry of a ledger.
+func (v *View) Head(l protocols.Object) ledger.Head {
+	key := ledgerKey(tagHead, l)
+	value, found := v.kv.Get(key)
+	if len(value) != 8+protocols.DigestSize {
+		if found {
+			v.damaged(key)
+		}
+		return ledger.Head{}
+	}
+	return ledger.Head{Length: binary.BigEndian.Uint64(value), Hash: protocols.Digest(value[8:])}
+}
+
+// AppendEntries stores records of a request that is in the log, from its record
+// number skip on, as the count entries that follow the head. It returns the new head.
+func (s *State) AppendEntries(head ledger.Head, place Place, r *protocols.Request, skip, count int) ledger.Head {
+	if head.Length == 0 {
+		s.addName(r.Object())
+	}
+	prefix := ledgerKey(tagEntry, r.Object())
+	var value []byte
+	for i := skip; i < skip+count; i++ {
+		head = head.Next(r.IDs[i])
+		value = appendLocation(append(append(value[:0], head.Hash[:]...), r.IDs[i][:]...), place, r.Spans[i])
+		s.kv.Set(binary.BigEndian.AppendUint64(prefix, head.Length), value)
+	}
+	s.kv.Set(ledgerKey(tagHead, r.Object()), append(binary.BigEndian.AppendUint64(nil, head.Length), head.Hash[:]...))
+	return head
+}
+
+// An Entry is a stored entry of a ledger.
+type Entry struct {
+	Hash  protocols.Digest
+	ID    protocols.RecordID
+	Place Place
+	Span  protocols.Span
+}
+
+// Entries returns the stored entries first to last, which must exist.
+func (v *View) Entries(l protocols.Object, first, last uint64) []Entry {
+	var entries []Entry
+	v.kv.Scan(entryKey(l, first), entryKey(l, last+1), func(key, value []byte) bool {
+		if len(value) < 2*protocols.DigestSize {
+			return false
+		}
+		place, span, _ := v.cutLocation(key, value[2*protocols.DigestSize:])
+		entries = append(entries, Entry{protocols.Digest(value), protocols.RecordID(value[protocols.DigestSize:]), place, span})
+		return true
+	})
+	if uint64(len(entries)) != last+1-first {
+		v.damaged(entryKey(l, first))
+		return make([]Entry, last+1-first)
+	}
+	return entries
+}
+
+// EntryHash returns the hash of a stored entry, or of none for index 0.
+func (v *View) EntryHash(l protocols.Object, index uint64) protocols.Digest {
+	if index == 0 {
+		return protocols.Digest{}
+	}
+	return v.Entries(l, index, index)[0].Hash
+}
+
+// AppendEntry appends an entry's record to out, and checks it against the chain.
+func (v *View) AppendEntry(out []byte, previous ledger.Head, e Entry) []byte {
+	start := len(out)
+	out = v.appendSpan(out, e.Place, e.Span)
+	if previous.Next(protocols.IDOf(out[start:])).Hash != e.Hash {
+		v.damaged(chunkKey(e.Place, e.Span.Offset/chunkSize))
+	}
+	return out
+}
+
+// An Open is an append that is held, and is neither stored nor dead.
+type Open struct {
+	Place       Place
+	First, Last uint64
+}
+
+func openKey(l protocols.Object, place Place) []byte {
+	return binary.BigEndian.AppendUint64(ledgerKey(tagOpen, l), uint64(place))
+}
+
+// SaveOpen keeps an open append.
+func (s *State) SaveOpen(l protocols.Object, o Open) {
+	s.kv.Set(openKey(l, o.Place), slices.Concat(binary.BigEndian.AppendUint64(nil, o.First), binary.BigEndian.AppendUint64(nil, o.Last)))
+}
+
+// DeleteOpen forgets an append that is no longer open.
+func (s *State) DeleteOpen(l protocols.Object, place Place) { s.kv.Delete(openKey(l, place)) }
+
+// Open returns a ledger's open appends, oldest first.
+func (v *View) Open(l protocols.Object) []Open {
+	var all []Open
+	prefix := ledgerKey(tagOpen, l)
+	v.scanPrefix(prefix, func(key, value []byte) bool {
+		if len(key) != len(prefix)+8 || len(value) != 16 {
+			v.damaged(key)
+			return false
+		}
+		all = append(all, Open{Place(binary.BigEndian.Uint64(key[len(prefix):])), binary.BigEndian.Uint64(value), binary.BigEndian.Uint64(value[8:])})
+		return true
+	})
+	return all
+}
