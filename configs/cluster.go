@@ -25,6 +25,7 @@ type Server struct {
 // A Cluster is the content of a cluster file. It never changes.
 type Cluster struct {
 	nonce     identity.Nonce
+	ordered   bool
 	servers   []Server
 	committee *identity.Committee
 	byMember  []Server
@@ -70,6 +71,16 @@ func newCluster(nonce identity.Nonce, servers []Server, f int) (*Cluster, error)
 	return c, nil
 }
 
+// WithOrdered returns the same cluster with its ordered ledgers on or off.
+func (c *Cluster) WithOrdered(on bool) *Cluster {
+	changed := *c
+	changed.ordered = on
+	return &changed
+}
+
+// Ordered reports whether the cluster runs ordered ledgers.
+func (c *Cluster) Ordered() bool { return c.ordered }
+
 // Committee returns the cluster's keys and quorum sizes.
 func (c *Cluster) Committee() *identity.Committee { return c.committee }
 
@@ -86,6 +97,7 @@ type clusterFile struct {
 	Version int          `toml:"version"`
 	Nonce   string       `toml:"nonce"`
 	F       *int         `toml:"f"`
+	Ordered bool         `toml:"ordered"`
 	Members []memberFile `toml:"member"`
 }
 
@@ -119,17 +131,21 @@ func ParseCluster(text []byte) (*Cluster, error) {
 	if file.F != nil {
 		f = *file.F
 	}
-	return newCluster(nonce, servers, f)
+	c, err := newCluster(nonce, servers, f)
+	if err != nil {
+		return nil, err
+	}
+	return c.WithOrdered(file.Ordered), nil
 }
 
 // Encode returns the text of the cluster's file.
 func (c *Cluster) Encode() []byte {
 	nonce, _ := c.nonce.MarshalText()
-	file := clusterFile{Version: formatVersion, Nonce: string(nonce), F: new(c.committee.F())}
+	file := clusterFile{Version: formatVersion, Nonce: string(nonce), F: new(c.committee.F()), Ordered: c.ordered}
 	for _, s := range c.servers {
 		file.Members = append(file.Members, memberFile{Name: s.Name, ID: s.Key.String(), Addresses: addressTexts(s.Addresses)})
 	}
-	return encodeTOML("# A bdso cluster. This file is public. Names and addresses may be edited;\n# any other change makes it a different cluster.", file)
+	return encodeTOML("# A bdso cluster. This file is public. Names, addresses and ordered may be edited;\n# any other change makes it a different cluster.", file)
 }
 
 // LoadCluster reads a cluster file.

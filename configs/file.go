@@ -92,7 +92,7 @@ func CreateFile(path string, data []byte, mode fs.FileMode) error {
 
 func writeFile(path string, data []byte, mode fs.FileMode, install func(from, to string) error) error {
 	dir := filepath.Dir(path)
-	if err := os.MkdirAll(dir, 0o700); err != nil {
+	if err := MakeDir(dir); err != nil {
 		return err
 	}
 	temp, err := os.CreateTemp(dir, "."+filepath.Base(path)+".*")
@@ -108,6 +108,20 @@ func writeFile(path string, data []byte, mode fs.FileMode, install func(from, to
 		return err
 	}
 	return syncDir(dir)
+}
+
+// MakeDir makes a private directory and its parents, so that they outlast a power cut.
+func MakeDir(dir string) error {
+	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) || filepath.Dir(dir) == dir {
+		return err
+	}
+	if err := MakeDir(filepath.Dir(dir)); err != nil {
+		return err
+	}
+	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return syncDir(filepath.Dir(dir))
 }
 
 func syncDir(dir string) error {

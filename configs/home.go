@@ -46,6 +46,12 @@ func (h Home) AccessPath() string { return h.Path("access.toml") }
 // DataPath returns the path of a server's store.
 func (h Home) DataPath() string { return h.Path("data") }
 
+// OrderedPath returns the path of the store of a server's ordered ledgers.
+func (h Home) OrderedPath() string { return h.Path("data", "ordered") }
+
+// JournalPath returns the directory in which a client journals its appends.
+func (h Home) JournalPath() string { return h.Path("journal") }
+
 // Key reads the home's key. If there is none, the error wraps [fs.ErrNotExist].
 func (h Home) Key() (*identity.Key, error) {
 	text, err := ReadText(h.KeyPath())

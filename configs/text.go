@@ -206,3 +206,19 @@ func ReadText(path string) ([]byte, error) {
 	}
 	return slices.Clip(text), nil
 }
+
+// TextReader is like [ReadText] for text of any length. The caller must close it.
+func TextReader(r io.Reader) io.ReadCloser {
+	out, in := io.Pipe()
+	go func() {
+		buffered := bufio.NewWriter(in)
+		for line, err := range Lines(r, "", maxTextFile) {
+			if _, _ = buffered.Write(line.Text); err != nil || buffered.WriteByte('\n') != nil {
+				_ = in.CloseWithError(err)
+				return
+			}
+		}
+		_ = in.CloseWithError(buffered.Flush())
+	}()
+	return out
+}

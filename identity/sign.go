@@ -17,6 +17,14 @@ const (
 	PurposeBatch Purpose = "batch"
 	// PurposeSession lets one libp2p peer ID speak for the signing key.
 	PurposeSession Purpose = "session"
+	// PurposeReceipt is a server's word that it has stored something.
+	PurposeReceipt Purpose = "receipt"
+	// PurposeAdmission is a server's word that its rules allow some ordered requests.
+	PurposeAdmission Purpose = "admission"
+	// PurposeCommit is a server's commit to a proposal for the ordered ledgers.
+	PurposeCommit Purpose = "commit"
+	// PurposeView is a server's report in a change of the ordered ledgers' leader.
+	PurposeView Purpose = "view"
 )
 
 // SignatureSize is the length of a signature in bytes.

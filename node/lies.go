@@ -117,3 +117,8 @@ func (l *lies) sender(s *transport.Stream) func(frames ...[]byte) error {
 		return nil
 	}
 }
+
+// mute reports whether the server says nothing at all to other members.
+func (l *lies) mute() bool {
+	return l != nil && len(l.send([]replica.Frame{{Channel: replica.Want}})) == 0
+}

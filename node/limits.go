@@ -11,6 +11,11 @@ const (
 	// member. Past that frames are dropped, and catch-up makes up for them.
 	memberOutbox = 1 << 20
 
+	// orderedOutbox is the same for ordered ledgers, whose frames are larger.
+	orderedOutbox = 8 << 20
+	// watchPause is the least time between two reports to one watcher.
+	watchPause = 10 * time.Millisecond
+
 	// streamsPerKey and streamsInAll bound clients' open streams.
 	streamsPerKey = 512
 	streamsInAll  = 4096

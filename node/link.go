@@ -9,44 +9,72 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/sync/semaphore"
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
-	"github.com/bdso-project/bdso/protocols/replica"
 )
 
-// A link is this server's traffic with one other member: a stream each way for
-// each channel. It redials for as long as the server runs.
-type link struct {
-	node   *Node
-	member identity.Member
-	server configs.Server
+// A service is a group of channels between members, each a stream in either direction.
+// One service's streams fail and stall without troubling another's.
+type service struct {
+	// name ends a log line about a member.
+	name     string
+	channels []channel
+	// links is indexed by member, and is nil at this server's own place.
+	links []*link
+	// heartbeat says whether each frame on a channel is answered with an empty one.
+	heartbeat func(channel int) bool
+	// connected is told when a member can be sent to again.
+	connected func(*link)
+	// receive takes a frame of the given size, which it has yet to read.
+	receive func(l *link, s *transport.Stream, channel, size int) error
+}
 
-	outboxes [replica.Channels]*transport.Outbox
+type channel struct {
+	protocol         protocol.ID
+	maxFrame, outbox int
+}
+
+// send queues a frame, or drops it for each member that is away or not keeping up.
+func (s *service) send(to identity.MemberSet, channel int, frame []byte) {
+	for m := range to.Members() {
+		if int(m) < len(s.links) && s.links[m] != nil && s.links[m].up.Load() {
+			s.links[m].outboxes[channel].Push(frame)
+		}
+	}
+}
+
+// A link is one service's traffic with one other member. It redials for as long as the
+// server runs.
+type link struct {
+	node    *Node
+	service *service
+	member  identity.Member
+	server  configs.Server
+
+	outboxes []*transport.Outbox
 	up       atomic.Bool
 	wake     chan struct{}
 
-	inbox    *semaphore.Weighted
 	mu       sync.Mutex
-	incoming [replica.Channels]*transport.Stream
+	incoming []*transport.Stream
 	warned   time.Time
 }
 
-func newLink(n *Node, m identity.Member) *link {
-	l := &link{node: n, member: m, server: n.cluster.Server(m), wake: make(chan struct{}, 1), inbox: semaphore.NewWeighted(memberInbox)}
-	for channel := range l.outboxes {
-		l.outboxes[channel] = transport.NewOutbox(memberOutbox)
+// offer makes a service's links, and accepts its streams.
+func (n *Node) offer(s *service) {
+	s.links = make([]*link, n.committee.N())
+	for m := range n.others().Members() {
+		l := &link{node: n, service: s, member: m, server: n.cluster.Server(m), wake: make(chan struct{}, 1), incoming: make([]*transport.Stream, len(s.channels))}
+		for _, c := range s.channels {
+			l.outboxes = append(l.outboxes, transport.NewOutbox(c.outbox))
+		}
+		s.links[m], n.links = l, append(n.links, l)
 	}
-	return l
-}
-
-// push queues a frame, or drops it if the member is away or not keeping up.
-func (l *link) push(channel replica.Channel, frame []byte) {
-	if l.up.Load() {
-		l.outboxes[channel].Push(frame)
+	for i, c := range s.channels {
+		n.handle(c.protocol, func(stream *transport.Stream) { n.serveMember(stream, s, i) })
 	}
 }
 
@@ -75,7 +103,7 @@ func (l *link) run() {
 			if refusal, ok := errors.AsType[*protocols.Refusal](err); ok && !refusal.Temporary() {
 				logf = log.Warnf
 			}
-			logf("%s: cannot reach %s: %v", l.node.Name(), l.server.Name, err)
+			logf("%s: cannot reach %s%s: %v", l.node.Name(), l.server.Name, l.service.name, err)
 		}
 		select {
 		case <-time.After(pause):
@@ -91,26 +119,28 @@ func (l *link) run() {
 // connect opens a stream for each channel, and sends on them until one fails.
 func (l *link) connect() (wasUp bool, err error) {
 	n := l.node
-	var streams [replica.Channels]*transport.Stream
-	for channel := range replica.Channels {
-		s, err := transport.Open(n.ctx, n.host, l.server.Key.PeerID(), protocol.ID(channel.Protocol()), transport.MemberHello(n.cluster.ID()))
+	var streams []*transport.Stream
+	for _, c := range l.service.channels {
+		s, err := transport.Open(n.ctx, n.host, l.server.Key.PeerID(), c.protocol, transport.MemberHello(n.cluster.ID()))
 		if err != nil {
 			return false, err
 		}
 		defer s.Abort()
-		streams[channel] = s
+		streams = append(streams, s)
 	}
-	log.Infof("%s: connected to %s", n.Name(), l.server.Name)
+	log.Infof("%s: connected to %s%s", n.Name(), l.server.Name, l.service.name)
 	group, ctx := errgroup.WithContext(n.ctx)
 	for channel, s := range streams {
 		context.AfterFunc(ctx, s.Abort)
 		group.Go(func() error { return l.outboxes[channel].Pump(ctx, s.Send) })
 		defer l.outboxes[channel].Take()
+		if l.service.heartbeat(channel) {
+			group.Go(func() error { return awaitHeartbeats(s) })
+		}
 	}
-	group.Go(func() error { return awaitHeartbeats(streams[replica.Progress]) })
 	l.up.Store(true)
 	defer l.up.Store(false)
-	l.deliver(memberEvent{link: l})
+	l.service.connected(l)
 	return true, group.Wait()
 }
 
@@ -122,12 +152,5 @@ func awaitHeartbeats(s *transport.Stream) error {
 			s.DropIfSilent(err)
 			return err
 		}
-	}
-}
-
-func (l *link) deliver(e memberEvent) {
-	select {
-	case l.node.loop.fromMembers <- e:
-	case <-l.node.ctx.Done():
 	}
 }

@@ -3,6 +3,8 @@ package node
 import (
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/replica"
@@ -16,14 +18,17 @@ type loop struct {
 	// Members and clients have an inbox each, so neither can crowd out the other.
 	fromMembers chan memberEvent
 	fromClients chan clientEvent
-	waiters     waiters
+	// inboxes bounds each member's share of fromMembers.
+	inboxes   []*semaphore.Weighted
+	broadcast *service
+	waiters   waiters
 	// conflicts is the members that have been logged as signing two batches.
 	conflicts identity.MemberSet
 }
 
 // A memberEvent is a message, or with none, the news that a member is reachable.
 type memberEvent struct {
-	link    *link
+	from    identity.Member
 	message *replica.Message
 	cost    int64
 }
@@ -39,11 +44,13 @@ func newLoop(n *Node) (*loop, error) {
 		Committee: n.committee, Key: n.key, Access: n.lies.rules(n.access), Budgets: replica.DefaultBudgets(), Storage: n.store,
 		Reckless: n.lies != nil,
 	})
-	return &loop{
+	l := &loop{
 		Node: n, replica: r, waiters: newWaiters(),
 		fromMembers: make(chan memberEvent, n.committee.N()*memberInbox/minFrameCost),
 		fromClients: make(chan clientEvent, clientInbox),
-	}, err
+	}
+	l.broadcast = l.newBroadcast()
+	return l, err
 }
 
 func (l *loop) run() {
@@ -76,11 +83,11 @@ func (l *loop) run() {
 
 func (l *loop) onMember(e memberEvent) {
 	if e.message == nil {
-		l.replica.Connected(e.link.member)
+		l.replica.Connected(e.from)
 		return
 	}
-	l.replica.Step(e.link.member, e.message)
-	e.link.inbox.Release(e.cost)
+	l.replica.Step(e.from, e.message)
+	l.inboxes[e.from].Release(e.cost)
 }
 
 func (l *loop) onClient(e clientEvent) {
@@ -113,16 +120,11 @@ func (l *loop) finishTurn() error {
 		l.waiters.settle(settled)
 	}
 	l.waiters.release()
+	if len(out.Delivered) > 0 {
+		l.changes.notify()
+	}
 	l.report(out)
 	return nil
-}
-
-func (n *Node) send(frames []replica.Frame) {
-	for _, f := range frames {
-		for m := range (f.To & n.others()).Members() {
-			n.links[m].push(f.Channel, f.Data)
-		}
-	}
 }
 
 func (l *loop) report(out replica.Output) {

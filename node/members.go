@@ -4,31 +4,41 @@ import (
 	"errors"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
-	"github.com/bdso-project/bdso/protocols/replica"
 )
 
 // serveMember reads one channel from one member. Who that is comes from the
 // connection's authenticated peer ID, never from a message.
-func (n *Node) serveMember(s *transport.Stream, channel replica.Channel) {
+func (n *Node) serveMember(s *transport.Stream, service *service, channel int) {
 	_, refusal := s.ReadHello(n.cluster.ID())
-	l := n.linkTo(s.Conn())
-	if refusal == nil && l == nil {
+	member, isMember := n.memberAt(s.Conn())
+	if refusal == nil && !isMember {
 		refusal = protocols.Refuse(protocols.Denied, "only members may speak the server protocols")
 	}
 	if refusal != nil {
 		s.Dismiss(refusal)
 		return
 	}
+	l := service.links[member]
 	l.replace(channel, s)
 	for err := s.Welcome(); err == nil; {
 		err = l.receive(s, channel)
 	}
 }
 
+// memberAt returns the other member at the far end of a connection, if it is one.
+func (n *Node) memberAt(conn network.Conn) (identity.Member, bool) {
+	key, err := identity.PublicKeyOf(conn.RemotePeer())
+	m, isMember := n.committee.Member(key)
+	return m, err == nil && isMember && m != n.self
+}
+
 // replace keeps one incoming stream for each channel: the latest.
-func (l *link) replace(channel replica.Channel, s *transport.Stream) {
+func (l *link) replace(channel int, s *transport.Stream) {
 	l.mu.Lock()
 	previous := l.incoming[channel]
 	l.incoming[channel] = s
@@ -38,35 +48,18 @@ func (l *link) replace(channel replica.Channel, s *transport.Stream) {
 	}
 }
 
-// receive passes one frame to the loop. Signatures are checked here, off the loop.
-func (l *link) receive(s *transport.Stream, channel replica.Channel) error {
-	size, err := s.NextSize(channel.MaxFrame())
+func (l *link) receive(s *transport.Stream, channel int) error {
+	size, err := s.NextSize(l.service.channels[channel].maxFrame)
 	if errors.Is(err, transport.ErrTooLarge) {
 		l.complain(err)
 	}
-	if err != nil {
-		return err
-	}
-	e := memberEvent{link: l, cost: int64(max(size, minFrameCost))}
-	if err := l.inbox.Acquire(l.node.ctx, e.cost); err != nil {
-		return err
-	}
-	data, err := s.Body(size)
 	if err == nil {
-		if e.message, err = replica.Decode(l.node.committee, channel, data); err != nil {
-			l.complain(err)
-		}
+		err = l.service.receive(l, s, channel, size)
 	}
-	if err != nil {
-		l.inbox.Release(e.cost)
-		return err
+	if err == nil && l.service.heartbeat(channel) {
+		err = s.Send(nil)
 	}
-	l.node.send(l.node.lies.hear(l.member, channel, data))
-	l.deliver(e)
-	if channel == replica.Progress {
-		return s.Send(nil) // The heartbeat.
-	}
-	return nil
+	return err
 }
 
 // complain logs a frame that no correct member sends, at most once a minute.

@@ -3,12 +3,15 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"runtime/debug"
+	"slices"
 	"sync"
 
+	"github.com/cockroachdb/pebble/v2/vfs"
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -20,7 +23,6 @@ import (
 	"github.com/bdso-project/bdso/node/internal/hooks"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/node/store"
-	"github.com/bdso-project/bdso/protocols/replica"
 )
 
 var log = logging.Logger("bdso/node")
@@ -49,9 +51,18 @@ type Node struct {
 	loop      *loop
 	links     []*link
 	clients   *clients
+	changes   changes
+	// ordering is nil if ordered ledgers are off.
+	ordering *ordering
+	// stores holds store, and the ordered ledgers' own.
+	stores []*store.Store
 
 	ctx  context.Context
 	stop context.CancelCauseFunc
+	// closed ends when there is nothing more to wait for: the server has shut down, or a
+	// store has failed, in which case a goroutine may be stuck inside it for good.
+	closed      context.Context
+	stopWaiting context.CancelFunc
 	// mu orders new goroutines before Close waits for them all.
 	mu    sync.Mutex
 	wg    sync.WaitGroup
@@ -60,7 +71,7 @@ type Node struct {
 
 // Start starts a server. It returns once the server listens, whether or not any
 // other member can be reached.
-func Start(c Config) (_ *Node, err error) {
+func Start(c Config) (*Node, error) {
 	n := new(Node)
 	if err := n.load(c); err != nil {
 		return nil, err
@@ -69,23 +80,34 @@ func Start(c Config) (_ *Node, err error) {
 		c.Hooks = new(hooks.Hooks)
 	}
 	n.ctx, n.stop = context.WithCancelCause(context.Background())
+	n.closed, n.stopWaiting = context.WithCancel(context.Background())
 	n.close = sync.OnceValue(n.shutDown)
-	if n.store, err = store.Open(c.Home.DataPath(), store.Owner{Cluster: n.cluster.ID(), Server: n.key.Public()}, c.Hooks.Disk); err != nil {
+	if err := n.open(c); err != nil {
+		_ = n.Close()
 		return nil, err
-	}
-	n.lies = newLies(n, c.Hooks.Lie)
-	if n.loop, err = newLoop(n); err != nil {
-		return nil, errors.Join(fmt.Errorf("cannot read data directory %s: %w", c.Home.DataPath(), err), n.store.Close())
-	}
-	if n.host, err = transport.NewHost(n.key, n.cluster); err != nil {
-		return nil, errors.Join(err, n.store.Close())
-	}
-	n.attach()
-	if err := transport.Listen(n.host, n.settings.Listen); err != nil {
-		return nil, errors.Join(err, n.Close())
 	}
 	n.run()
 	return n, nil
+}
+
+func (n *Node) open(c Config) (err error) {
+	if n.store, err = n.openStore(c.Home.DataPath(), c.Hooks.Disk); err != nil {
+		return err
+	}
+	n.lies = newLies(n, c.Hooks.Lie)
+	if n.loop, err = newLoop(n); err != nil {
+		return fmt.Errorf("cannot read data directory %s: %w", c.Home.DataPath(), err)
+	}
+	if n.cluster.Ordered() {
+		if n.ordering, err = newOrdering(n, c); err != nil {
+			return err
+		}
+	}
+	if n.host, err = transport.NewHost(n.key, n.cluster); err != nil {
+		return err
+	}
+	n.attach()
+	return transport.Listen(n.host, n.settings.Listen)
 }
 
 func (n *Node) load(c Config) (err error) {
@@ -115,21 +137,24 @@ func (n *Node) load(c Config) (err error) {
 // attach gives the host its handlers, before anyone can connect.
 func (n *Node) attach() {
 	n.clients = newClients(n)
-	n.links = make([]*link, n.committee.N())
-	for m := range n.others().Members() {
-		n.links[m] = newLink(n, m)
+	n.offer(n.loop.broadcast)
+	if n.ordering != nil {
+		n.offer(n.ordering.service)
 	}
-	for channel := range replica.Channels {
-		n.handle(protocol.ID(channel.Protocol()), func(s *transport.Stream) { n.serveMember(s, channel) })
-	}
+	n.handle(transport.WatchProtocol, n.clients.serveWatch)
 	n.handle(transport.WriteProtocol, n.clients.serveWrites)
 	n.handle(transport.ReadProtocol, n.clients.serveReads)
 	n.host.Network().Notify(&network.NotifyBundle{
 		ConnectedF: func(_ network.Network, conn network.Conn) {
-			if link := n.linkTo(conn); link != nil {
-				link.hurry()
-			} else {
+			member, isMember := n.memberAt(conn)
+			if !isMember {
 				n.clients.conns.add(conn)
+				return
+			}
+			for _, l := range n.links {
+				if l.member == member {
+					l.hurry()
+				}
 			}
 		},
 		DisconnectedF: func(_ network.Network, conn network.Conn) { n.clients.conns.remove(conn) },
@@ -138,29 +163,37 @@ func (n *Node) attach() {
 
 func (n *Node) run() {
 	n.spawn(n.loop.run)
-	for m := range n.others().Members() {
-		n.spawn(n.links[m].run)
+	for _, l := range n.links {
+		n.spawn(l.run)
 	}
-	n.spawn(func() {
+	if n.ordering != nil {
+		n.ordering.Start()
+		n.spawn(func() {
+			<-n.ctx.Done()
+			n.ordering.Close()
+		})
+	}
+}
+
+// openStore opens a store whose failure stops the server.
+func (n *Node) openStore(dir string, disk vfs.FS) (*store.Store, error) {
+	s, err := store.Open(dir, store.Owner{Cluster: n.cluster.ID(), Server: n.key.Public()}, disk)
+	if err != nil {
+		return nil, err
+	}
+	n.stores = append(n.stores, s)
+	go func() {
 		select {
-		case <-n.store.Failed():
-			n.stop(n.store.Failure())
-		case <-n.ctx.Done():
+		case <-s.Failed():
+			n.stop(s.Failure())
+			n.stopWaiting()
+		case <-n.closed.Done():
 		}
-	})
+	}()
+	return s, nil
 }
 
 func (n *Node) others() identity.MemberSet { return n.committee.All().Without(n.self) }
-
-// linkTo returns the link to the member at the other end of a connection, or nil.
-func (n *Node) linkTo(conn network.Conn) *link {
-	if key, err := identity.PublicKeyOf(conn.RemotePeer()); err == nil {
-		if m, isMember := n.committee.Member(key); isMember {
-			return n.links[m]
-		}
-	}
-	return nil
-}
 
 // enter counts the calling goroutine among those that Close waits for, unless the
 // server is stopping.
@@ -222,8 +255,14 @@ func (n *Node) shutDown() error {
 	n.mu.Lock()
 	n.stop(nil)
 	n.mu.Unlock()
-	n.store.StopWaiting()
-	err := n.host.Close()
+	defer n.stopWaiting()
+	var errs []error
+	for _, s := range n.stores {
+		s.StopWaiting()
+	}
+	if n.host != nil {
+		errs = append(errs, n.host.Close())
+	}
 	stopped := make(chan struct{})
 	go func() {
 		n.wg.Wait()
@@ -231,14 +270,19 @@ func (n *Node) shutDown() error {
 	}()
 	select {
 	case <-stopped:
-		err = errors.Join(err, n.store.Close())
-	case <-n.store.Failed(): // The loop may be stuck inside the store for good.
+		for _, s := range n.stores {
+			errs = append(errs, s.Close())
+		}
+	case <-n.closed.Done():
 	}
 	if cause := context.Cause(n.ctx); !errors.Is(cause, context.Canceled) {
 		return cause
 	}
-	if failure := n.store.Failure(); failure != nil {
-		return failure
+	for _, s := range n.stores {
+		errs = append([]error{s.Failure()}, errs...)
 	}
-	return err
+	return cmp.Or(errs...)
 }
+
+// diskFull reports whether a write is waiting for room.
+func (n *Node) diskFull() bool { return slices.ContainsFunc(n.stores, (*store.Store).Full) }

@@ -3,10 +3,12 @@ package node
 import (
 	"errors"
 
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/receipt"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
 
@@ -72,16 +74,26 @@ func replyRoom(query *pb.Query) int {
 	case query.GetPage() != nil:
 		return gset.PageSize * len(protocols.RecordID{})
 	}
-	return gset.PageSize
+	return receipt.MaxClaims * identity.SignatureSize
 }
 
 func (c *clients) answer(s session, query *pb.Query) (*pb.Reply, error) {
-	view := c.store.View()
+	from := c.store
+	if query.GetOrdered() {
+		if c.ordering == nil {
+			return protocols.Refuse(protocols.Invalid, "ordered ledgers are off on this server").Reply(), nil
+		}
+		from = c.ordering.Store
+	}
+	view := from.View()
 	defer view.Close()
-	reader := replica.Reader{Committee: c.committee, Access: c.lies.rules(c.access), Caller: s.caller, PageSize: gset.PageSize}
+	reader := replica.Reader{Committee: c.committee, Key: c.key, Access: c.lies.rules(c.access), Caller: s.caller, PageSize: gset.PageSize}
 	reply, err := reader.Answer(view, query)
 	if status := reply.GetStatus(); status != nil {
-		status.Version, status.DiskFull = Version(), c.store.Full()
+		status.Version, status.DiskFull = Version(), c.diskFull()
+		if c.ordering != nil {
+			status.Height, status.Leader = c.ordering.Height(), c.ordering.Leading()
+		}
 	}
 	return reply, err
 }

@@ -60,7 +60,7 @@ func (c *clients) takeRequest(call call) error {
 	if err != nil {
 		return err
 	}
-	if c.store.Full() {
+	if c.diskFull() {
 		call.reply(protocols.Refuse(protocols.DiskFull, "its disk is full").Reply())
 		return s.Skip(size)
 	}
@@ -71,11 +71,15 @@ func (c *clients) takeRequest(call call) error {
 	data, err := s.Body(size)
 	if err == nil && c.lies.receive(call) {
 		request, invalid := protocols.VerifyRequest(c.cluster.ID(), data)
-		if invalid == nil {
+		switch {
+		case invalid != nil:
+			call.reply(protocols.Refuse(protocols.Invalid, invalid.Error()).Reply())
+		case request.Request().Kind == protocols.KindOrder && c.ordering != nil:
+			c.ordering.submit(call, request.Request())
+		default:
 			c.submit(clientEvent{call: call, request: request}) // The loop returns the bytes to the quota.
 			return nil
 		}
-		call.reply(protocols.Refuse(protocols.Invalid, invalid.Error()).Reply())
 	}
 	c.buffers.Return(s.account, size)
 	return err

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols/pb"
 )
 
 // ObjectKeySize is the width of a key in the catalogue of names: the name
@@ -36,4 +37,26 @@ func ParseObjectKey(key string) (Object, error) {
 	}
 	name, err := ParseName(strings.TrimRight(key[:MaxNameLength], "\x00"))
 	return Object{Kind: Kind(key[MaxNameLength]), Name: name, Owner: identity.PublicKey([]byte(key[MaxNameLength+1:]))}, err
+}
+
+// Proto returns a ledger as it travels.
+func (o Object) Proto() *pb.Ledger {
+	if o.Kind == KindOrder {
+		return &pb.Ledger{Name: string(o.Name)}
+	}
+	return &pb.Ledger{Name: string(o.Name), Owner: o.Owner[:]}
+}
+
+// ParseLedger undoes [Object.Proto].
+func ParseLedger(m *pb.Ledger) (o Object, err error) {
+	switch len(m.GetOwner()) {
+	case 0:
+		o.Kind = KindOrder
+	case len(o.Owner):
+		o.Kind, o.Owner = KindAppend, identity.PublicKey(m.GetOwner())
+	default:
+		return o, errors.New("the ledger's owner is not a key")
+	}
+	o.Name, err = ParseName(m.GetName())
+	return o, err
 }

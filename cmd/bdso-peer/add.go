@@ -35,7 +35,6 @@ type idJSON struct {
 
 func (a *app) addCommand() *cobra.Command {
 	var in inputs
-	wait := waitFlag{name: "visible"}
 	cmd := &cobra.Command{
 		Use:   "add SET [TEXT...]",
 		Short: "Add records to a set, and print their IDs",
@@ -48,11 +47,13 @@ A record can never be removed. Adding one that is already there changes nothing.
 		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
 			err := in.write(ctx, "adding", func(records <-chan []byte, bar *progress) error {
 				return c.Import(ctx, args[0], records, func(ids []client.ID) error {
-					if bar.add(len(ids)); in.quiet {
-						return nil
+					if bar.add(len(ids)); !in.quiet {
+						if err := a.printIDs(ids); err != nil {
+							return err
+						}
 					}
-					return a.printIDs(ids)
-				}, wait.option)
+					return in.receipts.add(func() ([]*client.Receipt, error) { return c.Receipts(ctx, args[0], ids) })
+				}, in.wait.option)
 			})
 			if errors.Is(err, client.ErrNoQuorum) {
 				return fmt.Errorf("%w. The add may still take effect, and it is safe to run it again", err)
@@ -61,7 +62,6 @@ A record can never be removed. Adding one that is already there changes nothing.
 		}),
 	}
 	in.addFlags(cmd)
-	cmd.Flags().Var(&wait, "wait", "what to wait for: visible (to every later read), stored (on f+1 servers) or accepted (certain to be stored)")
 	return cmd
 }
 

@@ -197,3 +197,17 @@ func check(t *testing.T, err error) {
 		t.Fatal(err)
 	}
 }
+
+// realText returns a real text file of over 30,000 lines that every Go toolchain has.
+func realText(t *testing.T) (path string, lines []string) {
+	t.Helper()
+	root, err := exec.Command("go", "env", "GOROOT").Output()
+	check(t, err)
+	path = filepath.Join(strings.TrimSpace(string(root)), "src", "cmd", "compile", "internal", "ssa", "rewriteAMD64.go")
+	text, err := os.ReadFile(path)
+	check(t, err)
+	if lines = splitLines(string(text)); len(lines) < 30_000 {
+		t.Fatalf("%s has only %d lines", path, len(lines))
+	}
+	return path, lines
+}

@@ -29,7 +29,7 @@ func exitCodeOf(err error) exitCode {
 	switch {
 	case err == nil:
 		return exitDone
-	case errors.Is(err, errNo), errors.Is(err, client.ErrNotFound):
+	case errors.Is(err, errNo), errors.Is(err, errInvalidReceipt), errors.Is(err, client.ErrNotFound):
 		return exitNo
 	case errors.Is(err, client.ErrNoQuorum):
 		return exitNoQuorum

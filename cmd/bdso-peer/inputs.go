@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,6 +27,10 @@ type inputs struct {
 	texts, files, lines []string
 	encoding            string
 	quiet               bool
+	wait                waitFlag
+	receipts            receiptFile
+	// total is the number of records, or -1 if a pipe leaves that unknown.
+	total int64
 }
 
 func (in *inputs) addFlags(cmd *cobra.Command) {
@@ -34,6 +39,9 @@ func (in *inputs) addFlags(cmd *cobra.Command) {
 	flags.StringArrayVar(&in.lines, "lines", nil, "take each line of this `file` as a record, but for empty ones; - is standard input")
 	flags.StringVar(&in.encoding, "encoding", "", "the `encoding` of --lines, such as windows-1252 (default UTF-8, or what a byte-order mark says)")
 	flags.BoolVarP(&in.quiet, "quiet", "q", false, "print nothing but errors")
+	flags.StringVar(&in.receipts.path, "receipt", "", "write a receipt for each record to this new `file`, one a line")
+	in.wait.name = "visible"
+	flags.Var(&in.wait, "wait", "what to wait for: visible (to every later read), stored (on f+1 servers) or, for sets, accepted (certain to be stored)")
 }
 
 // args accepts a name and texts, if there is any source of records at all.
@@ -44,8 +52,7 @@ func (in *inputs) args(cmd *cobra.Command, args []string) error {
 	if in.texts = args[1:]; len(in.texts)+len(in.files)+len(in.lines) == 0 {
 		return usageError(cmd, "there is nothing to write: give TEXT, --file or --lines")
 	}
-	_, err := protocols.ParseName(args[0])
-	return err
+	return nil
 }
 
 // check reads all that can be read twice, so that bad input is refused before
@@ -142,11 +149,14 @@ func readRecord(path string) ([]byte, error) {
 
 // write checks the inputs, and streams their records to send, which reports each
 // run of them that is done.
-func (in *inputs) write(ctx context.Context, label string, send func(records <-chan []byte, bar *progress) error) error {
-	total, err := in.check()
-	if err != nil {
+func (in *inputs) write(ctx context.Context, label string, send func(records <-chan []byte, bar *progress) error) (err error) {
+	if in.total, err = in.check(); err != nil {
 		return err
 	}
+	if err := in.receipts.create(); err != nil {
+		return err
+	}
+	defer func() { err = cmp.Or(err, in.receipts.close()) }()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	records, readErr := make(chan []byte, 64), make(chan error, 1)
@@ -161,7 +171,7 @@ func (in *inputs) write(ctx context.Context, label string, send func(records <-c
 			}
 		})
 	}()
-	bar := newProgress(label, total, !in.quiet)
+	bar := newProgress(label, in.total, !in.quiet)
 	defer bar.close()
 	if err := send(records, bar); err != nil {
 		return err

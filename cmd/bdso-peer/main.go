@@ -68,7 +68,8 @@ func (a *app) root() *cobra.Command {
 		}
 	}
 	group("try", "Trying it out:", a.demoCommand(), a.swarmCommand(), a.initCommand())
-	group("records", "Records:", a.addCommand(), a.getCommand(), a.hasCommand(), a.catCommand(), a.lsCommand())
+	group("records", "Records:", a.addCommand(), a.getCommand(), a.hasCommand(), a.catCommand(), a.watchCommand(), a.lsCommand(),
+		a.ledgerCommand(), a.receiptCommand(), a.verifyCommand())
 	group("servers", "Keys and servers:", a.keygenCommand(), a.idCommand(), a.serveCommand(), a.statusCommand(), a.accessCommand())
 	root.AddCommand(a.versionCommand())
 	return root
@@ -89,7 +90,7 @@ func (a *app) setUp() (err error) {
 // withClient makes a command's action of one that needs the home's client.
 func (a *app) withClient(action func(ctx context.Context, c *client.Client, args []string) error) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
-		c, err := client.Open(a.home, client.WithTimeout(a.timeout))
+		c, err := client.Open(a.home, client.WithTimeout(a.timeout), client.WithWarnings(func(message string) { notef("%s", message) }))
 		if err != nil {
 			return err
 		}

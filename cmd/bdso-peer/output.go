@@ -74,17 +74,22 @@ func emitTable[T any](o *output, header string, values []T, row func(T) string) 
 	return table.Flush()
 }
 
-// record prints a record. One that could move the cursor or pass for several is
-// shown as a marker.
-func (o *output) record(r client.Record) error {
+// show prints a record, an entry or an arrival.
+func show[R interface{ JSON() client.RecordJSON }](o *output, value R, r client.Record) error {
 	switch {
 	case o.json:
-		return emitJSON(o, r.JSON())
+		return emitJSON(o, value.JSON())
 	case isOneLine(r.Data):
 		return o.line(r.Data)
 	}
-	return o.line(fmt.Appendf(nil, "<%d bytes: %s>", len(r.Data), r.ID))
+	return o.line([]byte(marker(r)))
 }
+
+func (o *output) record(r client.Record) error { return show(o, r, r) }
+func (o *output) entry(e client.Entry) error   { return show(o, e, e.Record) }
+
+// marker stands for a record that could move the cursor, or pass for several.
+func marker(r client.Record) string { return fmt.Sprintf("<%d bytes: %s>", len(r.Data), r.ID) }
 
 func isOneLine(data []byte) bool {
 	for i, b := range data {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,7 +10,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
 )
 
@@ -126,6 +126,35 @@ func (a *app) hasCommand() *cobra.Command {
 	return eventual.addTo(cmd)
 }
 
+// follow prints values as they come, until the command is interrupted, which is no error.
+func follow[T any](ctx context.Context, o *output, values iter.Seq2[T, error], printValue func(T) error) error {
+	for value, err := range values {
+		if err == nil {
+			err = cmp.Or(printValue(value), o.Flush())
+		}
+		if err != nil && ctx.Err() == nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (a *app) watchCommand() *cobra.Command {
+	var cursor string
+	cmd := &cobra.Command{
+		Use:   "watch SET",
+		Short: "Print a set's records, and then each new one, once",
+		Long: `Print a set's records, and then each new one, once, until interrupted. With --json each
+has a cursor; give the last that you handled to --cursor to carry on after it.`,
+		Args: between(1, 1),
+		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
+			return follow(ctx, a.out, c.Watch(ctx, args[0], cursor), func(r client.Arrival) error { return show(a.out, r, r.Record) })
+		}),
+	}
+	cmd.Flags().StringVar(&cursor, "cursor", "", "start just after the record that had this `cursor`")
+	return cmd
+}
+
 func (a *app) catCommand() *cobra.Command {
 	var eventual eventualFlag
 	return eventual.addTo(&cobra.Command{
@@ -152,21 +181,18 @@ func (a *app) catCommand() *cobra.Command {
 	})
 }
 
-type objectJSON struct {
-	Kind  client.ObjectKind  `json:"kind"`
-	Name  string             `json:"name"`
-	Owner identity.PublicKey `json:"owner,omitzero"`
-}
-
 func (a *app) lsCommand() *cobra.Command {
 	var eventual eventualFlag
 	return eventual.addTo(&cobra.Command{
 		Use:   "ls",
-		Short: "List the sets that you may read",
+		Short: "List the sets and ledgers that you may read",
 		Args:  between(0, 0),
 		RunE: a.withClient(func(ctx context.Context, c *client.Client, _ []string) error {
 			_, err := drain(c.List(ctx, eventual.option()), true, func(o client.Object) error {
-				return emit(a.out, objectJSON(o), fmt.Sprintf("%-7s  %s", o.Kind, o.Name))
+				if o.Kind == client.KindLedger {
+					return emit(a.out, o, fmt.Sprintf("%-7s  %s/%s", o.Kind, o.Owner, o.Name))
+				}
+				return emit(a.out, o, fmt.Sprintf("%-7s  %s", o.Kind, o.Name))
 			})
 			return err
 		}),

@@ -6,29 +6,12 @@ import (
 	"bufio"
 	"fmt"
 	"math/rand/v2"
-	"os"
-	"os/exec"
-	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
 
 	"github.com/bdso-project/bdso/node/client"
 )
-
-// realText returns a real text file of over 30,000 lines that every Go toolchain has.
-func realText(t *testing.T) (path string, lines []string) {
-	t.Helper()
-	root, err := exec.Command("go", "env", "GOROOT").Output()
-	check(t, err)
-	path = filepath.Join(strings.TrimSpace(string(root)), "src", "cmd", "compile", "internal", "ssa", "rewriteAMD64.go")
-	text, err := os.ReadFile(path)
-	check(t, err)
-	if lines = splitLines(string(text)); len(lines) < 30_000 {
-		t.Fatalf("%s has only %d lines", path, len(lines))
-	}
-	return path, lines
-}
 
 func TestARealFileAndABinaryComeBackExactly(t *testing.T) {
 	path, lines := realText(t)

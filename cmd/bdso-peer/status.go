@@ -19,6 +19,7 @@ type statusJSON struct {
 	RoundTrip float64            `json:"rtt_ms"`
 	Lag       uint64             `json:"lag"`
 	Version   string             `json:"version,omitempty"`
+	Leader    bool               `json:"leader,omitempty"`
 	Problem   string             `json:"problem,omitempty"`
 }
 
@@ -31,11 +32,14 @@ func (a *app) statusCommand() *cobra.Command {
 			statuses, err := c.Status(ctx)
 			rows := make([]statusJSON, len(statuses))
 			for i, s := range statuses {
-				rows[i] = statusJSON{s.Name, s.Key, s.Reachable, float64(s.RoundTrip) / float64(time.Millisecond), s.Lag, s.Version, s.Problem}
+				rows[i] = statusJSON{s.Name, s.Key, s.Reachable, float64(s.RoundTrip) / float64(time.Millisecond), s.Lag, s.Version, s.Leader, s.Problem}
 			}
 			return cmp.Or(emitTable(a.out, "SERVER\tPEER ID\tROUND TRIP\tLAG\tVERSION\tSTATE", rows, func(s statusJSON) string {
 				if !s.Reachable {
 					return fmt.Sprintf("%s\t%s\t-\t-\t-\tunreachable: %s", s.Name, s.ID, s.Problem)
+				}
+				if s.Leader && s.Problem == "" {
+					s.Problem = "reachable, leads the ordered ledgers"
 				}
 				return fmt.Sprintf("%s\t%s\t%.1f ms\t%d\t%s\t%s", s.Name, s.ID, s.RoundTrip, s.Lag, s.Version, cmp.Or(s.Problem, "reachable"))
 			}), err)

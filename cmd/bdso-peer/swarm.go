@@ -81,11 +81,12 @@ func (a *app) initCommand() *cobra.Command {
 	}
 	layout.addTo(cmd, "the `directory` to write s1 … sN and client in")
 	cmd.Flags().BoolVar(&layout.Open, "open", false, "give every key access, not only the generated ones")
+	cmd.Flags().BoolVar(&layout.Ordered, "ordered", false, "switch ordered ledgers on")
 	return cmd
 }
 
 func (a *app) swarmCommand() *cobra.Command {
-	layout := layoutFlags{Layout: swarm.Layout{Open: true}}
+	layout := layoutFlags{Layout: swarm.Layout{Open: true, Ordered: true}}
 	var options swarm.Options
 	var byzantine []string
 	cmd := &cobra.Command{

@@ -2,19 +2,10 @@ package client
 
 import (
 	"context"
-	"crypto/rand"
 	"fmt"
-	"slices"
-	"time"
 
-	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
-	"github.com/bdso-project/bdso/protocols/gset"
 )
-
-// writeHedge is the longest that a request waits on its first servers before it
-// goes to all.
-const writeHedge = 100 * time.Millisecond
 
 // Add puts a record in a set. When it returns nil, the record is on the disks of a
 // quorum, and every later default read shows it. Adding a record that is there
@@ -28,10 +19,10 @@ func (c *Client) Add(ctx context.Context, set string, record []byte, options ...
 	if err != nil {
 		return ID{}, err
 	}
-	if err := c.write(ctx, request, last(options).wait); err != nil {
+	if _, err := c.write(request.Request(), apply(options).wait)(ctx); err != nil {
 		return ID{}, err
 	}
-	return request.IDs[0], nil
+	return request.Request().IDs[0], nil
 }
 
 // AddMany is like [Client.Add] for each record, and much faster. It is not atomic:
@@ -72,36 +63,11 @@ func (c *Client) Import(ctx context.Context, set string, records <-chan []byte, 
 		return err
 	}
 	return pipeline{
-		sign: func(records [][]byte) (*protocols.Request, error) {
+		depth: pipelineDepth, requestBytes: requestBytes,
+		sign: func(records [][]byte) (protocols.VerifiedRequest, error) {
 			return c.sign(protocols.Header{Kind: protocols.KindAdd, Name: name}, records)
 		},
-		write: func(ctx context.Context, r *protocols.Request) error { return c.write(ctx, r, last(options).wait) },
-		done:  func(r *protocols.Request) error { return added(r.IDs) },
+		write: func(r *protocols.Request) pendingWrite { return c.write(r, apply(options).wait) },
+		done:  func(r *protocols.Request, _ uint64) error { return added(r.IDs) },
 	}.run(ctx, records)
-}
-
-func (c *Client) sign(header protocols.Header, records [][]byte) (*protocols.Request, error) {
-	_, _ = rand.Read(header.Nonce[:]) // crypto/rand.Read never returns an error.
-	verified, err := protocols.SignRequest(c.key, c.cluster.ID(), header, records)
-	return verified.Request(), invalid(err)
-}
-
-// write sends a request to the servers that have been answering, and to the rest as
-// soon as one of those fails or lags.
-func (c *Client) write(ctx context.Context, request *protocols.Request, wait gset.Wait) error {
-	op := gset.NewWrite(c.committee, wait, request)
-	p := plan{lanes: c.writes, order: c.writers.best(), first: op.Fanout(), step: c.committee.N(), hedge: writeHedge, outrun: true}
-	if slices.ContainsFunc(p.order[:p.first], func(m identity.Member) bool { return !c.writes[m].connected() }) {
-		p.first = len(p.order) // Nothing says yet that those will answer.
-	}
-	attempts, err := c.run(ctx, p, op)
-	for m, a := range attempts {
-		switch {
-		case a.finished || a.heard && wait != gset.WaitVisible:
-			c.writers.note(identity.Member(m), 0)
-		case !a.sentAt.IsZero():
-			c.writers.note(identity.Member(m), writeHedge)
-		}
-	}
-	return err
 }

@@ -16,6 +16,7 @@ import (
 	"sync"
 	"time"
 
+	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/host"
 
 	"github.com/bdso-project/bdso/configs"
@@ -23,6 +24,8 @@ import (
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 )
+
+var log = logging.Logger("bdso/client")
 
 // MaxRecordSize is the largest record, in bytes.
 const MaxRecordSize = protocols.MaxRecordSize
@@ -47,10 +50,12 @@ type Client struct {
 	timeout   time.Duration
 	host      host.Host
 	hello     []byte
+	warn      func(string)
+	journals  journals
 
 	writes, reads []*lane
-	// writers and sources say whom to ask first for a write and for records.
-	writers, sources *ranking
+	// These say whom to ask first for a write, for records and for receipts.
+	writers, sources, signers *ranking
 
 	ctx  context.Context
 	stop context.CancelFunc
@@ -70,12 +75,12 @@ func Open(home configs.Home, options ...Option) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return New(cluster, key, options...)
+	return New(cluster, key, append([]Option{WithJournal(home.JournalPath())}, options...)...)
 }
 
 // New returns a client that signs with the key. It connects when it is first used.
 func New(cluster *configs.Cluster, key *identity.Key, options ...Option) (*Client, error) {
-	c := &Client{cluster: cluster, committee: cluster.Committee(), key: key, timeout: DefaultTimeout}
+	c := &Client{cluster: cluster, committee: cluster.Committee(), key: key, timeout: DefaultTimeout, warn: func(message string) { log.Warn(message) }}
 	for _, option := range options {
 		option(c)
 	}
@@ -94,7 +99,7 @@ func New(cluster *configs.Cluster, key *identity.Key, options ...Option) (*Clien
 		c.writes = append(c.writes, newLane(c, m, transport.WriteProtocol))
 		c.reads = append(c.reads, newLane(c, m, transport.ReadProtocol))
 	}
-	c.writers, c.sources = newRanking(c.committee), newRanking(c.committee)
+	c.writers, c.sources, c.signers = newRanking(c.committee), newRanking(c.committee), newRanking(c.committee)
 	return c, nil
 }
 

@@ -24,6 +24,9 @@ var (
 	ErrRefused = errors.New("refused")
 	// ErrDenied is the kind of [ErrRefused] that access rules cause.
 	ErrDenied = fmt.Errorf("%w: access denied", ErrRefused)
+	// ErrConflict is the kind of [ErrRefused] that a ledger's owner gets for signing two
+	// entries for one index.
+	ErrConflict = fmt.Errorf("%w: conflict", ErrRefused)
 	// ErrWrongCluster means that the servers at the cluster file's addresses belong
 	// to another cluster. The error is a [*ClusterError].
 	ErrWrongCluster = errors.New("wrong cluster")
@@ -38,6 +41,8 @@ type ClusterError struct {
 	Servers []ServerError
 	// cause is the context's error, if its deadline ended the call.
 	cause error
+	// conflicted says that some server, though not f+1, spoke of a conflict.
+	conflicted bool
 }
 
 // A ServerError is what went wrong with one server.

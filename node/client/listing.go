@@ -9,13 +9,13 @@ import (
 )
 
 func (c *Client) listing(set protocols.Name, options []ReadOption) gset.Listing {
-	return gset.Listing{Committee: c.committee, Consistency: last(options).consistency, Set: set, PageSize: gset.PageSize}
+	return gset.Listing{Committee: c.committee, Consistency: apply(options).consistency, Set: set, PageSize: gset.PageSize}
 }
 
 // pages yields the keys that are in, a page at a time. It reads one page ahead.
-func (c *Client) pages(ctx context.Context, l gset.Listing) iter.Seq2[[]gset.Finding, error] {
+func (c *Client) pages(ctx context.Context, l gset.Listing, above gset.Key) iter.Seq2[[]gset.Finding, error] {
 	return readAhead(ctx, func(ctx context.Context, yield func([]gset.Finding)) error {
-		for above, more := gset.Key(""), true; more; {
+		for more := true; more; {
 			read := l.Page(above)
 			if _, err := c.run(ctx, c.askAll(), read); err != nil {
 				return err
@@ -54,3 +54,29 @@ func readAhead[T any](ctx context.Context, produce func(ctx context.Context, yie
 		}
 	}
 }
+
+func failed[T any](err error) iter.Seq2[T, error] {
+	return func(yield func(T, error) bool) {
+		var zero T
+		yield(zero, err)
+	}
+}
+
+// flatten yields each element of each page that convert keeps.
+func flatten[In, Out any](pages iter.Seq2[[]In, error], convert func(In) (Out, bool)) iter.Seq2[Out, error] {
+	return func(yield func(Out, error) bool) {
+		for page, err := range pages {
+			if err != nil {
+				failed[Out](err)(yield)
+				return
+			}
+			for _, element := range page {
+				if out, keep := convert(element); keep && !yield(out, nil) {
+					return
+				}
+			}
+		}
+	}
+}
+
+func keep[T any](value T) (T, bool) { return value, true }

@@ -18,37 +18,61 @@ type Option func(*Client)
 // short.
 func WithTimeout(d time.Duration) Option { return func(c *Client) { c.timeout = d } }
 
-// A WriteOption says what a write waits for.
-type WriteOption struct{ wait gset.Wait }
+// WithJournal names the directory in which appends to single-writer ledgers are
+// journalled and take turns. [Open] uses the home's. With none, the journal is in memory,
+// and a crash in the middle of an append relies on what the servers remember.
+func WithJournal(dir string) Option { return func(c *Client) { c.journals.dir = dir } }
+
+// WithWarnings passes what the user should know, but that is no error, to warn. By
+// default it is logged.
+func WithWarnings(warn func(message string)) Option { return func(c *Client) { c.warn = warn } }
+
+// A WriteOption changes how a write is made.
+type WriteOption func(*writeOptions)
+
+type writeOptions struct {
+	wait gset.Wait
+	once string
+}
+
+func waitFor(wait gset.Wait) WriteOption { return func(o *writeOptions) { o.wait = wait } }
 
 // WaitVisible is the default: the write returns once a quorum of servers has
 // stored it, and every later default read shows it.
-func WaitVisible() WriteOption { return WriteOption{gset.WaitVisible} }
+func WaitVisible() WriteOption { return waitFor(gset.WaitVisible) }
 
 // WaitStored returns once f+1 servers have stored the write. It cannot be lost,
 // but a read that follows at once may not show it yet.
-func WaitStored() WriteOption { return WriteOption{gset.WaitStored} }
+func WaitStored() WriteOption { return waitFor(gset.WaitStored) }
 
 // WaitAccepted returns after one round trip, once 2f+1 servers have saved their
 // endorsement. The write is then certain to be stored. It is for sets only.
-func WaitAccepted() WriteOption { return WriteOption{gset.WaitAccepted} }
+func WaitAccepted() WriteOption { return waitFor(gset.WaitAccepted) }
 
-// A ReadOption says how strong a read is.
-type ReadOption struct{ consistency gset.Consistency }
+// Once makes an append to an ordered ledger safe to repeat: another with the same key,
+// token and records appends nothing twice, and returns the same indexes. Records from a
+// channel are then sent only as requests fill up, and when it closes.
+func Once(token string) WriteOption { return func(o *writeOptions) { o.once = token } }
+
+// A ReadOption changes how a read is made.
+type ReadOption func(*readOptions)
+
+type readOptions struct{ consistency gset.Consistency }
 
 // Linearizable is the default: the read shows every write that was visible, and
 // every record that a default read had shown, when it began.
-func Linearizable() ReadOption { return ReadOption{gset.Linearizable} }
+func Linearizable() ReadOption { return func(o *readOptions) { o.consistency = gset.Linearizable } }
 
-// Eventual reads with the paper's quorums. It never waits for servers to agree,
+// Eventual reads with the paper's quorums. It does not wait for servers to agree,
 // and shows only real records; but it may miss recent ones, even those that an
 // earlier read showed.
-func Eventual() ReadOption { return ReadOption{gset.Eventual} }
+func Eventual() ReadOption { return func(o *readOptions) { o.consistency = gset.Eventual } }
 
-// last returns the option that counts: the last one, or else the default.
-func last[O WriteOption | ReadOption](options []O) (option O) {
-	if len(options) > 0 {
-		return options[len(options)-1]
+func apply[S any, O ~func(*S)](options []O) (settings S) {
+	for _, option := range options {
+		if option != nil {
+			option(&settings)
+		}
 	}
-	return option
+	return settings
 }

@@ -23,28 +23,35 @@ const (
 // With nothing in flight it sends what it has at once, so a slow source is never
 // held back, and a fast one gets large requests.
 type pipeline struct {
-	// sign and done are called in order, and write concurrently.
-	sign  func(records [][]byte) (*protocols.Request, error)
-	write func(context.Context, *protocols.Request) error
-	done  func(*protocols.Request) error
+	// depth is the most requests in flight, and requestBytes when one is full.
+	depth, requestBytes int
+	// fill sends only full requests and the last, so that the same records are always
+	// grouped in the same way.
+	fill bool
+	// These are called in the order of the records.
+	sign  func(records [][]byte) (protocols.VerifiedRequest, error)
+	write func(*protocols.Request) pendingWrite
+	done  func(r *protocols.Request, first uint64) error
 }
 
 type flight struct {
 	request *protocols.Request
-	result  chan error
+	// first is set before result yields.
+	first  uint64
+	result chan error
 }
 
 // gathered is the records that are in no request yet.
 type gathered struct {
-	source  <-chan []byte
-	records [][]byte
-	size    int
+	source      <-chan []byte
+	records     [][]byte
+	size, limit int
 	// err is why the source was given up before its end.
 	err error
 }
 
 func (g *gathered) full() bool {
-	return g.size >= requestBytes || len(g.records) >= protocols.MaxRequestRecords
+	return g.size >= g.limit || len(g.records) >= protocols.MaxRequestRecords
 }
 
 // take adds a record just received, and then all that can be had without waiting.
@@ -83,21 +90,26 @@ func (p pipeline) run(ctx context.Context, source <-chan []byte) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var (
-		g         = gathered{source: source}
-		flights   []flight
+		g         = gathered{source: source, limit: p.requestBytes}
+		flights   []*flight
 		inFlight  int
 		gathering <-chan time.Time
 		overdue   bool
 	)
 	for g.source != nil || len(g.records) > 0 || len(flights) > 0 {
-		ripe := len(g.records) > 0 && (g.full() || overdue || g.source == nil || len(flights) == 0)
-		if ripe && len(flights) < pipelineDepth && inFlight < pipelineBytes {
-			request, err := p.sign(g.cut())
+		ripe := len(g.records) > 0 && (g.full() || g.source == nil || !p.fill && (overdue || len(flights) == 0))
+		if ripe && len(flights) < p.depth && inFlight < pipelineBytes {
+			signed, err := p.sign(g.cut())
 			if err != nil {
 				return err
 			}
-			f := flight{request, make(chan error, 1)}
-			writers.Go(func() { f.result <- p.write(ctx, request) })
+			request := signed.Request()
+			f, wait := &flight{request: request, result: make(chan error, 1)}, p.write(request)
+			writers.Go(func() {
+				var err error
+				f.first, err = wait(ctx)
+				f.result <- err
+			})
 			flights, inFlight, gathering, overdue = append(flights, f), inFlight+len(request.Bytes), nil, false
 			continue
 		}
@@ -120,13 +132,13 @@ func (p pipeline) run(ctx context.Context, source <-chan []byte) error {
 			overdue = true
 		case err := <-oldest:
 			if err == nil {
-				err = p.done(flights[0].request)
+				err = p.done(flights[0].request, flights[0].first)
 			}
 			if err != nil {
 				return err
 			}
 			inFlight -= len(flights[0].request.Bytes)
-			flights[0], flights = flight{}, flights[1:]
+			flights[0], flights = nil, flights[1:]
 		case <-cancelled:
 			return ctx.Err()
 		}

@@ -45,3 +45,16 @@ func (r *ranking) note(m identity.Member, delay time.Duration) {
 		r.order = slices.SortedStableFunc(slices.Values(r.order), func(a, b identity.Member) int { return cmp.Compare(r.delays[a], r.delays[b]) })
 	}
 }
+
+// noteAnswers puts the servers that were asked and did not finish behind the rest. If
+// lenient, any word from a server counts as finishing.
+func (r *ranking) noteAnswers(attempts []attempt, lenient bool) {
+	for m, a := range attempts {
+		switch {
+		case a.finished || a.heard && lenient:
+			r.note(identity.Member(m), 0)
+		case !a.sentAt.IsZero():
+			r.note(identity.Member(m), time.Second)
+		}
+	}
+}

@@ -1,9 +1,11 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/bdso-project/bdso/identity"
@@ -21,6 +23,11 @@ type plan struct {
 	// outrun brings the hedge forward once one server has finished: the others get
 	// about as long again.
 	outrun bool
+	// timeout, if it is set, replaces the client's.
+	timeout time.Duration
+	// grace is how long to go on, once the exchange is done, for servers that have
+	// neither answered nor failed.
+	grace time.Duration
 }
 
 // A server is asked again after a pause that doubles between these.
@@ -65,22 +72,48 @@ func (c *Client) askAll() plan {
 // run drives an exchange until it is done, refused or out of time. It returns how
 // each server fared.
 func (c *Client) run(ctx context.Context, p plan, op protocols.Exchange) ([]attempt, error) {
+	return c.begin(p, op).finish(ctx)
+}
+
+// begin makes a round's first calls, so that rounds begun in order reach servers in
+// order. The caller must finish it.
+func (c *Client) begin(p plan, op protocols.Exchange) *round {
 	n := c.committee.N()
 	r := &round{plan: p, client: c, op: op, events: make(chan event, 2*n), servers: make([]attempt, n), began: time.Now()}
 	r.asked, r.widenAt = min(p.first, len(p.order)), r.began.Add(p.hedge)
-	defer func() {
-		for m, a := range r.servers {
-			if a.call != nil {
-				r.lanes[m].cancel(a.call)
-			}
+	r.dispatch(r.began, r.began)
+	return r
+}
+
+func (r *round) finish(ctx context.Context) ([]attempt, error) {
+	err := r.run(ctx)
+	if err == nil && r.grace > 0 {
+		r.awaitStragglers(ctx)
+	}
+	for m, a := range r.servers {
+		if a.call != nil {
+			r.lanes[m].cancel(a.call)
 		}
-	}()
-	return r.servers, r.run(ctx)
+	}
+	return r.servers, err
+}
+
+func (r *round) awaitStragglers(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, r.grace)
+	defer cancel()
+	for slices.ContainsFunc(r.servers, func(a attempt) bool { return a.call != nil && !a.finished && a.problem == nil }) {
+		select {
+		case e := <-r.events:
+			_ = r.handle(e)
+		case <-ctx.Done():
+			return
+		}
+	}
 }
 
 func (r *round) run(ctx context.Context) error {
-	deadline := r.began.Add(r.client.timeout)
-	timer := time.NewTimer(r.client.timeout)
+	deadline := r.began.Add(cmp.Or(r.timeout, r.client.timeout))
+	timer := time.NewTimer(time.Until(deadline))
 	defer timer.Stop()
 	for !r.op.Done() {
 		now := time.Now()
@@ -165,6 +198,8 @@ func (r *round) refused(code protocols.RefusalCode) error {
 	switch code {
 	case protocols.Denied:
 		failure.Kind = ErrDenied
+	case protocols.Conflict:
+		failure.Kind = ErrConflict
 	case protocols.WrongCluster:
 		failure.Kind = ErrWrongCluster
 	default:
@@ -176,6 +211,7 @@ func (r *round) refused(code protocols.RefusalCode) error {
 func (r *round) noQuorum(cause error) error {
 	failure := r.blame(func(a attempt) bool { return !a.heard && !a.sentAt.IsZero() })
 	failure.Kind, failure.cause = ErrNoQuorum, cause
+	failure.conflicted = slices.ContainsFunc(r.servers, func(a attempt) bool { return a.refusal != nil && a.refusal.Code == protocols.Conflict })
 	return failure
 }
 

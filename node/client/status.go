@@ -23,11 +23,14 @@ type ServerStatus struct {
 	// Problem says why the server is unreachable, or cannot take writes.
 	Problem   string
 	RoundTrip time.Duration
-	// Lag is how many batches that f+1 servers have delivered it has not.
+	// Lag is how many batches and decisions that f+1 servers have stored it has not.
 	Lag     uint64
 	Version string
+	// Leader says that the server takes itself for the leader of the ordered ledgers.
+	Leader bool
 
-	progress brb.Progress
+	progress brb.Cut
+	height   uint64
 }
 
 // Status asks every server, once, how it is. It needs no access. It returns them
@@ -84,38 +87,33 @@ func (c *Client) askStatus(ctx context.Context, s *ServerStatus) (err error) {
 	if err == nil && reply.GetStatus() == nil {
 		err = protocols.ErrWrongReply
 	}
+	var progress brb.Progress
 	if err == nil {
-		s.progress, err = brb.ParseProgress(c.committee, reply.GetStatus().GetProgress())
+		progress, err = brb.ParseProgress(c.committee, reply.GetStatus().GetProgress())
 	}
 	if err != nil {
 		s.Problem, s.RoundTrip = err.Error(), 0
 		return err
 	}
 	s.Reachable, s.Version = true, protocols.Printable(reply.GetStatus().GetVersion())
+	s.progress, s.height, s.Leader = progress.Cut(), reply.GetStatus().GetHeight(), reply.GetStatus().GetLeader()
 	if reply.GetStatus().GetDiskFull() {
 		s.Problem = "its disk is full"
 	}
 	return nil
 }
 
-// measureLag compares each server with the (f+1)th highest progress of each origin,
-// which no group of liars can inflate.
+// measureLag compares each server with the (f+1)th highest, which liars cannot inflate.
 func (c *Client) measureLag(statuses []ServerStatus) {
-	delivered := map[brb.Origin][]uint64{}
+	cuts, heights := make([]brb.Cut, len(statuses)), make([]uint64, len(statuses))
 	for i, s := range statuses {
-		for _, slot := range s.progress {
-			if delivered[slot.Origin] == nil {
-				delivered[slot.Origin] = make([]uint64, len(statuses))
-			}
-			delivered[slot.Origin][i] = slot.Number
-		}
+		cuts[i], heights[i] = s.progress, s.height
 	}
-	for _, numbers := range delivered {
-		vouched := slices.Sorted(slices.Values(numbers))[len(numbers)-c.committee.OneCorrect()]
-		for i, number := range numbers {
-			if statuses[i].Reachable && number < vouched {
-				statuses[i].Lag += vouched - number
-			}
+	slices.Sort(heights)
+	cut, height := brb.Vouched(c.committee, cuts), heights[len(heights)-c.committee.OneCorrect()]
+	for i, s := range statuses {
+		if s.Reachable {
+			statuses[i].Lag = cut.Ahead(s.progress) + height - min(height, s.height)
 		}
 	}
 }

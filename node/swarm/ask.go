@@ -18,11 +18,7 @@ import (
 // Claims returns the IDs that one server, taken at its word, says are in a set. It
 // shows what a client would be told if it did not ask a quorum.
 func (d Dir) Claims(ctx context.Context, server, set string) ([]protocols.RecordID, error) {
-	key, err := d.Client().Key()
-	if err != nil {
-		return nil, err
-	}
-	c, err := d.dial(ctx, key, server, transport.ReadProtocol)
+	c, err := d.dialAsClient(ctx, server, transport.ReadProtocol)
 	if err != nil {
 		return nil, err
 	}
@@ -90,4 +86,24 @@ func (c *direct) next() (*pb.Reply, error) {
 		return nil, refusal
 	}
 	return reply, err
+}
+
+// Offer hands a request to one server alone, as a lying client would, and returns once that
+// server has taken it on.
+func (d Dir) Offer(ctx context.Context, server string, request *protocols.Request) error {
+	c, err := d.dialAsClient(ctx, server, transport.WriteProtocol)
+	if err != nil {
+		return err
+	}
+	defer c.close()
+	_, err = c.call(request.Bytes)
+	return err
+}
+
+func (d Dir) dialAsClient(ctx context.Context, server string, id protocol.ID) (*direct, error) {
+	key, err := d.Client().Key()
+	if err != nil {
+		return nil, err
+	}
+	return d.dial(ctx, key, server, id)
 }

@@ -41,6 +41,8 @@ type Layout struct {
 	BasePort int
 	// Open gives every key access. Otherwise only the generated keys have any.
 	Open bool
+	// Ordered switches ordered ledgers on.
+	Ordered bool
 }
 
 // httpOffset is how far above its libp2p port a server's HTTP port is.
@@ -73,7 +75,7 @@ func (d Dir) Init(l Layout) (*configs.Cluster, error) {
 	}
 	cluster, err := configs.NewCluster(servers, *l.Faults)
 	if err == nil {
-		err = d.checkUnused(cluster)
+		cluster, err = cluster.WithOrdered(l.Ordered), d.checkUnused(cluster)
 	}
 	if err != nil {
 		return nil, err

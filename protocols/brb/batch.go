@@ -47,6 +47,15 @@ func encodeBatch(slot Slot, fresh, seconded []protocols.Digest) []byte {
 // VerifyBatch checks the form and the signature of a batch. The result keeps
 // data.
 func VerifyBatch(committee *identity.Committee, data []byte) (*Batch, error) {
+	b, err := ParseBatch(committee, data)
+	if err == nil && !committee.Key(b.Slot.Member).Verify(identity.PurposeBatch, committee.ID(), b.Digest[:], identity.Signature(data)) {
+		return nil, errors.New("the batch's signature is wrong")
+	}
+	return b, err
+}
+
+// ParseBatch checks only the form, which is enough for a batch from this server's disk.
+func ParseBatch(committee *identity.Committee, data []byte) (*Batch, error) {
 	if len(data) < identity.SignatureSize || len(data) > MaxBatchSize {
 		return nil, fmt.Errorf("a batch cannot have %d bytes", len(data))
 	}
@@ -70,9 +79,5 @@ func VerifyBatch(committee *identity.Committee, data []byte) (*Batch, error) {
 	if len(payload) != len(encodeBatch(slot, fresh, seconded)) { // Every server keeps every batch.
 		return nil, errors.New("the batch is padded")
 	}
-	b := &Batch{Slot: slot, Digest: sha256.Sum256(payload), Fresh: fresh, Seconded: seconded, Bytes: data}
-	if !committee.Key(slot.Member).Verify(identity.PurposeBatch, committee.ID(), b.Digest[:], identity.Signature(data)) {
-		return nil, errors.New("the batch's signature is wrong")
-	}
-	return b, nil
+	return &Batch{Slot: slot, Digest: sha256.Sum256(payload), Fresh: fresh, Seconded: seconded, Bytes: data}, nil
 }

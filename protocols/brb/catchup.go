@@ -32,10 +32,9 @@ type Resend struct {
 // slots that the peer has not delivered. This is what makes up for lost
 // messages, with no queue kept for any peer.
 func (m *Machine) OnProgress(from identity.Member, theirs Progress) Resend {
-	delivered := make(map[Origin]uint64, len(theirs))
+	delivered := theirs.Cut()
 	var known [identity.MaxMembers]Incarnation
 	for _, slot := range theirs {
-		delivered[slot.Origin] = slot.Number
 		known[slot.Member] = max(known[slot.Member], slot.Incarnation)
 		if slot.Number > m.deliveredFrom(slot.Origin)+echoWindow {
 			m.members[from].aheadUntil = m.now + 2*progressPeriod

@@ -49,30 +49,3 @@ type Vote struct {
 	Slot   Slot
 	Digest protocols.Digest
 }
-
-// Progress is the last slot that a server has delivered from each origin.
-type Progress []Slot
-
-// Proto returns the progress as it travels.
-func (p Progress) Proto() *pb.Progress {
-	m := &pb.Progress{Delivered: make([]*pb.Slot, len(p))}
-	for i, slot := range p {
-		m.Delivered[i] = slot.Proto()
-	}
-	return m
-}
-
-// ParseProgress checks a peer's progress.
-func ParseProgress(committee *identity.Committee, m *pb.Progress) (Progress, error) {
-	if len(m.GetDelivered()) > committee.N()*MaxIncarnations {
-		return nil, errors.New("the progress names too many origins")
-	}
-	p := make(Progress, len(m.GetDelivered()))
-	for i, slot := range m.GetDelivered() {
-		var err error
-		if p[i], err = ParseSlot(committee, slot); err != nil {
-			return nil, err
-		}
-	}
-	return p, nil
-}

@@ -14,6 +14,8 @@ type Listing struct {
 	Consistency Consistency
 	// Set is the set whose record IDs are the keys. Empty means the catalogue of names.
 	Set protocols.Name
+	// Delta, if it is set, narrows the set to the records that it gained between two cuts.
+	Delta *Delta
 	// Ordered asks the store of the ordered ledgers in place of the main one.
 	Ordered bool
 	// PageSize is the constant of that name everywhere but in the simulator.
@@ -21,6 +23,9 @@ type Listing struct {
 }
 
 func (l Listing) scope() (scope *pb.Scope, width int) {
+	if l.Delta != nil {
+		return &pb.Scope{Of: &pb.Scope_Delta{Delta: l.Delta.proto(l.Set)}}, len(protocols.RecordID{})
+	}
 	if l.Set == "" {
 		return &pb.Scope{Of: &pb.Scope_Names{Names: &pb.Empty{}}}, protocols.ObjectKeySize
 	}

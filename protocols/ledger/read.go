@@ -19,13 +19,6 @@ type Source struct {
 	Ledger    protocols.Object
 }
 
-func (s Source) proto() *pb.Ledger {
-	if s.Ledger.Kind == protocols.KindOrder {
-		return &pb.Ledger{Name: string(s.Ledger.Name)}
-	}
-	return &pb.Ledger{Name: string(s.Ledger.Name), Owner: s.Ledger.Owner[:]}
-}
-
 // A query is the same frame for every server.
 type query []byte
 
@@ -38,7 +31,7 @@ func (s Source) query(q *pb.Query) query {
 }
 
 func (s Source) headQuery(index uint64) query {
-	return s.query(&pb.Query{Of: &pb.Query_Head{Head: &pb.HeadQuery{Ledger: s.proto(), Index: index}}})
+	return s.query(&pb.Query{Of: &pb.Query_Head{Head: &pb.HeadQuery{Ledger: s.Ledger.Proto(), Index: index}}})
 }
 
 // Length is the [protocols.Exchange] that finds how many entries a read shows. It
@@ -131,7 +124,7 @@ type Fetch struct {
 
 // Fetch asks for the entries from first up to end, at most [gset.PageSize] of them.
 func (s Source) Fetch(first uint64, end Head) *Fetch {
-	q := &pb.Query{Of: &pb.Query_Entries{Entries: &pb.EntriesQuery{Ledger: s.proto(), First: first, Last: end.Length}}}
+	q := &pb.Query{Of: &pb.Query_Entries{Entries: &pb.EntriesQuery{Ledger: s.Ledger.Proto(), First: first, Last: end.Length}}}
 	return &Fetch{query: s.query(q), first: first, end: end}
 }
 

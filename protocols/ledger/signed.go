@@ -29,7 +29,7 @@ func (s Source) Successor(head Head, need int) *Signed { return s.signed(head, n
 func (s Source) Conflict(head Head) *Signed { return s.signed(head, s.Committee.Quorum(), true) }
 
 func (s Source) signed(head Head, need int, conflictOnly bool) *Signed {
-	q := &pb.Query{Of: &pb.Query_Signed{Signed: &pb.SignedQuery{Ledger: s.proto(), Index: head.Length + 1, ConflictOnly: conflictOnly}}}
+	q := &pb.Query{Of: &pb.Query_Signed{Signed: &pb.SignedQuery{Ledger: s.Ledger.Proto(), Index: head.Length + 1, ConflictOnly: conflictOnly}}}
 	return &Signed{query: s.query(q), source: s, head: head, need: need}
 }
 

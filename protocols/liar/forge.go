@@ -65,6 +65,8 @@ func (f *forger) Hear(from identity.Member, channel replica.Channel, data []byte
 
 func (f *forger) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	switch {
+	case len(reply.GetSignatures()) > 0:
+		reply.GetSignatures()[0] ^= 1
 	case q.GetHead() != nil:
 		return f.headReply(reply.GetHead().GetLength() + 1)
 	case len(reply.GetEntries().GetRecords().GetData()) > 0:
@@ -85,7 +87,7 @@ func (f *forger) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 // page slips the forged record, or a forged name, into an honest page.
 func (f *forger) page(q *pb.PageQuery, reply *pb.Reply) *pb.Reply {
 	forged := []byte(protocols.Object{Kind: protocols.KindAdd, Name: "forged"}.Key())
-	if set, err := protocols.ParseName(q.GetScope().GetSet()); err == nil {
+	if set, err := protocols.ParseName(q.GetScope().GetSet() + q.GetScope().GetDelta().GetSet()); err == nil {
 		id := protocols.IDOf([]byte(ForgedRecord))
 		f.set, forged = set, id[:]
 	}

@@ -155,6 +155,7 @@ type Scope struct {
 	//
 	//	*Scope_Set
 	//	*Scope_Names
+	//	*Scope_Delta
 	Of            isScope_Of `protobuf_oneof:"of"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -215,6 +216,15 @@ func (x *Scope) GetNames() *Empty {
 	return nil
 }
 
+func (x *Scope) GetDelta() *Delta {
+	if x != nil {
+		if x, ok := x.Of.(*Scope_Delta); ok {
+			return x.Delta
+		}
+	}
+	return nil
+}
+
 type isScope_Of interface {
 	isScope_Of()
 }
@@ -229,9 +239,148 @@ type Scope_Names struct {
 	Names *Empty `protobuf:"bytes,2,opt,name=names,proto3,oneof"`
 }
 
+type Scope_Delta struct {
+	// The IDs of the records that came to be in a set between two cuts.
+	Delta *Delta `protobuf:"bytes,3,opt,name=delta,proto3,oneof"`
+}
+
 func (*Scope_Set) isScope_Of() {}
 
 func (*Scope_Names) isScope_Of() {}
+
+func (*Scope_Delta) isScope_Of() {}
+
+// A cut is a progress. What a set holds once exactly those batches are delivered is the
+// same on every correct server.
+type Delta struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Set   string                 `protobuf:"bytes,1,opt,name=set,proto3" json:"set,omitempty"`
+	// If this is absent, the delta is all that the set holds at the later cut.
+	Since         *Progress `protobuf:"bytes,2,opt,name=since,proto3" json:"since,omitempty"`
+	Until         *Progress `protobuf:"bytes,3,opt,name=until,proto3" json:"until,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Delta) Reset() {
+	*x = Delta{}
+	mi := &file_client_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Delta) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Delta) ProtoMessage() {}
+
+func (x *Delta) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Delta.ProtoReflect.Descriptor instead.
+func (*Delta) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Delta) GetSet() string {
+	if x != nil {
+		return x.Set
+	}
+	return ""
+}
+
+func (x *Delta) GetSince() *Progress {
+	if x != nil {
+		return x.Since
+	}
+	return nil
+}
+
+func (x *Delta) GetUntil() *Progress {
+	if x != nil {
+		return x.Until
+	}
+	return nil
+}
+
+// Where a watch stands: in the middle of a delta, just past one record.
+type Cursor struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Version       uint32                 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
+	Cluster       []byte                 `protobuf:"bytes,2,opt,name=cluster,proto3" json:"cluster,omitempty"`
+	Delta         *Delta                 `protobuf:"bytes,3,opt,name=delta,proto3" json:"delta,omitempty"`
+	After         []byte                 `protobuf:"bytes,4,opt,name=after,proto3" json:"after,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Cursor) Reset() {
+	*x = Cursor{}
+	mi := &file_client_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Cursor) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Cursor) ProtoMessage() {}
+
+func (x *Cursor) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Cursor.ProtoReflect.Descriptor instead.
+func (*Cursor) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Cursor) GetVersion() uint32 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *Cursor) GetCluster() []byte {
+	if x != nil {
+		return x.Cluster
+	}
+	return nil
+}
+
+func (x *Cursor) GetDelta() *Delta {
+	if x != nil {
+		return x.Delta
+	}
+	return nil
+}
+
+func (x *Cursor) GetAfter() []byte {
+	if x != nil {
+		return x.After
+	}
+	return nil
+}
 
 type Empty struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -241,7 +390,7 @@ type Empty struct {
 
 func (x *Empty) Reset() {
 	*x = Empty{}
-	mi := &file_client_proto_msgTypes[2]
+	mi := &file_client_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -253,7 +402,7 @@ func (x *Empty) String() string {
 func (*Empty) ProtoMessage() {}
 
 func (x *Empty) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[2]
+	mi := &file_client_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -266,7 +415,7 @@ func (x *Empty) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Empty.ProtoReflect.Descriptor instead.
 func (*Empty) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{2}
+	return file_client_proto_rawDescGZIP(), []int{4}
 }
 
 // The frame of the read protocol. (On the write protocol, a frame is a request.)
@@ -281,6 +430,7 @@ type Query struct {
 	//	*Query_Head
 	//	*Query_Entries
 	//	*Query_Signed
+	//	*Query_Attest
 	Of isQuery_Of `protobuf_oneof:"of"`
 	// Whether the query is about ordered ledgers, which have a store of their own.
 	Ordered       bool `protobuf:"varint,15,opt,name=ordered,proto3" json:"ordered,omitempty"`
@@ -290,7 +440,7 @@ type Query struct {
 
 func (x *Query) Reset() {
 	*x = Query{}
-	mi := &file_client_proto_msgTypes[3]
+	mi := &file_client_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -302,7 +452,7 @@ func (x *Query) String() string {
 func (*Query) ProtoMessage() {}
 
 func (x *Query) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[3]
+	mi := &file_client_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -315,7 +465,7 @@ func (x *Query) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query.ProtoReflect.Descriptor instead.
 func (*Query) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{3}
+	return file_client_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Query) GetOf() isQuery_Of {
@@ -388,6 +538,15 @@ func (x *Query) GetSigned() *SignedQuery {
 	return nil
 }
 
+func (x *Query) GetAttest() *AttestQuery {
+	if x != nil {
+		if x, ok := x.Of.(*Query_Attest); ok {
+			return x.Attest
+		}
+	}
+	return nil
+}
+
 func (x *Query) GetOrdered() bool {
 	if x != nil {
 		return x.Ordered
@@ -427,6 +586,10 @@ type Query_Signed struct {
 	Signed *SignedQuery `protobuf:"bytes,7,opt,name=signed,proto3,oneof"`
 }
 
+type Query_Attest struct {
+	Attest *AttestQuery `protobuf:"bytes,8,opt,name=attest,proto3,oneof"`
+}
+
 func (*Query_Page) isQuery_Of() {}
 
 func (*Query_Probe) isQuery_Of() {}
@@ -441,6 +604,8 @@ func (*Query_Entries) isQuery_Of() {}
 
 func (*Query_Signed) isQuery_Of() {}
 
+func (*Query_Attest) isQuery_Of() {}
+
 type PageQuery struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Scope *Scope                 `protobuf:"bytes,1,opt,name=scope,proto3" json:"scope,omitempty"`
@@ -452,7 +617,7 @@ type PageQuery struct {
 
 func (x *PageQuery) Reset() {
 	*x = PageQuery{}
-	mi := &file_client_proto_msgTypes[4]
+	mi := &file_client_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -464,7 +629,7 @@ func (x *PageQuery) String() string {
 func (*PageQuery) ProtoMessage() {}
 
 func (x *PageQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[4]
+	mi := &file_client_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -477,7 +642,7 @@ func (x *PageQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PageQuery.ProtoReflect.Descriptor instead.
 func (*PageQuery) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{4}
+	return file_client_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *PageQuery) GetScope() *Scope {
@@ -504,7 +669,7 @@ type ProbeQuery struct {
 
 func (x *ProbeQuery) Reset() {
 	*x = ProbeQuery{}
-	mi := &file_client_proto_msgTypes[5]
+	mi := &file_client_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -516,7 +681,7 @@ func (x *ProbeQuery) String() string {
 func (*ProbeQuery) ProtoMessage() {}
 
 func (x *ProbeQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[5]
+	mi := &file_client_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -529,7 +694,7 @@ func (x *ProbeQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProbeQuery.ProtoReflect.Descriptor instead.
 func (*ProbeQuery) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{5}
+	return file_client_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ProbeQuery) GetScope() *Scope {
@@ -556,7 +721,7 @@ type FetchQuery struct {
 
 func (x *FetchQuery) Reset() {
 	*x = FetchQuery{}
-	mi := &file_client_proto_msgTypes[6]
+	mi := &file_client_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -568,7 +733,7 @@ func (x *FetchQuery) String() string {
 func (*FetchQuery) ProtoMessage() {}
 
 func (x *FetchQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[6]
+	mi := &file_client_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -581,7 +746,7 @@ func (x *FetchQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FetchQuery.ProtoReflect.Descriptor instead.
 func (*FetchQuery) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{6}
+	return file_client_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *FetchQuery) GetSet() string {
@@ -609,7 +774,7 @@ type Ledger struct {
 
 func (x *Ledger) Reset() {
 	*x = Ledger{}
-	mi := &file_client_proto_msgTypes[7]
+	mi := &file_client_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -621,7 +786,7 @@ func (x *Ledger) String() string {
 func (*Ledger) ProtoMessage() {}
 
 func (x *Ledger) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[7]
+	mi := &file_client_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -634,7 +799,7 @@ func (x *Ledger) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ledger.ProtoReflect.Descriptor instead.
 func (*Ledger) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{7}
+	return file_client_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Ledger) GetName() string {
@@ -662,7 +827,7 @@ type HeadQuery struct {
 
 func (x *HeadQuery) Reset() {
 	*x = HeadQuery{}
-	mi := &file_client_proto_msgTypes[8]
+	mi := &file_client_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -674,7 +839,7 @@ func (x *HeadQuery) String() string {
 func (*HeadQuery) ProtoMessage() {}
 
 func (x *HeadQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[8]
+	mi := &file_client_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -687,7 +852,7 @@ func (x *HeadQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeadQuery.ProtoReflect.Descriptor instead.
 func (*HeadQuery) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{8}
+	return file_client_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *HeadQuery) GetLedger() *Ledger {
@@ -715,7 +880,7 @@ type EntriesQuery struct {
 
 func (x *EntriesQuery) Reset() {
 	*x = EntriesQuery{}
-	mi := &file_client_proto_msgTypes[9]
+	mi := &file_client_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -727,7 +892,7 @@ func (x *EntriesQuery) String() string {
 func (*EntriesQuery) ProtoMessage() {}
 
 func (x *EntriesQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[9]
+	mi := &file_client_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -740,7 +905,7 @@ func (x *EntriesQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EntriesQuery.ProtoReflect.Descriptor instead.
 func (*EntriesQuery) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{9}
+	return file_client_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *EntriesQuery) GetLedger() *Ledger {
@@ -777,7 +942,7 @@ type SignedQuery struct {
 
 func (x *SignedQuery) Reset() {
 	*x = SignedQuery{}
-	mi := &file_client_proto_msgTypes[10]
+	mi := &file_client_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -789,7 +954,7 @@ func (x *SignedQuery) String() string {
 func (*SignedQuery) ProtoMessage() {}
 
 func (x *SignedQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[10]
+	mi := &file_client_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -802,7 +967,7 @@ func (x *SignedQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignedQuery.ProtoReflect.Descriptor instead.
 func (*SignedQuery) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{10}
+	return file_client_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *SignedQuery) GetLedger() *Ledger {
@@ -826,6 +991,166 @@ func (x *SignedQuery) GetConflictOnly() bool {
 	return false
 }
 
+// Asks a server to sign that it has stored some things.
+type AttestQuery struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Claims        []*Claim               `protobuf:"bytes,1,rep,name=claims,proto3" json:"claims,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AttestQuery) Reset() {
+	*x = AttestQuery{}
+	mi := &file_client_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AttestQuery) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AttestQuery) ProtoMessage() {}
+
+func (x *AttestQuery) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AttestQuery.ProtoReflect.Descriptor instead.
+func (*AttestQuery) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *AttestQuery) GetClaims() []*Claim {
+	if x != nil {
+		return x.Claims
+	}
+	return nil
+}
+
+type Claim struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Types that are valid to be assigned to Of:
+	//
+	//	*Claim_Set
+	//	*Claim_Ledger
+	//	*Claim_Deal
+	Of            isClaim_Of `protobuf_oneof:"of"`
+	Index         uint64     `protobuf:"varint,4,opt,name=index,proto3" json:"index,omitempty"`
+	Record        []byte     `protobuf:"bytes,5,opt,name=record,proto3" json:"record,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Claim) Reset() {
+	*x = Claim{}
+	mi := &file_client_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Claim) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Claim) ProtoMessage() {}
+
+func (x *Claim) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Claim.ProtoReflect.Descriptor instead.
+func (*Claim) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *Claim) GetOf() isClaim_Of {
+	if x != nil {
+		return x.Of
+	}
+	return nil
+}
+
+func (x *Claim) GetSet() string {
+	if x != nil {
+		if x, ok := x.Of.(*Claim_Set); ok {
+			return x.Set
+		}
+	}
+	return ""
+}
+
+func (x *Claim) GetLedger() *Ledger {
+	if x != nil {
+		if x, ok := x.Of.(*Claim_Ledger); ok {
+			return x.Ledger
+		}
+	}
+	return nil
+}
+
+func (x *Claim) GetDeal() []byte {
+	if x != nil {
+		if x, ok := x.Of.(*Claim_Deal); ok {
+			return x.Deal
+		}
+	}
+	return nil
+}
+
+func (x *Claim) GetIndex() uint64 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+func (x *Claim) GetRecord() []byte {
+	if x != nil {
+		return x.Record
+	}
+	return nil
+}
+
+type isClaim_Of interface {
+	isClaim_Of()
+}
+
+type Claim_Set struct {
+	Set string `protobuf:"bytes,1,opt,name=set,proto3,oneof"`
+}
+
+type Claim_Ledger struct {
+	Ledger *Ledger `protobuf:"bytes,2,opt,name=ledger,proto3,oneof"`
+}
+
+type Claim_Deal struct {
+	// The ID of a deal whose legs are all in their targets.
+	Deal []byte `protobuf:"bytes,3,opt,name=deal,proto3,oneof"`
+}
+
+func (*Claim_Set) isClaim_Of() {}
+
+func (*Claim_Ledger) isClaim_Of() {}
+
+func (*Claim_Deal) isClaim_Of() {}
+
 type Reply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The frame that this answers. The Hello is 0, and the rest count from 1.
@@ -843,6 +1168,7 @@ type Reply struct {
 	//	*Reply_Head
 	//	*Reply_Entries
 	//	*Reply_Signed
+	//	*Reply_Signatures
 	Of            isReply_Of `protobuf_oneof:"of"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -850,7 +1176,7 @@ type Reply struct {
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_client_proto_msgTypes[11]
+	mi := &file_client_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -862,7 +1188,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[11]
+	mi := &file_client_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -875,7 +1201,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{11}
+	return file_client_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Reply) GetCall() uint64 {
@@ -991,6 +1317,15 @@ func (x *Reply) GetSigned() *Signed {
 	return nil
 }
 
+func (x *Reply) GetSignatures() []byte {
+	if x != nil {
+		if x, ok := x.Of.(*Reply_Signatures); ok {
+			return x.Signatures
+		}
+	}
+	return nil
+}
+
 type isReply_Of interface {
 	isReply_Of()
 }
@@ -1042,6 +1377,11 @@ type Reply_Signed struct {
 	Signed *Signed `protobuf:"bytes,12,opt,name=signed,proto3,oneof"`
 }
 
+type Reply_Signatures struct {
+	// One signature for each claim, end to end.
+	Signatures []byte `protobuf:"bytes,13,opt,name=signatures,proto3,oneof"`
+}
+
 func (*Reply_Refusal) isReply_Of() {}
 
 func (*Reply_Welcome) isReply_Of() {}
@@ -1064,6 +1404,8 @@ func (*Reply_Entries) isReply_Of() {}
 
 func (*Reply_Signed) isReply_Of() {}
 
+func (*Reply_Signatures) isReply_Of() {}
+
 type Refusal struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Code          RefusalCode            `protobuf:"varint,1,opt,name=code,proto3,enum=bdso.v1.RefusalCode" json:"code,omitempty"`
@@ -1074,7 +1416,7 @@ type Refusal struct {
 
 func (x *Refusal) Reset() {
 	*x = Refusal{}
-	mi := &file_client_proto_msgTypes[12]
+	mi := &file_client_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1086,7 +1428,7 @@ func (x *Refusal) String() string {
 func (*Refusal) ProtoMessage() {}
 
 func (x *Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[12]
+	mi := &file_client_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1099,7 +1441,7 @@ func (x *Refusal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Refusal.ProtoReflect.Descriptor instead.
 func (*Refusal) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{12}
+	return file_client_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Refusal) GetCode() RefusalCode {
@@ -1127,7 +1469,7 @@ type Records struct {
 
 func (x *Records) Reset() {
 	*x = Records{}
-	mi := &file_client_proto_msgTypes[13]
+	mi := &file_client_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1139,7 +1481,7 @@ func (x *Records) String() string {
 func (*Records) ProtoMessage() {}
 
 func (x *Records) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[13]
+	mi := &file_client_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1152,7 +1494,7 @@ func (x *Records) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Records.ProtoReflect.Descriptor instead.
 func (*Records) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{13}
+	return file_client_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Records) GetSizes() []uint32 {
@@ -1170,17 +1512,20 @@ func (x *Records) GetData() []byte {
 }
 
 type Status struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Version       string                 `protobuf:"bytes,1,opt,name=version,proto3" json:"version,omitempty"`
-	Progress      *Progress              `protobuf:"bytes,2,opt,name=progress,proto3" json:"progress,omitempty"`
-	DiskFull      bool                   `protobuf:"varint,3,opt,name=disk_full,json=diskFull,proto3" json:"disk_full,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Version  string                 `protobuf:"bytes,1,opt,name=version,proto3" json:"version,omitempty"`
+	Progress *Progress              `protobuf:"bytes,2,opt,name=progress,proto3" json:"progress,omitempty"`
+	DiskFull bool                   `protobuf:"varint,3,opt,name=disk_full,json=diskFull,proto3" json:"disk_full,omitempty"`
+	// How many decisions about ordered ledgers it has stored, and whether it leads them.
+	Height        uint64 `protobuf:"varint,4,opt,name=height,proto3" json:"height,omitempty"`
+	Leader        bool   `protobuf:"varint,5,opt,name=leader,proto3" json:"leader,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_client_proto_msgTypes[14]
+	mi := &file_client_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1192,7 +1537,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[14]
+	mi := &file_client_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1205,7 +1550,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{14}
+	return file_client_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Status) GetVersion() string {
@@ -1229,6 +1574,20 @@ func (x *Status) GetDiskFull() bool {
 	return false
 }
 
+func (x *Status) GetHeight() uint64 {
+	if x != nil {
+		return x.Height
+	}
+	return 0
+}
+
+func (x *Status) GetLeader() bool {
+	if x != nil {
+		return x.Leader
+	}
+	return false
+}
+
 type Stored struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// For an ordered ledger, the index that the request's first record was given.
@@ -1239,7 +1598,7 @@ type Stored struct {
 
 func (x *Stored) Reset() {
 	*x = Stored{}
-	mi := &file_client_proto_msgTypes[15]
+	mi := &file_client_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1251,7 +1610,7 @@ func (x *Stored) String() string {
 func (*Stored) ProtoMessage() {}
 
 func (x *Stored) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[15]
+	mi := &file_client_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1264,7 +1623,7 @@ func (x *Stored) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stored.ProtoReflect.Descriptor instead.
 func (*Stored) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{15}
+	return file_client_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Stored) GetFirst() uint64 {
@@ -1285,7 +1644,7 @@ type Head struct {
 
 func (x *Head) Reset() {
 	*x = Head{}
-	mi := &file_client_proto_msgTypes[16]
+	mi := &file_client_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1297,7 +1656,7 @@ func (x *Head) String() string {
 func (*Head) ProtoMessage() {}
 
 func (x *Head) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[16]
+	mi := &file_client_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1310,7 +1669,7 @@ func (x *Head) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Head.ProtoReflect.Descriptor instead.
 func (*Head) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{16}
+	return file_client_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Head) GetLength() uint64 {
@@ -1340,7 +1699,7 @@ type Entries struct {
 
 func (x *Entries) Reset() {
 	*x = Entries{}
-	mi := &file_client_proto_msgTypes[17]
+	mi := &file_client_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1352,7 +1711,7 @@ func (x *Entries) String() string {
 func (*Entries) ProtoMessage() {}
 
 func (x *Entries) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[17]
+	mi := &file_client_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1365,7 +1724,7 @@ func (x *Entries) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Entries.ProtoReflect.Descriptor instead.
 func (*Entries) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{17}
+	return file_client_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Entries) GetPrevious() []byte {
@@ -1398,7 +1757,7 @@ type Signed struct {
 
 func (x *Signed) Reset() {
 	*x = Signed{}
-	mi := &file_client_proto_msgTypes[18]
+	mi := &file_client_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1410,7 +1769,7 @@ func (x *Signed) String() string {
 func (*Signed) ProtoMessage() {}
 
 func (x *Signed) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[18]
+	mi := &file_client_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1423,7 +1782,7 @@ func (x *Signed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Signed.ProtoReflect.Descriptor instead.
 func (*Signed) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{18}
+	return file_client_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Signed) GetRequests() [][]byte {
@@ -1441,12 +1800,22 @@ const file_client_proto_rawDesc = "" +
 	"\x05Hello\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\fR\acluster\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\x12\x1c\n" +
-	"\tsignature\x18\x03 \x01(\fR\tsignature\"I\n" +
+	"\tsignature\x18\x03 \x01(\fR\tsignature\"q\n" +
 	"\x05Scope\x12\x12\n" +
 	"\x03set\x18\x01 \x01(\tH\x00R\x03set\x12&\n" +
-	"\x05names\x18\x02 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\x05namesB\x04\n" +
-	"\x02of\"\a\n" +
-	"\x05Empty\"\xe2\x02\n" +
+	"\x05names\x18\x02 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\x05names\x12&\n" +
+	"\x05delta\x18\x03 \x01(\v2\x0e.bdso.v1.DeltaH\x00R\x05deltaB\x04\n" +
+	"\x02of\"k\n" +
+	"\x05Delta\x12\x10\n" +
+	"\x03set\x18\x01 \x01(\tR\x03set\x12'\n" +
+	"\x05since\x18\x02 \x01(\v2\x11.bdso.v1.ProgressR\x05since\x12'\n" +
+	"\x05until\x18\x03 \x01(\v2\x11.bdso.v1.ProgressR\x05until\"x\n" +
+	"\x06Cursor\x12\x18\n" +
+	"\aversion\x18\x01 \x01(\rR\aversion\x12\x18\n" +
+	"\acluster\x18\x02 \x01(\fR\acluster\x12$\n" +
+	"\x05delta\x18\x03 \x01(\v2\x0e.bdso.v1.DeltaR\x05delta\x12\x14\n" +
+	"\x05after\x18\x04 \x01(\fR\x05after\"\a\n" +
+	"\x05Empty\"\x92\x03\n" +
 	"\x05Query\x12(\n" +
 	"\x04page\x18\x01 \x01(\v2\x12.bdso.v1.PageQueryH\x00R\x04page\x12+\n" +
 	"\x05probe\x18\x02 \x01(\v2\x13.bdso.v1.ProbeQueryH\x00R\x05probe\x12+\n" +
@@ -1454,7 +1823,8 @@ const file_client_proto_rawDesc = "" +
 	"\x06status\x18\x04 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\x06status\x12(\n" +
 	"\x04head\x18\x05 \x01(\v2\x12.bdso.v1.HeadQueryH\x00R\x04head\x121\n" +
 	"\aentries\x18\x06 \x01(\v2\x15.bdso.v1.EntriesQueryH\x00R\aentries\x12.\n" +
-	"\x06signed\x18\a \x01(\v2\x14.bdso.v1.SignedQueryH\x00R\x06signed\x12\x18\n" +
+	"\x06signed\x18\a \x01(\v2\x14.bdso.v1.SignedQueryH\x00R\x06signed\x12.\n" +
+	"\x06attest\x18\b \x01(\v2\x14.bdso.v1.AttestQueryH\x00R\x06attest\x12\x18\n" +
 	"\aordered\x18\x0f \x01(\bR\aorderedB\x04\n" +
 	"\x02of\"G\n" +
 	"\tPageQuery\x12$\n" +
@@ -1481,7 +1851,16 @@ const file_client_proto_rawDesc = "" +
 	"\vSignedQuery\x12'\n" +
 	"\x06ledger\x18\x01 \x01(\v2\x0f.bdso.v1.LedgerR\x06ledger\x12\x14\n" +
 	"\x05index\x18\x02 \x01(\x04R\x05index\x12#\n" +
-	"\rconflict_only\x18\x03 \x01(\bR\fconflictOnly\"\xd7\x03\n" +
+	"\rconflict_only\x18\x03 \x01(\bR\fconflictOnly\"5\n" +
+	"\vAttestQuery\x12&\n" +
+	"\x06claims\x18\x01 \x03(\v2\x0e.bdso.v1.ClaimR\x06claims\"\x90\x01\n" +
+	"\x05Claim\x12\x12\n" +
+	"\x03set\x18\x01 \x01(\tH\x00R\x03set\x12)\n" +
+	"\x06ledger\x18\x02 \x01(\v2\x0f.bdso.v1.LedgerH\x00R\x06ledger\x12\x14\n" +
+	"\x04deal\x18\x03 \x01(\fH\x00R\x04deal\x12\x14\n" +
+	"\x05index\x18\x04 \x01(\x04R\x05index\x12\x16\n" +
+	"\x06record\x18\x05 \x01(\fR\x06recordB\x04\n" +
+	"\x02of\"\xf9\x03\n" +
 	"\x05Reply\x12\x12\n" +
 	"\x04call\x18\x01 \x01(\x04R\x04call\x12,\n" +
 	"\arefusal\x18\x02 \x01(\v2\x10.bdso.v1.RefusalH\x00R\arefusal\x12*\n" +
@@ -1495,18 +1874,23 @@ const file_client_proto_rawDesc = "" +
 	"\x04head\x18\n" +
 	" \x01(\v2\r.bdso.v1.HeadH\x00R\x04head\x12,\n" +
 	"\aentries\x18\v \x01(\v2\x10.bdso.v1.EntriesH\x00R\aentries\x12)\n" +
-	"\x06signed\x18\f \x01(\v2\x0f.bdso.v1.SignedH\x00R\x06signedB\x04\n" +
+	"\x06signed\x18\f \x01(\v2\x0f.bdso.v1.SignedH\x00R\x06signed\x12 \n" +
+	"\n" +
+	"signatures\x18\r \x01(\fH\x00R\n" +
+	"signaturesB\x04\n" +
 	"\x02of\"K\n" +
 	"\aRefusal\x12(\n" +
 	"\x04code\x18\x01 \x01(\x0e2\x14.bdso.v1.RefusalCodeR\x04code\x12\x16\n" +
 	"\x06detail\x18\x02 \x01(\tR\x06detail\"3\n" +
 	"\aRecords\x12\x14\n" +
 	"\x05sizes\x18\x01 \x03(\rR\x05sizes\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"n\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"\x9e\x01\n" +
 	"\x06Status\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x12-\n" +
 	"\bprogress\x18\x02 \x01(\v2\x11.bdso.v1.ProgressR\bprogress\x12\x1b\n" +
-	"\tdisk_full\x18\x03 \x01(\bR\bdiskFull\"\x1e\n" +
+	"\tdisk_full\x18\x03 \x01(\bR\bdiskFull\x12\x16\n" +
+	"\x06height\x18\x04 \x01(\x04R\x06height\x12\x16\n" +
+	"\x06leader\x18\x05 \x01(\bR\x06leader\"\x1e\n" +
 	"\x06Stored\x12\x14\n" +
 	"\x05first\x18\x01 \x01(\x04R\x05first\"2\n" +
 	"\x04Head\x12\x16\n" +
@@ -1541,61 +1925,72 @@ func file_client_proto_rawDescGZIP() []byte {
 }
 
 var file_client_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_client_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
+var file_client_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
 var file_client_proto_goTypes = []any{
 	(RefusalCode)(0),     // 0: bdso.v1.RefusalCode
 	(*Hello)(nil),        // 1: bdso.v1.Hello
 	(*Scope)(nil),        // 2: bdso.v1.Scope
-	(*Empty)(nil),        // 3: bdso.v1.Empty
-	(*Query)(nil),        // 4: bdso.v1.Query
-	(*PageQuery)(nil),    // 5: bdso.v1.PageQuery
-	(*ProbeQuery)(nil),   // 6: bdso.v1.ProbeQuery
-	(*FetchQuery)(nil),   // 7: bdso.v1.FetchQuery
-	(*Ledger)(nil),       // 8: bdso.v1.Ledger
-	(*HeadQuery)(nil),    // 9: bdso.v1.HeadQuery
-	(*EntriesQuery)(nil), // 10: bdso.v1.EntriesQuery
-	(*SignedQuery)(nil),  // 11: bdso.v1.SignedQuery
-	(*Reply)(nil),        // 12: bdso.v1.Reply
-	(*Refusal)(nil),      // 13: bdso.v1.Refusal
-	(*Records)(nil),      // 14: bdso.v1.Records
-	(*Status)(nil),       // 15: bdso.v1.Status
-	(*Stored)(nil),       // 16: bdso.v1.Stored
-	(*Head)(nil),         // 17: bdso.v1.Head
-	(*Entries)(nil),      // 18: bdso.v1.Entries
-	(*Signed)(nil),       // 19: bdso.v1.Signed
-	(*Progress)(nil),     // 20: bdso.v1.Progress
+	(*Delta)(nil),        // 3: bdso.v1.Delta
+	(*Cursor)(nil),       // 4: bdso.v1.Cursor
+	(*Empty)(nil),        // 5: bdso.v1.Empty
+	(*Query)(nil),        // 6: bdso.v1.Query
+	(*PageQuery)(nil),    // 7: bdso.v1.PageQuery
+	(*ProbeQuery)(nil),   // 8: bdso.v1.ProbeQuery
+	(*FetchQuery)(nil),   // 9: bdso.v1.FetchQuery
+	(*Ledger)(nil),       // 10: bdso.v1.Ledger
+	(*HeadQuery)(nil),    // 11: bdso.v1.HeadQuery
+	(*EntriesQuery)(nil), // 12: bdso.v1.EntriesQuery
+	(*SignedQuery)(nil),  // 13: bdso.v1.SignedQuery
+	(*AttestQuery)(nil),  // 14: bdso.v1.AttestQuery
+	(*Claim)(nil),        // 15: bdso.v1.Claim
+	(*Reply)(nil),        // 16: bdso.v1.Reply
+	(*Refusal)(nil),      // 17: bdso.v1.Refusal
+	(*Records)(nil),      // 18: bdso.v1.Records
+	(*Status)(nil),       // 19: bdso.v1.Status
+	(*Stored)(nil),       // 20: bdso.v1.Stored
+	(*Head)(nil),         // 21: bdso.v1.Head
+	(*Entries)(nil),      // 22: bdso.v1.Entries
+	(*Signed)(nil),       // 23: bdso.v1.Signed
+	(*Progress)(nil),     // 24: bdso.v1.Progress
 }
 var file_client_proto_depIdxs = []int32{
-	3,  // 0: bdso.v1.Scope.names:type_name -> bdso.v1.Empty
-	5,  // 1: bdso.v1.Query.page:type_name -> bdso.v1.PageQuery
-	6,  // 2: bdso.v1.Query.probe:type_name -> bdso.v1.ProbeQuery
-	7,  // 3: bdso.v1.Query.fetch:type_name -> bdso.v1.FetchQuery
-	3,  // 4: bdso.v1.Query.status:type_name -> bdso.v1.Empty
-	9,  // 5: bdso.v1.Query.head:type_name -> bdso.v1.HeadQuery
-	10, // 6: bdso.v1.Query.entries:type_name -> bdso.v1.EntriesQuery
-	11, // 7: bdso.v1.Query.signed:type_name -> bdso.v1.SignedQuery
-	2,  // 8: bdso.v1.PageQuery.scope:type_name -> bdso.v1.Scope
-	2,  // 9: bdso.v1.ProbeQuery.scope:type_name -> bdso.v1.Scope
-	8,  // 10: bdso.v1.HeadQuery.ledger:type_name -> bdso.v1.Ledger
-	8,  // 11: bdso.v1.EntriesQuery.ledger:type_name -> bdso.v1.Ledger
-	8,  // 12: bdso.v1.SignedQuery.ledger:type_name -> bdso.v1.Ledger
-	13, // 13: bdso.v1.Reply.refusal:type_name -> bdso.v1.Refusal
-	3,  // 14: bdso.v1.Reply.welcome:type_name -> bdso.v1.Empty
-	3,  // 15: bdso.v1.Reply.accepted:type_name -> bdso.v1.Empty
-	16, // 16: bdso.v1.Reply.stored:type_name -> bdso.v1.Stored
-	14, // 17: bdso.v1.Reply.records:type_name -> bdso.v1.Records
-	15, // 18: bdso.v1.Reply.status:type_name -> bdso.v1.Status
-	17, // 19: bdso.v1.Reply.head:type_name -> bdso.v1.Head
-	18, // 20: bdso.v1.Reply.entries:type_name -> bdso.v1.Entries
-	19, // 21: bdso.v1.Reply.signed:type_name -> bdso.v1.Signed
-	0,  // 22: bdso.v1.Refusal.code:type_name -> bdso.v1.RefusalCode
-	20, // 23: bdso.v1.Status.progress:type_name -> bdso.v1.Progress
-	14, // 24: bdso.v1.Entries.records:type_name -> bdso.v1.Records
-	25, // [25:25] is the sub-list for method output_type
-	25, // [25:25] is the sub-list for method input_type
-	25, // [25:25] is the sub-list for extension type_name
-	25, // [25:25] is the sub-list for extension extendee
-	0,  // [0:25] is the sub-list for field type_name
+	5,  // 0: bdso.v1.Scope.names:type_name -> bdso.v1.Empty
+	3,  // 1: bdso.v1.Scope.delta:type_name -> bdso.v1.Delta
+	24, // 2: bdso.v1.Delta.since:type_name -> bdso.v1.Progress
+	24, // 3: bdso.v1.Delta.until:type_name -> bdso.v1.Progress
+	3,  // 4: bdso.v1.Cursor.delta:type_name -> bdso.v1.Delta
+	7,  // 5: bdso.v1.Query.page:type_name -> bdso.v1.PageQuery
+	8,  // 6: bdso.v1.Query.probe:type_name -> bdso.v1.ProbeQuery
+	9,  // 7: bdso.v1.Query.fetch:type_name -> bdso.v1.FetchQuery
+	5,  // 8: bdso.v1.Query.status:type_name -> bdso.v1.Empty
+	11, // 9: bdso.v1.Query.head:type_name -> bdso.v1.HeadQuery
+	12, // 10: bdso.v1.Query.entries:type_name -> bdso.v1.EntriesQuery
+	13, // 11: bdso.v1.Query.signed:type_name -> bdso.v1.SignedQuery
+	14, // 12: bdso.v1.Query.attest:type_name -> bdso.v1.AttestQuery
+	2,  // 13: bdso.v1.PageQuery.scope:type_name -> bdso.v1.Scope
+	2,  // 14: bdso.v1.ProbeQuery.scope:type_name -> bdso.v1.Scope
+	10, // 15: bdso.v1.HeadQuery.ledger:type_name -> bdso.v1.Ledger
+	10, // 16: bdso.v1.EntriesQuery.ledger:type_name -> bdso.v1.Ledger
+	10, // 17: bdso.v1.SignedQuery.ledger:type_name -> bdso.v1.Ledger
+	15, // 18: bdso.v1.AttestQuery.claims:type_name -> bdso.v1.Claim
+	10, // 19: bdso.v1.Claim.ledger:type_name -> bdso.v1.Ledger
+	17, // 20: bdso.v1.Reply.refusal:type_name -> bdso.v1.Refusal
+	5,  // 21: bdso.v1.Reply.welcome:type_name -> bdso.v1.Empty
+	5,  // 22: bdso.v1.Reply.accepted:type_name -> bdso.v1.Empty
+	20, // 23: bdso.v1.Reply.stored:type_name -> bdso.v1.Stored
+	18, // 24: bdso.v1.Reply.records:type_name -> bdso.v1.Records
+	19, // 25: bdso.v1.Reply.status:type_name -> bdso.v1.Status
+	21, // 26: bdso.v1.Reply.head:type_name -> bdso.v1.Head
+	22, // 27: bdso.v1.Reply.entries:type_name -> bdso.v1.Entries
+	23, // 28: bdso.v1.Reply.signed:type_name -> bdso.v1.Signed
+	0,  // 29: bdso.v1.Refusal.code:type_name -> bdso.v1.RefusalCode
+	24, // 30: bdso.v1.Status.progress:type_name -> bdso.v1.Progress
+	18, // 31: bdso.v1.Entries.records:type_name -> bdso.v1.Records
+	32, // [32:32] is the sub-list for method output_type
+	32, // [32:32] is the sub-list for method input_type
+	32, // [32:32] is the sub-list for extension type_name
+	32, // [32:32] is the sub-list for extension extendee
+	0,  // [0:32] is the sub-list for field type_name
 }
 
 func init() { file_client_proto_init() }
@@ -1607,8 +2002,9 @@ func file_client_proto_init() {
 	file_client_proto_msgTypes[1].OneofWrappers = []any{
 		(*Scope_Set)(nil),
 		(*Scope_Names)(nil),
+		(*Scope_Delta)(nil),
 	}
-	file_client_proto_msgTypes[3].OneofWrappers = []any{
+	file_client_proto_msgTypes[5].OneofWrappers = []any{
 		(*Query_Page)(nil),
 		(*Query_Probe)(nil),
 		(*Query_Fetch)(nil),
@@ -1616,8 +2012,14 @@ func file_client_proto_init() {
 		(*Query_Head)(nil),
 		(*Query_Entries)(nil),
 		(*Query_Signed)(nil),
+		(*Query_Attest)(nil),
 	}
-	file_client_proto_msgTypes[11].OneofWrappers = []any{
+	file_client_proto_msgTypes[14].OneofWrappers = []any{
+		(*Claim_Set)(nil),
+		(*Claim_Ledger)(nil),
+		(*Claim_Deal)(nil),
+	}
+	file_client_proto_msgTypes[15].OneofWrappers = []any{
 		(*Reply_Refusal)(nil),
 		(*Reply_Welcome)(nil),
 		(*Reply_Accepted)(nil),
@@ -1629,6 +2031,7 @@ func file_client_proto_init() {
 		(*Reply_Head)(nil),
 		(*Reply_Entries)(nil),
 		(*Reply_Signed)(nil),
+		(*Reply_Signatures)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1636,7 +2039,7 @@ func file_client_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_client_proto_rawDesc), len(file_client_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   19,
+			NumMessages:   23,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

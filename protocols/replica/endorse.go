@@ -28,7 +28,7 @@ func (r *Replica) Submit(verified protocols.VerifiedRequest) *protocols.Outcome 
 	request := verified.Request()
 	switch {
 	case request.Kind == protocols.KindOrder:
-		return refuse(protocols.Refuse(protocols.Invalid, "ordered ledgers are off in this cluster"))
+		return refuse(protocols.Refuse(protocols.Invalid, "ordered ledgers are off on this server"))
 	case !r.access.Allows(request.Author, protocols.Write, request.Name):
 		return refuse(protocols.Deny(protocols.Write, request.Name))
 	case request.Kind == protocols.KindAppend:

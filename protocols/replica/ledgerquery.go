@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 
-	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/internal/state"
@@ -18,15 +17,7 @@ const maxRivals = 16
 // ledger checks that the caller may read a ledger. An owner that may write to its
 // ledger must be able to find its place there.
 func (r Reader) ledger(m *pb.Ledger) (l protocols.Object, err error) {
-	switch len(m.GetOwner()) {
-	case 0:
-		l.Kind = protocols.KindOrder
-	case len(l.Owner):
-		l.Kind, l.Owner = protocols.KindAppend, identity.PublicKey(m.GetOwner())
-	default:
-		return l, errors.New("the ledger's owner is not a key")
-	}
-	if l.Name, err = protocols.ParseName(m.GetName()); err != nil || l.Owner == r.Caller && r.Access.Allows(r.Caller, protocols.Write, l.Name) {
+	if l, err = protocols.ParseLedger(m); err != nil || l.Owner == r.Caller && r.Access.Allows(r.Caller, protocols.Write, l.Name) {
 		return l, err
 	}
 	_, err = r.readable(m.GetName())

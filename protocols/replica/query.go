@@ -10,13 +10,16 @@ import (
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/internal/state"
 	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/receipt"
 )
 
 // A Reader answers one client's queries. It needs no [Replica], only a view of
 // storage that holds nothing unsynced, so reads never wait for the server's loop.
 type Reader struct {
 	Committee *identity.Committee
-	Access    protocols.Access
+	// Key is the server's, for receipts.
+	Key    *identity.Key
+	Access protocols.Access
 	// Caller is the key that the client has proved that it holds.
 	Caller identity.PublicKey
 	// PageSize is [gset.PageSize] everywhere but in the simulator.
@@ -24,7 +27,7 @@ type Reader struct {
 }
 
 // maxCallFields bounds the fields of a query or a reply. The largest hold two progresses.
-const maxCallFields = 2*brb.MaxProgressFields + 1024
+const maxCallFields = 2*brb.MaxProgressFields + 8*receipt.MaxClaims
 
 // ParseQuery decodes a client's frame.
 func ParseQuery(frame []byte) (*pb.Query, error) {
@@ -75,6 +78,8 @@ func (r Reader) answer(view *state.View, q *pb.Query) (*pb.Reply, error) {
 		return r.entries(view, of.Entries)
 	case *pb.Query_Signed:
 		return r.signed(view, of.Signed)
+	case *pb.Query_Attest:
+		return r.attest(view, of.Attest)
 	case *pb.Query_Status:
 		return &pb.Reply{Of: &pb.Reply_Status{Status: &pb.Status{Progress: view.Progress(r.Committee).Proto()}}}, nil
 	}
@@ -97,6 +102,9 @@ type listing struct {
 }
 
 func (r Reader) listing(view *state.View, scope *pb.Scope) (listing, error) {
+	if scope.GetDelta() != nil {
+		return r.delta(view, scope.GetDelta())
+	}
 	if scope.GetNames() == nil {
 		set, err := r.readable(scope.GetSet())
 		return listing{

@@ -29,6 +29,9 @@ const (
 	WriteProtocol protocol.ID = "/bdso/client/write/1.0.0"
 	// ReadProtocol carries queries, and answers them in order.
 	ReadProtocol protocol.ID = "/bdso/client/read/1.0.0"
+	// WatchProtocol carries nothing from the client. The server sends its status whenever
+	// it has stored something, and at least every [WatchHeartbeat].
+	WatchProtocol protocol.ID = "/bdso/client/watch/1.0.0"
 )
 
 const (
@@ -36,6 +39,9 @@ const (
 	MaxQuery = gset.PageSize*protocols.ObjectKeySize + 1<<10
 	// MaxReply is the largest reply, in bytes: a full fetch, or two requests.
 	MaxReply = 2*protocols.MaxRequestSize + gset.PageSize*len(protocols.RecordID{})
+
+	// WatchHeartbeat is the longest that a server leaves a watcher without word.
+	WatchHeartbeat = 2 * time.Second
 
 	maxHello = 4 << 10
 	// openTimeout bounds a dial, a new stream and its greeting together.

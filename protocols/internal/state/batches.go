@@ -112,3 +112,15 @@ func (v *View) Broadcasts(committee *identity.Committee) brb.Saved {
 	v.scanVotes(from, []byte{tagBatch + 1}, echoed)
 	return saved
 }
+
+// Endorsed returns the requests that an origin's delivered batches, first to last, name.
+func (v *View) Endorsed(committee *identity.Committee, origin brb.Origin, first, last uint64) (requests []protocols.Digest) {
+	v.scanVotes(slotKey(tagBatch, origin.At(first)), slotKey(tagBatch, origin.At(last+1)), func(vote brb.Vote, data []byte) {
+		if b, err := brb.ParseBatch(committee, data); err == nil && b.Vote() == vote {
+			requests = append(requests, b.Requests()...)
+		} else {
+			v.damaged(slotKey(tagBatch, vote.Slot))
+		}
+	})
+	return requests
+}

@@ -80,6 +80,17 @@ func (v *View) AppendRecord(out []byte, set protocols.Name, id protocols.RecordI
 	return out, true
 }
 
+// Places returns where the requests that brought a record to a set are.
+func (v *View) Places(set protocols.Name, id protocols.RecordID) (places []Place) {
+	key := append(setPrefix(set), id[:]...)
+	for value, _ := v.kv.Get(key); len(value) > 0; {
+		var place Place
+		place, _, value = v.cutLocation(key, value)
+		places = append(places, place)
+	}
+	return places
+}
+
 // ScanIDs visits a set's record IDs above the given one, in ascending order.
 func (v *View) ScanIDs(set protocols.Name, above []byte, visit func(id []byte) bool) {
 	v.scanAbove(setPrefix(set), above, len(protocols.RecordID{}), visit)

@@ -1,0 +1,81 @@
+package client
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/gset"
+)
+
+// Append appends a record, and returns its index. When it returns nil, every later
+// default read shows the entry.
+//
+// After [ErrNoQuorum] the record may still be appended, once, so do not just append it
+// again. On a single-writer ledger, call [Ledger.Resume]; on an ordered one, use [Once].
+func (l *Ledger) Append(ctx context.Context, record []byte, options ...WriteOption) (uint64, error) {
+	indexes, err := l.AppendMany(ctx, [][]byte{record}, options...)
+	if err != nil {
+		return 0, err
+	}
+	return indexes[0], nil
+}
+
+// AppendMany appends records in order, and returns their indexes; after an error, those of
+// the first ones. On an ordered ledger, other writers' entries may come between them.
+func (l *Ledger) AppendMany(ctx context.Context, records [][]byte, options ...WriteOption) ([]uint64, error) {
+	source, err := channelOf(records)
+	if err != nil {
+		return nil, err
+	}
+	indexes := make([]uint64, 0, len(records))
+	err = l.Import(ctx, source, func(first uint64, ids []ID) error {
+		for i := range ids {
+			indexes = append(indexes, first+uint64(i))
+		}
+		return nil
+	}, options...)
+	return indexes, err
+}
+
+// Import is to [Ledger.AppendMany] as [Client.Import] is to [Client.AddMany]. It passes
+// appended each run of entries, with the index of the first. Appends to one single-writer
+// ledger that share a journal take turns, so another waits until this one returns.
+func (l *Ledger) Import(ctx context.Context, records <-chan []byte, appended func(first uint64, ids []ID) error, options ...WriteOption) error {
+	o := apply(options)
+	switch {
+	case l.err != nil:
+		return l.err
+	case o.wait == gset.WaitAccepted:
+		return invalid(errors.New("only a write to a set can wait for acceptance alone: choose visible or stored"))
+	case o.once != "" && !l.ordered():
+		return invalid(errors.New("a retry token is for ordered ledgers only: a single-writer ledger has its journal"))
+	}
+	p := pipeline{
+		write: func(r *protocols.Request) pendingWrite { return l.client.write(r, o.wait) },
+		done:  func(r *protocols.Request, first uint64) error { return appended(first, r.IDs) },
+	}
+	if l.ordered() {
+		return l.importOrdered(ctx, p, records, o.once)
+	}
+	return l.importOwn(ctx, p, records)
+}
+
+// importOrdered has one large request in flight at a time, since consensus may order two
+// either way.
+func (l *Ledger) importOrdered(ctx context.Context, p pipeline, records <-chan []byte, token string) error {
+	requests := 0
+	p.depth, p.requestBytes, p.fill = 1, MaxRecordSize, token != ""
+	p.sign = func(records [][]byte) (protocols.VerifiedRequest, error) {
+		header := protocols.Header{Kind: protocols.KindOrder, Name: l.source.Ledger.Name}
+		if requests++; token != "" {
+			hash := sha256.Sum256(fmt.Append(nil, requests, " ", token))
+			header.Nonce = identity.Nonce(hash[:])
+		}
+		return l.client.sign(header, records)
+	}
+	return p.run(ctx, records)
+}

@@ -1,0 +1,83 @@
+package client
+
+import (
+	"context"
+	"iter"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/gset"
+)
+
+// An Arrival is a record that a watch has come to.
+type Arrival struct {
+	Record
+
+	cluster identity.ClusterID
+	set     protocols.Name
+	delta   *gset.Delta
+}
+
+// Cursor returns text with which [Client.Watch] carries on just after this record, in any
+// process and whichever servers are up.
+func (a Arrival) Cursor() string { return a.delta.Cursor(a.cluster, a.set, a.ID) }
+
+// Watch yields the records that a set holds, and then each new one as the servers announce
+// it, until the context ends. Each comes once, and only after f+1 servers vouch for it. It
+// starts after a cursor, or at the beginning if that is empty. Its memory does not grow.
+func (c *Client) Watch(ctx context.Context, set, cursor string, options ...ReadOption) iter.Seq2[Arrival, error] {
+	name, err := parseName(set)
+	// Correct servers list a delta alike, so the paper's quorums are exact here.
+	l, above := c.listing(name, []ReadOption{Eventual()}), gset.Key("")
+	if err == nil && cursor != "" {
+		l.Delta, above, err = gset.ParseCursor(c.committee, name, cursor)
+	}
+	if err != nil {
+		return failed[Arrival](invalid(err))
+	}
+	return flatten(readAhead(ctx, func(ctx context.Context, yield func([]Arrival)) (err error) {
+		news := c.subscribe(ctx)
+		if l.Delta == nil {
+			l.Delta = new(gset.Delta)
+			if l.Delta.Until, err = c.awaitCut(ctx, news, name, func(brb.Cut) bool { return true }); err != nil {
+				return err
+			}
+		}
+		for ; ; above = "" {
+			if err := c.readRecords(ctx, l, above, func(records []Record) {
+				arrivals := make([]Arrival, len(records))
+				for i, r := range records {
+					arrivals[i] = Arrival{r, c.cluster.ID(), name, l.Delta}
+				}
+				yield(arrivals)
+			}); err != nil {
+				return err
+			}
+			goal, err := c.awaitCut(ctx, news, name, func(cut brb.Cut) bool { return cut.Ahead(l.Delta.Until) > 0 })
+			if err != nil {
+				return err
+			}
+			l.Delta = l.Delta.Next(goal)
+		}
+	}), keep)
+}
+
+// awaitCut waits until the servers vouch for a cut that is wanted. It fails if a quorum
+// stays out of reach.
+func (c *Client) awaitCut(ctx context.Context, news *news, set protocols.Name, wanted func(brb.Cut) bool) (brb.Cut, error) {
+	for {
+		cut, quorum := news.vouched()
+		if quorum && wanted(cut) {
+			return cut, nil
+		}
+		if !quorum {
+			if _, err := c.Has(ctx, string(set), ID{}, Eventual()); err != nil {
+				return nil, err
+			}
+		}
+		if err := news.await(ctx); err != nil {
+			return nil, err
+		}
+	}
+}

@@ -1,0 +1,75 @@
+package ordered
+
+import (
+	"time"
+
+	"github.com/hyperledger/SmartBFT/pkg/types"
+)
+
+const (
+	// maxProposalRequests and maxProposal bound a proposal: its requests, and the bytes
+	// of those and their admissions.
+	maxProposalRequests = 2000
+	maxProposal         = 2 << 20
+	// maxDecision adds room for metadata and signatures.
+	maxDecision = maxProposal + 128<<10
+	// maxAdmitted is the most requests under one admission.
+	maxAdmitted = 256
+	// admissionPause is the least time between a server's admissions, so that under load
+	// one signature covers many requests. An idle server admits at once.
+	admissionPause = 2 * time.Millisecond
+	// maxHeldAdmitted is how many requests one member's admissions may name at a time.
+	maxHeldAdmitted = 64 << 10
+
+	// pendingPerKey and pendingInAll bound the bytes of requests that wait to be ordered,
+	// each counted with requestOverhead.
+	pendingPerKey   = 8 << 20
+	pendingInAll    = 64 << 20
+	requestOverhead = 1 << 10
+	// maxWaiters is how many calls may wait for one request.
+	maxWaiters = 2 * 64
+	// requestLife is how long a request or an admission waits before it is dropped.
+	requestLife = 30 * time.Second
+
+	// heightPeriod is how often a server tells the others its height.
+	heightPeriod = 100 * time.Millisecond
+	// pullTimeout is how long a member first gets to send decisions. It doubles each time.
+	pullTimeout    = time.Second
+	maxPullTimeout = time.Minute
+	// maxPulled is the most decisions in one answer.
+	maxPulled = 256
+	// pullPause is the least time between two answers to one member's pulls.
+	pullPause = 10 * time.Millisecond
+	// syncPatience is how long SmartBFT's Sync waits while no decision arrives.
+	syncPatience = 3 * time.Second
+	// tickPeriod drives SmartBFT's heartbeats and view changes.
+	tickPeriod   = 50 * time.Millisecond
+	restartPause = time.Second
+)
+
+// tuning returns SmartBFT's settings. Its defaults suit slow, large blocks.
+func tuning(self uint64) types.Configuration {
+	return types.Configuration{
+		SelfID:                  self,
+		RequestBatchMaxCount:    maxProposalRequests,
+		RequestBatchMaxInterval: 2 * time.Millisecond,
+		// The pool holds tickets, not requests; it never fills, so Submit never waits.
+		RequestBatchMaxBytes:      maxProposalRequests * ticketSize,
+		RequestMaxBytes:           ticketSize,
+		RequestPoolSize:           2 * pendingInAll / requestOverhead,
+		RequestPoolSubmitTimeout:  time.Second,
+		IncomingMessageBufferSize: 16,
+
+		RequestForwardTimeout:         time.Second,
+		RequestComplainTimeout:        4 * time.Second,
+		RequestAutoRemoveTimeout:      2 * requestLife,
+		LeaderHeartbeatTimeout:        2 * time.Second,
+		LeaderHeartbeatCount:          10,
+		NumOfTicksBehindBeforeSyncing: 10,
+		ViewChangeResendInterval:      500 * time.Millisecond,
+		ViewChangeTimeout:             3 * time.Second,
+		CollectTimeout:                500 * time.Millisecond,
+		// A server joins a view change that f+1 have asked for, without waiting for its own timer.
+		SpeedUpViewChange: true,
+	}
+}

@@ -1,0 +1,58 @@
+package node
+
+import (
+	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/transport"
+	"github.com/bdso-project/bdso/node/ordered"
+	"github.com/bdso-project/bdso/protocols"
+)
+
+// ordering ties the ordered ledgers to the server's host and access rules.
+type ordering struct {
+	*ordered.Service
+	access  protocols.Access
+	service *service
+}
+
+func newOrdering(n *Node, c Config) (*ordering, error) {
+	o := &ordering{access: n.lies.rules(n.access)}
+	o.service = &service{name: " for ordered ledgers", heartbeat: func(int) bool { return false }, connected: func(*link) {}, receive: o.receive}
+	for c := range ordered.Channels {
+		o.service.channels = append(o.service.channels, channel{protocol.ID(c.Protocol()), c.MaxFrame(n.committee.N()), orderedOutbox})
+	}
+	store, err := n.openStore(c.Home.OrderedPath(), c.Hooks.Disk)
+	if err != nil {
+		return nil, err
+	}
+	o.Service, err = ordered.New(ordered.Config{
+		Committee: n.committee, Key: n.key, Store: store, Dir: c.Home.DataPath(), Fail: n.stop,
+		Applied: func(int) { n.changes.notify() },
+		Send: func(to identity.MemberSet, channel ordered.Channel, frame []byte) {
+			if !n.lies.mute() {
+				o.service.send(to, int(channel), frame)
+			}
+		},
+	})
+	return o, err
+}
+
+func (o *ordering) receive(l *link, s *transport.Stream, channel, size int) error {
+	frame, err := s.Body(size)
+	if err != nil {
+		return err
+	}
+	if err = o.Receive(l.member, ordered.Channel(channel), frame); err != nil {
+		l.complain(err)
+	}
+	return err
+}
+
+func (o *ordering) submit(c call, r *protocols.Request) {
+	if o.access.Allows(r.Author, protocols.Write, r.Name) {
+		o.Submit(r, c.reply)
+	} else {
+		c.reply(protocols.Deny(protocols.Write, r.Name).Reply())
+	}
+}

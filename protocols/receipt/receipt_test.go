@@ -1,0 +1,100 @@
+package receipt
+
+import (
+	"crypto/ed25519"
+	"encoding/json"
+	"errors"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+)
+
+func sample() (*identity.Committee, *Receipt) {
+	var keys []*identity.Key
+	var public []identity.PublicKey
+	for i := range byte(7) {
+		keys = append(keys, identity.KeyFromSeed([32]byte{i}))
+		public = append(public, keys[i].Public())
+	}
+	committee, _ := identity.NewCommittee(identity.Nonce{}, 2, public)
+	r := &Receipt{Version: Version, Cluster: committee.ID(), Claim: Claim{Kind: KindLedger, Name: "diary", Owner: public[0], Index: 12, Record: protocols.IDOf(nil)}}
+	for _, key := range keys[:3] {
+		signature := r.Sign(key, committee.ID())
+		r.Signatures = append(r.Signatures, Signature{key.Public(), signature[:]})
+	}
+	return committee, r
+}
+
+func verify(committee *identity.Committee, text []byte) (*Receipt, error) {
+	r, err := Parse(text)
+	if err != nil {
+		return nil, err
+	}
+	return r, r.Verify(committee)
+}
+
+func TestAnyChangeMakesAReceiptInvalid(t *testing.T) {
+	stranger := identity.GenerateKey()
+	for what, change := range map[string]func(*Receipt){
+		"nothing":           func(*Receipt) {},
+		"the record":        func(r *Receipt) { r.Record[0] ^= 1 },
+		"the name":          func(r *Receipt) { r.Name = "dairy" },
+		"the cluster":       func(r *Receipt) { r.Cluster[0] ^= 1 },
+		"the index":         func(r *Receipt) { r.Index++ },
+		"the owner":         func(r *Receipt) { r.Owner = stranger.Public() },
+		"the kind":          func(r *Receipt) { r.Kind = KindSet },
+		"an unsigned field": func(r *Receipt) { r.Deal[0] = 1 },
+		"one signer twice":  func(r *Receipt) { r.Signatures[2] = r.Signatures[0] },
+		"only f signers":    func(r *Receipt) { r.Signatures = r.Signatures[:2] },
+		"a short signature": func(r *Receipt) { r.Signatures[0].Signature = nil },
+		"a stranger": func(r *Receipt) {
+			signature := r.Sign(stranger, r.Cluster)
+			r.Signatures[2] = Signature{stranger.Public(), signature[:]}
+		},
+	} {
+		committee, r := sample()
+		change(r)
+		text, _ := json.MarshalIndent(r, "", "  ")
+		if _, err := verify(committee, text); (err == nil) != (what == "nothing") {
+			t.Errorf("after changing %s: %v", what, err)
+		}
+	}
+}
+
+func TestWhatNobodySignedIsRefused(t *testing.T) {
+	committee, r := sample()
+	text, _ := json.Marshal(r)
+	for _, extra := range []string{`"note":"paid",`, `"name":"another",`, `"NAME" : "another",`} {
+		if _, err := verify(committee, []byte("{"+extra+string(text[1:]))); err == nil {
+			t.Errorf("%s was let through", extra)
+		}
+	}
+	if _, err := verify(committee, []byte(strings.Replace(string(text), `"version":1`, `"version":2,"more":1`, 1))); !errors.Is(err, ErrNewer) {
+		t.Errorf("got %v", err)
+	}
+}
+
+// This follows docs/receipts.md, with the standard library alone.
+func TestTheSignedBytesAreAsDocumented(t *testing.T) {
+	_, r := sample()
+	words := strings.Join([]string{"ledger", "diary", r.Owner.String(), "12", r.Record.String()}, " ")
+	for _, s := range r.Signatures {
+		if !ed25519.Verify(s.Server[:], slices.Concat([]byte("bdso/1/receipt\x00"), r.Cluster[:], []byte(words)), s.Signature) {
+			t.Error("the documented check fails")
+		}
+	}
+}
+
+func FuzzReceipt(f *testing.F) {
+	committee, genuine := sample()
+	text, _ := json.Marshal(genuine)
+	f.Add(text)
+	f.Fuzz(func(t *testing.T, text []byte) {
+		if r, err := verify(committee, text); err == nil && r.Claim != genuine.Claim {
+			t.Errorf("%v was verified, and nobody signed it", r.Claim)
+		}
+	})
+}

@@ -1,0 +1,50 @@
+package replica
+
+import (
+	"errors"
+
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/state"
+	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/receipt"
+)
+
+// attest signs claims, if every one of them is true of the synced state.
+func (r Reader) attest(view *state.View, q *pb.AttestQuery) (*pb.Reply, error) {
+	if len(q.GetClaims()) > receipt.MaxClaims {
+		return nil, errors.New("there are too many claims")
+	}
+	var signatures []byte
+	for _, m := range q.GetClaims() {
+		claim, err := receipt.ParseClaim(m)
+		if err != nil {
+			return nil, err
+		}
+		if holds, err := r.holds(view, claim); err != nil {
+			return nil, err
+		} else if !holds {
+			return nil, protocols.Refuse(protocols.NotYet, "it has not stored that")
+		}
+		signature := claim.Sign(r.Key, r.Committee.ID())
+		signatures = append(signatures, signature[:]...)
+	}
+	return &pb.Reply{Of: &pb.Reply_Signatures{Signatures: signatures}}, nil
+}
+
+// holds checks a claim. A key that may only write still gets receipts: it learns no more
+// than whether a record that it already knows is there.
+func (r Reader) holds(view *state.View, c receipt.Claim) (bool, error) {
+	if c.Kind == receipt.KindDeal {
+		return false, nil
+	}
+	if !r.Access.Allows(r.Caller, protocols.Write, c.Name) {
+		if _, err := r.readable(string(c.Name)); err != nil {
+			return false, err
+		}
+	}
+	if c.Kind == receipt.KindSet {
+		return view.Has(c.Name, c.Record), nil
+	}
+	l := c.Object()
+	return c.Index >= 1 && c.Index <= view.Head(l).Length && view.Entries(l, c.Index, c.Index)[0].ID == c.Record, nil
+}

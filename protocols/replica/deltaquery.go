@@ -1,0 +1,126 @@
+package replica
+
+import (
+	"bytes"
+	"slices"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/internal/state"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// A deltaScan lists the records that a set gained between two cuts.
+type deltaScan struct {
+	*gset.Delta
+	committee *identity.Committee
+	view      *state.View
+	set       protocols.Name
+	pageSize  int
+	// held saves looking one request up for each of its records.
+	held map[state.Place]state.Held
+}
+
+func (r Reader) delta(view *state.View, m *pb.Delta) (listing, error) {
+	d := deltaScan{committee: r.Committee, view: view, pageSize: r.PageSize, held: map[state.Place]state.Held{}}
+	var err error
+	if d.set, err = r.readable(m.GetSet()); err != nil {
+		return listing{}, err
+	}
+	if d.Delta, err = gset.ParseDelta(r.Committee, m); err != nil {
+		return listing{}, err
+	}
+	if d.Until.Ahead(view.Progress(r.Committee).Cut()) > 0 {
+		return listing{}, protocols.Refuse(protocols.NotYet, "it has not come that far")
+	}
+	l := listing{width: len(protocols.RecordID{}), has: d.has, scan: d.scanBatches}
+	if d.Since == nil {
+		l.scan = func(above []byte, visit func([]byte) bool) {
+			view.ScanIDs(d.set, above, func(id []byte) bool { return !d.has(id) || visit(id) })
+		}
+	}
+	return l, nil
+}
+
+// storedAt reports whether a request has its endorsements within a cut.
+func (d deltaScan) storedAt(cut brb.Cut, h state.Held) bool {
+	var endorsers identity.MemberSet
+	for _, slot := range h.Endorsements {
+		if slot.Number <= cut[slot.Origin] {
+			endorsers = endorsers.With(slot.Member)
+		}
+	}
+	return gset.Stored(d.committee, endorsers)
+}
+
+// has reports whether some request brought a record by the later cut, and none by the
+// earlier.
+func (d deltaScan) has(id []byte) (gained bool) {
+	if len(d.held) > 16*gset.PageSize {
+		clear(d.held)
+	}
+	for _, place := range d.view.Places(d.set, protocols.RecordID(id)) {
+		h, known := d.held[place]
+		if !known {
+			_, h = d.view.At(place)
+			d.held[place] = h
+		}
+		if d.storedAt(d.Since, h) {
+			return false
+		}
+		if gained = gained || d.storedAt(d.Until, h); gained && d.Since == nil {
+			break
+		}
+	}
+	return gained
+}
+
+// scanBatches finds the records by way of the batches between the cuts, so that its work
+// does not grow with the set.
+func (d deltaScan) scanBatches(above []byte, visit func(id []byte) bool) {
+	for {
+		ids := d.candidates(above)
+		for _, id := range ids {
+			if d.has(id[:]) && !visit(id[:]) {
+				return
+			}
+		}
+		if len(ids) < d.pageSize {
+			return
+		}
+		above = ids[len(ids)-1][:]
+	}
+}
+
+// candidates returns the lowest page of IDs, above one, of the requests that reached their
+// threshold between the cuts.
+func (d deltaScan) candidates(above []byte) (ids []protocols.RecordID) {
+	trim := func() {
+		slices.SortFunc(ids, func(a, b protocols.RecordID) int { return bytes.Compare(a[:], b[:]) })
+		ids = slices.Compact(ids)
+		ids = ids[:min(len(ids), d.pageSize)]
+	}
+	seen := map[protocols.Digest]bool{}
+	for _, last := range d.Until.Progress() {
+		for _, digest := range d.view.Endorsed(d.committee, last.Origin, d.Since[last.Origin]+1, last.Number) {
+			if seen[digest] {
+				continue
+			}
+			h, _ := d.view.Settled(digest)
+			if h.Kind != protocols.KindAdd || h.Name != d.set || d.storedAt(d.Since, h) || !d.storedAt(d.Until, h) {
+				continue
+			}
+			seen[digest], d.held[h.Place] = true, h
+			if request := d.view.Request(h, digest); request != nil {
+				ids = append(ids, slices.DeleteFunc(request.IDs, func(id protocols.RecordID) bool { return bytes.Compare(id[:], above) <= 0 })...)
+			}
+			if len(ids) > 4*d.pageSize {
+				trim()
+			}
+		}
+	}
+	trim()
+	return ids
+}
