@@ -18,7 +18,8 @@ type ordering struct {
 
 func newOrdering(n *Node, c Config) (*ordering, error) {
 	o := &ordering{access: n.lies.rules(n.access)}
-	o.service = &service{name: " for ordered ledgers", heartbeat: func(int) bool { return false }, connected: func(*link) {}, receive: o.receive}
+	o.service = &service{name: " for ordered ledgers", heartbeat: func(int) bool { return false }, receive: o.receive}
+	o.service.connected = func(l *link) { o.Connected(l.member) }
 	for c := range ordered.Channels {
 		o.service.channels = append(o.service.channels, channel{protocol.ID(c.Protocol()), c.MaxFrame(n.committee.N()), orderedOutbox})
 	}

@@ -16,6 +16,7 @@ import (
 	"go.uber.org/zap/zapcore"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
@@ -32,10 +33,11 @@ type engine struct {
 	logMu sync.Mutex
 	log   *wal.WriteAheadLogFile
 
-	// encoded saves encoding a broadcast once for each member.
+	// lastFrame saves encoding a broadcast once for each member.
 	sendMu      sync.Mutex
 	lastMessage *bftpb.Message
 	lastFrame   []byte
+	sent        [identity.MaxMembers][][]byte
 }
 
 func newEngine(s *Service) *engine {
@@ -57,6 +59,7 @@ func (e *engine) run(dir string) error {
 			return
 		}
 		e.pool.attach(e)
+		e.moved(0)
 		<-e.life.Done()
 		e.engine.CompareAndSwap(e, nil)
 		e.bft.Stop()
@@ -84,6 +87,7 @@ func (e *engine) start(dir string, heartbeats, viewChanges <-chan time.Time) err
 	e.log = file
 	e.logMu.Unlock()
 	latest, metadata := e.chain.latest()
+	e.moved(metadata.GetLatestSequence() + 1)
 	e.bft = &consensus.Consensus{
 		Config: tuning(idOf(e.self)), Application: e, Assembler: e, WAL: e, Comm: e, Signer: e, Verifier: e,
 		RequestInspector: e, Synchronizer: e, Logger: e, Scheduler: heartbeats, ViewChangerTicker: viewChanges,
@@ -134,13 +138,16 @@ func (e *engine) Deliver(p types.Proposal, signatures []types.Signature) types.R
 	if err := e.chain.apply(types.Decision{Proposal: p, Signatures: signatures}); err != nil {
 		e.Panicf("%v", err)
 	}
+	metadata, _ := metadataOf(p.Metadata)
+	e.moved(metadata.GetLatestSequence() + 1)
 	return types.Reconfig{}
 }
 
 // Sync is for SmartBFT, which calls it when it finds that it has fallen behind.
 func (e *engine) Sync() types.SyncResponse {
 	e.follower.catchUp(e.life)
-	latest, _ := e.chain.latest()
+	latest, metadata := e.chain.latest()
+	e.moved(metadata.GetLatestSequence() + 1)
 	return types.SyncResponse{Latest: latest}
 }
 
@@ -153,6 +160,18 @@ func (e *engine) SendConsensus(to uint64, message *bftpb.Message) {
 	}
 	if m, isMember := e.memberOf(to); isMember && e.life.Err() == nil {
 		e.Send(m.Set(), Consensus, e.lastFrame)
+		if !isUrgent(message) {
+			e.sent[m] = append(e.sent[m], e.lastFrame)
+			e.sent[m] = slices.Delete(e.sent[m], 0, max(len(e.sent[m])-maxResent, 0))
+		}
+	}
+}
+
+func (e *engine) resend(to identity.Member) {
+	e.sendMu.Lock()
+	defer e.sendMu.Unlock()
+	for _, frame := range e.sent[to] {
+		e.Send(to.Set(), Consensus, frame)
 	}
 }
 

@@ -42,6 +42,13 @@ func (f *follower) onHeight(from identity.Member, height uint64) {
 	f.heights[from] = height
 }
 
+// atLeast notes a height that a member's votes imply, which is fresher than its reports.
+func (f *follower) atLeast(from identity.Member, height uint64) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.heights[from] = max(f.heights[from], height)
+}
+
 func (f *follower) reported() []uint64 {
 	f.mu.Lock()
 	defer f.mu.Unlock()

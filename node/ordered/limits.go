@@ -31,6 +31,16 @@ const (
 	// requestLife is how long a request or an admission waits before it is dropped.
 	requestLife = 30 * time.Second
 
+	// maxPaced and maxPacedBytes bound the consensus messages kept from one member.
+	maxPaced      = 256
+	maxPacedBytes = 16 << 20
+	// They are passed on again after replayPause, which doubles, maxReplays times at most.
+	replayPause = 20 * time.Millisecond
+	maxReplays  = 4
+	// maxResent is how many of its last consensus messages a server sends again to a member
+	// that has reconnected: those of one proposal, and one more.
+	maxResent = 4
+
 	// heightPeriod is how often a server tells the others its height.
 	heightPeriod = 100 * time.Millisecond
 	// pullTimeout is how long a member first gets to send decisions. It doubles each time.
@@ -61,9 +71,9 @@ func tuning(self uint64) types.Configuration {
 		IncomingMessageBufferSize: 16,
 
 		RequestForwardTimeout:         time.Second,
-		RequestComplainTimeout:        4 * time.Second,
+		RequestComplainTimeout:        3 * time.Second,
 		RequestAutoRemoveTimeout:      2 * requestLife,
-		LeaderHeartbeatTimeout:        2 * time.Second,
+		LeaderHeartbeatTimeout:        1500 * time.Millisecond,
 		LeaderHeartbeatCount:          10,
 		NumOfTicksBehindBeforeSyncing: 10,
 		ViewChangeResendInterval:      500 * time.Millisecond,

@@ -20,8 +20,8 @@ func (s *Service) relay(to identity.MemberSet, m *pb.Relay) { s.Send(to, Relay, 
 func (s *Service) Receive(from identity.Member, channel Channel, frame []byte) error {
 	if channel == Consensus {
 		message, err := s.parseConsensus(frame)
-		if e := s.engine.Load(); e != nil && err == nil {
-			e.bft.HandleMessage(idOf(from), message)
+		if err == nil {
+			s.onConsensus(from, pace(message, len(frame)))
 		}
 		return err
 	}
@@ -46,6 +46,21 @@ func (s *Service) Receive(from identity.Member, channel Channel, frame []byte) e
 		return s.follower.onDecisions(from, of.Decisions.GetDecisions())
 	}
 	return nil
+}
+
+// isUrgent reports whether a message is about the present moment, and worthless later.
+func isUrgent(m *bftpb.Message) bool {
+	return m.GetHeartBeat() != nil || m.GetHeartBeatResponse() != nil || m.GetStateTransferRequest() != nil || m.GetStateTransferResponse() != nil
+}
+
+func (s *Service) onConsensus(from identity.Member, m *paced) {
+	if !isUrgent(m.Message) {
+		if s.pacers[from].add(m); m.sequence > 0 {
+			s.follower.atLeast(from, m.sequence-1)
+		}
+	} else if e := s.engine.Load(); e != nil {
+		e.bft.HandleMessage(idOf(from), m.Message)
+	}
 }
 
 func (s *Service) onForward(m *pb.Forward) error {

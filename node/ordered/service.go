@@ -23,7 +23,7 @@ var log = logging.Logger("bdso/ordered")
 // A Channel is one kind of traffic between members, on a stream of its own.
 type Channel int
 
-// The channels. Consensus blocks while SmartBFT is busy, so all else goes by Relay.
+// The channels. SmartBFT's own messages go by Consensus, and all else by Relay.
 const (
 	Consensus Channel = iota
 	Relay
@@ -69,6 +69,8 @@ type Service struct {
 	admissions *admissions
 	chain      *chain
 	follower   *follower
+	// pacers is indexed by member. The one at this server's own place is idle.
+	pacers []*pacer
 	// engine is nil while SmartBFT is starting, or after it has given up.
 	engine atomic.Pointer[engine]
 
@@ -86,6 +88,9 @@ func New(c Config) (*Service, error) {
 	s := &Service{Config: c, self: self, others: c.Committee.All().Without(self)}
 	s.ctx, s.stop = context.WithCancel(context.Background())
 	s.pool, s.admissions, s.follower = newPool(s), newAdmissions(s), newFollower(s)
+	for m := range c.Committee.All().Members() {
+		s.pacers = append(s.pacers, &pacer{Service: s, from: m, wake: make(chan struct{}, 1)})
+	}
 	var err error
 	s.chain, err = openChain(s)
 	return s, err
@@ -97,6 +102,9 @@ func (s *Service) Start() {
 	s.wg.Go(s.admissions.run)
 	s.wg.Go(s.follower.run)
 	s.wg.Go(s.keepTime)
+	for m := range s.others.Members() {
+		go s.pacers[m].run() // Not waited for: an engine that has given up may hold it for good.
+	}
 }
 
 // Close stops the service. Its store stays open.
@@ -132,6 +140,14 @@ func (s *Service) sleep(d time.Duration) bool {
 		return true
 	case <-s.ctx.Done():
 		return false
+	}
+}
+
+// Connected says that a member can be sent to again. It may have missed the messages that
+// the present proposal is waiting on.
+func (s *Service) Connected(member identity.Member) {
+	if e := s.engine.Load(); e != nil {
+		e.resend(member)
 	}
 }
 
