@@ -98,6 +98,7 @@ type Access struct {
 	grants []Grant
 	// byGrantee indexes grants, so that a check does not slow with their number.
 	byGrantee map[Grantee][]Grant
+	trusts    []Trust
 }
 
 // List returns the grants in the order in which they were made.
@@ -120,7 +121,7 @@ func (a *Access) Grant(grants ...Grant) {
 // that are wider.
 func (a *Access) Revoke(g Grant) int {
 	before := a.grants
-	*a = Access{}
+	*a = Access{trusts: a.trusts}
 	for _, held := range before {
 		if held.To != g.To || held.Right != g.Right || !g.Names.covers(held.Names) {
 			a.Grant(held)

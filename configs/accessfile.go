@@ -4,12 +4,19 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 )
 
 type accessFile struct {
 	Version int         `toml:"version"`
 	Grants  []grantFile `toml:"grant,omitempty"`
+	Trusts  []trustFile `toml:"trust,omitempty"`
+}
+
+type trustFile struct {
+	Coordinator string   `toml:"coordinator"`
+	Names       []string `toml:"names"`
 }
 
 type grantFile struct {
@@ -32,6 +39,13 @@ func ParseAccess(text []byte) (*Access, error) {
 		}
 		a.Grant(grants...)
 	}
+	for i, t := range file.Trusts {
+		trusts, err := ParseTrusts(t.Coordinator, t.Names)
+		if err != nil {
+			return nil, fmt.Errorf("trust %d: %w", i+1, err)
+		}
+		a.Trust(trusts...)
+	}
 	return a, nil
 }
 
@@ -52,7 +66,7 @@ func ParseGrants(grantee string, rights, patterns []string) ([]Grant, error) {
 	return Grants(to, parsedRights, parsedPatterns...), err
 }
 
-func parseAll[T protocols.Right | Pattern](texts []string, parse func(string) (T, error)) ([]T, error) {
+func parseAll[T protocols.Right | Pattern | identity.PublicKey](texts []string, parse func(string) (T, error)) ([]T, error) {
 	values := make([]T, len(texts))
 	for i, text := range texts {
 		var err error
@@ -78,6 +92,9 @@ func (a *Access) Encode() []byte {
 			file.Grants = append(file.Grants, grantFile{Key: g.To.String(), Names: []string{string(g.Names)}})
 		}
 		file.Grants[i].Rights = append(file.Grants[i].Rights, string(g.Right))
+	}
+	for _, t := range a.trusts {
+		file.Trusts = append(file.Trusts, trustFile{t.Coordinator.String(), []string{string(t.Names)}})
 	}
 	return encodeTOML("# Who may do what on this server. `bdso-peer access` rewrites this file, and a\n# running server follows it.", file)
 }

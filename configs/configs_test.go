@@ -198,3 +198,26 @@ func FuzzLines(f *testing.F) {
 		}
 	})
 }
+
+func FuzzDeal(f *testing.F) {
+	party := identity.KeyFromSeed([32]byte{1}).Public()
+	seed, _ := (&Deal{Label: "l", Legs: []Leg{{Party: party, Set: "s", Record: []byte("a\nb")}, {Party: party, Ordered: "o", RecordFile: "f"}}}).Encode()
+	f.Add(seed)
+	read := func(name string) ([]byte, error) { return []byte(name), nil }
+	id := func(text []byte) (protocols.DealID, *Deal) {
+		d, err := ParseDeal(text, read)
+		if err != nil {
+			return protocols.DealID{}, nil
+		}
+		terms, _ := d.Terms(identity.ClusterID{})
+		return terms.ID(), d
+	}
+	f.Fuzz(func(t *testing.T, text []byte) {
+		if want, d := id(text); d != nil {
+			again, err := d.Encode()
+			if got, _ := id(again); err == nil && got != want {
+				t.Error("the deal changed on being written again")
+			}
+		}
+	})
+}

@@ -51,6 +51,8 @@ type Committee struct {
 	id   ClusterID
 	f    int
 	keys []PublicKey
+	// encoded is what the ID hashes.
+	encoded []byte
 }
 
 // NewCommittee returns the committee of the given servers, of which up to f
@@ -68,17 +70,31 @@ func NewCommittee(nonce Nonce, f int, keys []PublicKey) (*Committee, error) {
 		return nil, fmt.Errorf("%d members are too few for f = %d: n must be at least 3f+1, so add members or lower f to %d", n, f, MaxFaults(n))
 	}
 	sorted := slices.SortedFunc(slices.Values(keys), compareKeys)
-	hash := sha256.New()
-	hash.Write([]byte("bdso/1/cluster\x00"))
-	hash.Write(nonce[:])
-	hash.Write([]byte{byte(f), byte(n)})
+	encoded := append(nonce[:], byte(f), byte(n))
 	for i, key := range sorted {
 		if i > 0 && key == sorted[i-1] {
 			return nil, fmt.Errorf("member %s is repeated: each server needs a key of its own", key)
 		}
-		hash.Write(key[:])
+		encoded = append(encoded, key[:]...)
 	}
-	return &Committee{id: ClusterID(hash.Sum(nil)), f: f, keys: sorted}, nil
+	return &Committee{id: sha256.Sum256(append([]byte("bdso/1/cluster\x00"), encoded...)), f: f, keys: sorted, encoded: encoded}, nil
+}
+
+// Encode returns the nonce, f and n as a byte each, and the keys. Whoever knows the cluster
+// ID can take these bytes from anyone.
+func (c *Committee) Encode() []byte { return slices.Clone(c.encoded) }
+
+// DecodeCommittee undoes [Committee.Encode].
+func DecodeCommittee(data []byte) (*Committee, error) {
+	const head, width = len(Nonce{}) + 2, len(PublicKey{})
+	if len(data) < head || len(data) != head+int(data[head-1])*width {
+		return nil, errors.New("the committee is malformed")
+	}
+	var keys []PublicKey
+	for key := range slices.Chunk(data[head:], width) {
+		keys = append(keys, PublicKey(key))
+	}
+	return NewCommittee(Nonce(data), int(data[head-2]), keys)
 }
 
 func compareKeys(a, b PublicKey) int { return bytes.Compare(a[:], b[:]) }

@@ -19,6 +19,14 @@ const (
 	PurposeSession Purpose = "session"
 	// PurposeReceipt is a server's word that it has stored something.
 	PurposeReceipt Purpose = "receipt"
+	// PurposeTake is a server's promise to take its cluster's legs of a deal.
+	PurposeTake Purpose = "take"
+	// PurposeCoordinate is a server's promise to store a deal's acceptances and carry its legs.
+	PurposeCoordinate Purpose = "coordinate"
+	// PurposeVote is a carrier's word that every party has accepted a deal.
+	PurposeVote Purpose = "vote"
+	// PurposeNotice is a helper's word that a leg is in its target.
+	PurposeNotice Purpose = "notice"
 	// PurposeAdmission is a server's word that its rules allow some ordered requests.
 	PurposeAdmission Purpose = "admission"
 	// PurposeCommit is a server's commit to a proposal for the ordered ledgers.

@@ -32,9 +32,9 @@ type session struct {
 	account identity.PublicKey
 }
 
-// admit reads a client's greeting and runs serve, unless the caller is over its
-// quota or lacks all of the rights (if any are given).
-func (c *clients) admit(s *transport.Stream, rights []protocols.Right, serve func(session)) {
+// admit reads a client's greeting and runs serve, unless the caller is over its quota. Any key
+// gets this far: it may be a party or a carrier that has a promise in place of a right.
+func (c *clients) admit(s *transport.Stream, serve func(session)) {
 	hello, refusal := s.ReadHello(c.cluster.ID())
 	session := session{Stream: s}
 	if refusal == nil {
@@ -44,21 +44,24 @@ func (c *clients) admit(s *transport.Stream, rights []protocols.Right, serve fun
 		s.Dismiss(refusal)
 		return
 	}
-	rules := c.access.current()
-	if rules.AllowsSome(session.caller, configs.AllRights()...) {
-		session.account = session.caller
-		c.conns.assign(s.Conn(), session.account)
+	if c.access.AllowsSome(session.caller, configs.AllRights()...) {
+		c.recognise(&session)
 	}
-	switch {
-	case len(rights) > 0 && c.lies == nil && !rules.AllowsSome(session.caller, rights...):
-		s.Dismiss(protocols.Refuse(protocols.Denied, "no "+string(rights[0])+" access to anything"))
-	case !c.streams.Take(session.account, 1):
+	if !c.streams.Take(session.account, 1) {
 		s.Dismiss(protocols.Refuse(protocols.Overloaded, "too many streams are open"))
-	default:
-		defer c.streams.Return(session.account, 1)
-		if s.Welcome() == nil {
-			serve(session)
-		}
+		return
+	}
+	defer c.streams.Return(session.account, 1)
+	if s.Welcome() == nil {
+		serve(session)
+	}
+}
+
+// recognise gives a session's key a share of the quotas to itself.
+func (c *clients) recognise(s *session) {
+	if s.account != s.caller {
+		s.account = s.caller
+		c.conns.assign(s.Conn(), s.account)
 	}
 }
 

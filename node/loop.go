@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -18,6 +19,7 @@ type loop struct {
 	// Members and clients have an inbox each, so neither can crowd out the other.
 	fromMembers chan memberEvent
 	fromClients chan clientEvent
+	fromCourier chan carriedEvent
 	// inboxes bounds each member's share of fromMembers.
 	inboxes   []*semaphore.Weighted
 	broadcast *service
@@ -37,6 +39,17 @@ type memberEvent struct {
 type clientEvent struct {
 	call    call
 	request protocols.VerifiedRequest
+	// leg is set in place of request for a leg that the gate has admitted.
+	leg *protocols.Request
+	// The frame counts for size against the account's buffers.
+	account identity.PublicKey
+	size    int
+}
+
+// A carriedEvent says that a leg is in its target.
+type carriedEvent struct {
+	leg   protocols.LegID
+	index uint64
 }
 
 func newLoop(n *Node) (*loop, error) {
@@ -47,6 +60,7 @@ func newLoop(n *Node) (*loop, error) {
 	l := &loop{
 		Node: n, replica: r, waiters: newWaiters(),
 		fromMembers: make(chan memberEvent, n.committee.N()*memberInbox/minFrameCost),
+		fromCourier: make(chan carriedEvent, clientInbox),
 		fromClients: make(chan clientEvent, clientInbox),
 	}
 	l.broadcast = l.newBroadcast()
@@ -62,6 +76,8 @@ func (l *loop) run() {
 			l.onMember(e)
 		case e := <-l.fromClients:
 			l.onClient(e)
+		case e := <-l.fromCourier:
+			l.replica.Carried(e.leg, e.index)
 		case <-ticker.C:
 			l.replica.Tick()
 			l.lies.tick(l)
@@ -73,6 +89,10 @@ func (l *loop) run() {
 		}
 		for range len(l.fromClients) {
 			l.onClient(<-l.fromClients)
+		}
+		for range len(l.fromCourier) {
+			e := <-l.fromCourier
+			l.replica.Carried(e.leg, e.index)
 		}
 		if err := l.finishTurn(); err != nil {
 			l.stop(err)
@@ -91,15 +111,22 @@ func (l *loop) onMember(e memberEvent) {
 }
 
 func (l *loop) onClient(e clientEvent) {
-	request, w := e.request.Request(), e.call.writer
+	request, w := cmp.Or(e.leg, e.request.Request()), e.call.writer
 	if request == nil {
 		l.waiters.forget(w)
 		return
 	}
-	l.clients.buffers.Return(w.account, len(request.Bytes))
-	if w.waiting >= waitingPerStream {
-		l.waiters.answer(e.call, protocols.Outcome{Refusal: protocols.Refuse(protocols.Overloaded, "too many requests are waiting on this stream")})
-	} else if outcome := l.replica.Submit(e.request); outcome != nil {
+	l.clients.buffers.Return(e.account, e.size)
+	var outcome *protocols.Outcome
+	switch {
+	case w.waiting >= waitingPerStream:
+		outcome = &protocols.Outcome{Refusal: protocols.Refuse(protocols.Overloaded, "too many requests are waiting on this stream")}
+	case e.leg != nil:
+		outcome = l.replica.SubmitLeg(e.leg)
+	default:
+		outcome = l.replica.Submit(e.request)
+	}
+	if outcome != nil {
 		l.waiters.answer(e.call, *outcome)
 	} else {
 		l.waiters.wait(e.call, request.Digest)
@@ -122,6 +149,9 @@ func (l *loop) finishTurn() error {
 	l.waiters.release()
 	if len(out.Delivered) > 0 {
 		l.changes.notify()
+	}
+	for _, match := range out.Matched {
+		l.deals.courier.Carry(match)
 	}
 	l.report(out)
 	return nil

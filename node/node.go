@@ -20,6 +20,7 @@ import (
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/client"
 	"github.com/bdso-project/bdso/node/internal/hooks"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/node/store"
@@ -33,6 +34,8 @@ type Config struct {
 	Home configs.Home
 	// Listen, if it is not empty, replaces the addresses in the settings.
 	Listen []multiaddr.Multiaddr
+	// Targets are targets of the user's own that the server carries the legs of deals to.
+	Targets []client.Target
 	// Hooks is for this module's test clusters.
 	Hooks *hooks.Hooks
 }
@@ -51,6 +54,7 @@ type Node struct {
 	loop      *loop
 	links     []*link
 	clients   *clients
+	deals     *deals
 	changes   changes
 	// ordering is nil if ordered ledgers are off.
 	ordering *ordering
@@ -106,6 +110,7 @@ func (n *Node) open(c Config) (err error) {
 	if n.host, err = transport.NewHost(n.key, n.cluster); err != nil {
 		return err
 	}
+	n.deals = newDeals(n, c)
 	n.attach()
 	return transport.Listen(n.host, n.settings.Listen)
 }
@@ -143,6 +148,7 @@ func (n *Node) attach() {
 	}
 	n.handle(transport.WatchProtocol, n.clients.serveWatch)
 	n.handle(transport.WriteProtocol, n.clients.serveWrites)
+	n.handle(transport.CarryProtocol, n.clients.serveParcels)
 	n.handle(transport.ReadProtocol, n.clients.serveReads)
 	n.host.Network().Notify(&network.NotifyBundle{
 		ConnectedF: func(_ network.Network, conn network.Conn) {
@@ -166,6 +172,10 @@ func (n *Node) run() {
 	for _, l := range n.links {
 		n.spawn(l.run)
 	}
+	n.spawn(func() {
+		<-n.ctx.Done()
+		n.deals.courier.Close()
+	})
 	if n.ordering != nil {
 		n.ordering.Start()
 		n.spawn(func() {

@@ -14,7 +14,7 @@ import (
 
 // serveReads answers a client's queries in order, from the synced state.
 func (c *clients) serveReads(s *transport.Stream) {
-	c.admit(s, nil, func(s session) {
+	c.admit(s, func(s session) {
 		for number := uint64(1); c.answerQuery(s, number) == nil; {
 			number++
 		}
@@ -69,15 +69,18 @@ func replyRoom(query *pb.Query) int {
 	switch {
 	case query.GetFetch() != nil, query.GetEntries() != nil, query.GetSigned() != nil:
 		return transport.MaxReply
-	case query.GetPage().GetScope().GetNames() != nil:
-		return gset.PageSize * protocols.ObjectKeySize
 	case query.GetPage() != nil:
-		return gset.PageSize * len(protocols.RecordID{})
+		return gset.PageSize * gset.KeyWidth(query.GetPage().GetScope())
+	case query.GetDeal().GetWhole(), query.GetCluster() != nil:
+		return 128 << 10
 	}
 	return receipt.MaxClaims * identity.SignatureSize
 }
 
 func (c *clients) answer(s session, query *pb.Query) (*pb.Reply, error) {
+	if id := query.GetCluster(); len(id) == len(identity.ClusterID{}) {
+		return c.deals.targetFile(identity.ClusterID(id)), nil
+	}
 	from := c.store
 	if query.GetOrdered() {
 		if c.ordering == nil {
@@ -87,13 +90,16 @@ func (c *clients) answer(s session, query *pb.Query) (*pb.Reply, error) {
 	}
 	view := from.View()
 	defer view.Close()
-	reader := replica.Reader{Committee: c.committee, Key: c.key, Access: c.lies.rules(c.access), Caller: s.caller, PageSize: gset.PageSize}
+	reader := replica.Reader{Committee: c.committee, Key: c.key, Access: c.lies.rules(c.access), Policy: c.deals, Caller: s.caller, PageSize: gset.PageSize}
 	reply, err := reader.Answer(view, query)
 	if status := reply.GetStatus(); status != nil {
 		status.Version, status.DiskFull = Version(), c.diskFull()
 		if c.ordering != nil {
 			status.Height, status.Leader = c.ordering.Height(), c.ordering.Leading()
 		}
+	}
+	if state := reply.GetDeal(); state != nil {
+		state.Problems = c.deals.courier.Problems(protocols.DealID(query.GetDeal().GetId()), len(state.GetIndexes()))
 	}
 	return reply, err
 }

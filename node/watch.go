@@ -37,7 +37,7 @@ func (c *changes) notify() {
 // serveWatch pushes the server's status. It says only how far the server has come; the
 // client then reads what is new under the usual rules and quorums.
 func (c *clients) serveWatch(s *transport.Stream) {
-	c.admit(s, nil, func(s session) {
+	c.admit(s, func(s session) {
 		ctx, cancel := context.WithCancel(c.ctx)
 		defer cancel()
 		c.spawn(func() {

@@ -33,7 +33,15 @@ func (c call) reply(reply *pb.Reply) {
 }
 
 func (c *clients) serveWrites(s *transport.Stream) {
-	c.admit(s, []protocols.Right{protocols.Write}, func(s session) {
+	c.serveCalls(s, c.checkRequest)
+}
+
+// A checker takes a frame. It fills in the event for the loop, or else replies and returns false.
+type checker func(frame []byte, e *clientEvent) (forLoop bool)
+
+// serveCalls reads frames whose replies come later, and in any order.
+func (c *clients) serveCalls(s *transport.Stream, check checker) {
+	c.admit(s, func(s session) {
 		ctx, cancel := context.WithCancel(c.ctx)
 		defer cancel()
 		context.AfterFunc(ctx, s.Abort)
@@ -42,15 +50,15 @@ func (c *clients) serveWrites(s *transport.Stream) {
 			defer cancel()
 			_ = w.outbox.Pump(ctx, c.lies.sender(s.Stream))
 		})
-		for number := uint64(1); c.takeRequest(call{w, number}) == nil; {
+		for number := uint64(1); c.takeCall(call{w, number}, check) == nil; {
 			number++
 		}
 		c.submit(clientEvent{call: call{writer: w}})
 	})
 }
 
-// takeRequest reads and checks one request, and passes it to the loop or refuses it.
-func (c *clients) takeRequest(call call) error {
+// takeCall reads and checks one frame, and passes it to the loop or answers it.
+func (c *clients) takeCall(call call, check checker) error {
 	s := call.writer.session
 	size, err := s.next(protocols.MaxRequestSize)
 	if errors.Is(err, transport.ErrTooLarge) {
@@ -69,20 +77,25 @@ func (c *clients) takeRequest(call call) error {
 		return s.Skip(size)
 	}
 	data, err := s.Body(size)
-	if err == nil && c.lies.receive(call) {
-		request, invalid := protocols.VerifyRequest(c.cluster.ID(), data)
-		switch {
-		case invalid != nil:
-			call.reply(protocols.Refuse(protocols.Invalid, invalid.Error()).Reply())
-		case request.Request().Kind == protocols.KindOrder && c.ordering != nil:
-			c.ordering.submit(call, request.Request())
-		default:
-			c.submit(clientEvent{call: call, request: request}) // The loop returns the bytes to the quota.
-			return nil
-		}
+	if e := (clientEvent{call: call, account: s.account, size: size}); err == nil && c.lies.receive(call) && check(data, &e) {
+		c.submit(e) // The loop returns the bytes to the quota.
+		return nil
 	}
 	c.buffers.Return(s.account, size)
 	return err
+}
+
+func (c *clients) checkRequest(frame []byte, e *clientEvent) bool {
+	var err error
+	switch e.request, err = protocols.VerifyRequest(c.cluster.ID(), frame); {
+	case err != nil:
+		e.call.reply(protocols.Refuse(protocols.Invalid, err.Error()).Reply())
+	case e.request.Request().Kind == protocols.KindOrder && e.request.Request().Leg == nil && c.ordering != nil:
+		c.ordering.submit(e.call, e.request.Request())
+	default:
+		return true
+	}
+	return false
 }
 
 func (c *clients) submit(e clientEvent) {

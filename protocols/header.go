@@ -18,6 +18,8 @@ const (
 	KindAppend = pb.RequestKind_REQUEST_KIND_APPEND
 	// KindOrder appends them to an ordered ledger.
 	KindOrder = pb.RequestKind_REQUEST_KIND_ORDER
+	// KindAccept accepts one leg of a deal.
+	KindAccept = pb.RequestKind_REQUEST_KIND_ACCEPT
 )
 
 // MaxIndex keeps arithmetic on a ledger's indexes from overflowing.
@@ -33,6 +35,10 @@ type Header struct {
 	// the hash of the entry before that.
 	First    uint64
 	Previous Digest
+	// Attachment is what an acceptance accepts.
+	Attachment []byte
+	// Leg is set if the request is a deal's leg, which no client signs.
+	Leg *LegID
 }
 
 // Object returns what the request writes to.
@@ -44,7 +50,10 @@ func (h Header) Object() Object {
 }
 
 func (h Header) proto() *pb.RequestHeader {
-	m := &pb.RequestHeader{Version: requestVersion, Author: h.Author[:], Nonce: h.Nonce[:], Kind: h.Kind, Name: string(h.Name)}
+	m := &pb.RequestHeader{Version: requestVersion, Author: h.Author[:], Nonce: h.Nonce[:], Kind: h.Kind, Name: string(h.Name), Attachment: h.Attachment}
+	if h.Leg != nil {
+		m.Leg = append(h.Leg.Deal[:], h.Leg.Number)
+	}
 	if h.Kind == KindAppend {
 		m.First, m.Previous = h.First, h.Previous[:]
 	}
@@ -52,7 +61,7 @@ func (h Header) proto() *pb.RequestHeader {
 }
 
 func parseHeader(m *pb.RequestHeader) (h Header, err error) {
-	if m.GetVersion() != requestVersion || pb.HasUnknown(m) || m.GetKind() < KindAdd || m.GetKind() > KindOrder {
+	if m.GetVersion() != requestVersion || pb.HasUnknown(m) || m.GetKind() < KindAdd || m.GetKind() > KindAccept {
 		return h, errors.New("the request is of a version or kind that this server does not know")
 	}
 	if len(m.GetAuthor()) != len(h.Author) || len(m.GetNonce()) != len(h.Nonce) {
@@ -64,6 +73,15 @@ func parseHeader(m *pb.RequestHeader) (h Header, err error) {
 			return h, errors.New("the append has a bad index or hash")
 		}
 		h.First, h.Previous = m.GetFirst(), Digest(m.GetPrevious())
+	}
+	if leg := m.GetLeg(); len(leg) > 0 {
+		if len(leg) != DigestSize+1 || h.Kind != KindAdd && h.Kind != KindOrder || len(m.GetSizes()) != 1 {
+			return h, errors.New("the leg is malformed")
+		}
+		h.Leg = &LegID{DealID(leg), leg[DigestSize]}
+	}
+	if h.Kind == KindAccept {
+		h.Attachment = m.GetAttachment()
 	}
 	h.Name, err = ParseName(m.GetName())
 	return h, err

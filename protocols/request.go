@@ -21,7 +21,7 @@ const (
 	// total MaxRecordSize, and a header.
 	MaxRequestSize = MaxRecordSize + maxHeaderSize + identity.SignatureSize + binary.MaxVarintLen32
 
-	maxHeaderSize   = 60 << 10
+	maxHeaderSize   = 64 << 10
 	maxHeaderFields = 16
 	requestVersion  = 1
 )
@@ -54,11 +54,28 @@ func (v VerifiedRequest) Request() *Request { return v.request }
 // SignRequest makes a request. It fills in the header's author.
 func SignRequest(key *identity.Key, cluster identity.ClusterID, h Header, records [][]byte) (VerifiedRequest, error) {
 	h.Author = key.Public()
+	r, err := buildRequest(h, records)
+	if err != nil {
+		return VerifiedRequest{}, err
+	}
+	signature := key.Sign(identity.PurposeRequest, cluster, r.signed[:])
+	copy(r.Bytes, signature[:])
+	r.Digest = r.digest()
+	return VerifiedRequest{r}, nil
+}
+
+// LegRequest makes the request that a deal's leg becomes. It is the same wherever it is made,
+// so a leg lands once however many carriers bring it.
+func LegRequest(leg LegID, party identity.PublicKey, into Object, record []byte) (*Request, error) {
+	return buildRequest(Header{Author: party, Kind: into.Kind, Name: into.Name, Leg: &leg}, [][]byte{record})
+}
+
+func buildRequest(h Header, records [][]byte) (*Request, error) {
 	header := h.proto()
 	total := 0
 	for _, record := range records {
 		if err := CheckRecordSize(len(record)); err != nil {
-			return VerifiedRequest{}, err
+			return nil, err
 		}
 		header.Sizes = append(header.Sizes, uint32(len(record)))
 		total += len(record)
@@ -69,14 +86,7 @@ func SignRequest(key *identity.Key, cluster identity.ClusterID, h Header, record
 	for _, record := range records {
 		data = append(data, record...)
 	}
-	r, err := ParseRequest(data)
-	if err != nil {
-		return VerifiedRequest{}, err
-	}
-	signature := key.Sign(identity.PurposeRequest, cluster, r.signed[:])
-	copy(data, signature[:])
-	r.Digest = r.digest()
-	return VerifiedRequest{r}, nil
+	return ParseRequest(data)
 }
 
 // CheckRecordSize refuses a record that is too large.
@@ -148,13 +158,14 @@ func (r *Request) Record(i int) []byte {
 	return r.Bytes[span.Offset : span.Offset+span.Size : span.Offset+span.Size]
 }
 
-// VerifyRequest checks the form and the signature of a request.
+// VerifyRequest checks the form and the signature of a request. A leg has no signature:
+// a server endorses one only if it has made it itself.
 func VerifyRequest(cluster identity.ClusterID, data []byte) (VerifiedRequest, error) {
 	r, err := ParseRequest(data)
 	if err != nil {
 		return VerifiedRequest{}, err
 	}
-	if !r.Author.Verify(identity.PurposeRequest, cluster, r.signed[:], identity.Signature(data)) {
+	if r.Leg == nil && !r.Author.Verify(identity.PurposeRequest, cluster, r.signed[:], identity.Signature(data)) {
 		return VerifiedRequest{}, errors.New("the request's signature is wrong, or is for another cluster")
 	}
 	return VerifiedRequest{r}, nil

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -33,6 +34,11 @@ func (a *app) accessCommand() *cobra.Command {
 			Args: between(1, -1),
 			RunE: a.editAccess(revoke),
 		},
+		a.trustCommand("trust", "Let another cluster, or helpers, bring the legs of deals here", func(rules *configs.Access, t configs.Trust) error {
+			rules.Trust(t)
+			return nil
+		}),
+		a.trustCommand("distrust", "Stop promising a coordinator's deals; those already promised still land", (*configs.Access).Distrust),
 		&cobra.Command{
 			Use: "list", Short: "Show the rules", Args: between(0, 0),
 			RunE: func(*cobra.Command, []string) error {
@@ -43,7 +49,7 @@ func (a *app) accessCommand() *cobra.Command {
 				if len(rules.List()) == 0 {
 					notef("%s grants nothing, so every read and write is refused", a.home.AccessPath())
 				}
-				return a.printGrants(rules.List())
+				return a.printRules(rules.List(), rules.Trusted())
 			},
 		})
 }
@@ -74,7 +80,39 @@ func (a *app) editAccess(change func(*configs.Access, []configs.Grant) error) fu
 		}); err != nil {
 			return err
 		}
-		return a.printGrants(left)
+		return a.printRules(left, nil)
+	}
+}
+
+func (a *app) trustCommand(verb, short string, change func(*configs.Access, configs.Trust) error) *cobra.Command {
+	return &cobra.Command{
+		Use: verb + " COORDINATOR [NAME...]", Short: short,
+		Long: short + ".\n\nCOORDINATOR is a cluster's ID or file, or the helpers' ID that `deal show` prints. A NAME\nmay end in *, and none means all names.",
+		Args: between(1, -1),
+		RunE: func(_ *cobra.Command, args []string) error {
+			id, err := clusterIDOf(args[0])
+			if err != nil {
+				return err
+			}
+			if len(args) == 1 {
+				args = append(args, string(configs.AllNames))
+			}
+			trusts, err := configs.ParseTrusts(id.String(), args[1:])
+			if err := cmp.Or(err, a.checkServerHome()); err != nil {
+				return err
+			}
+			var left []configs.Trust
+			if err := a.home.EditAccess(func(rules *configs.Access) (err error) {
+				for _, t := range trusts {
+					err = cmp.Or(err, change(rules, t))
+				}
+				left = rules.Trusted()
+				return err
+			}); err != nil {
+				return err
+			}
+			return a.printRules(nil, left)
+		},
 	}
 }
 
@@ -117,10 +155,14 @@ type grantJSON struct {
 	Names configs.Pattern `json:"names"`
 }
 
-func (a *app) printGrants(grants []configs.Grant) error {
-	rows := make([]grantJSON, len(grants))
-	for i, g := range grants {
-		rows[i] = grantJSON{g.To.String(), g.Right, g.Names}
+// printRules shows a trust as the right "coordinate", held by the coordinator's ID.
+func (a *app) printRules(grants []configs.Grant, trusts []configs.Trust) error {
+	var rows []grantJSON
+	for _, g := range grants {
+		rows = append(rows, grantJSON{g.To.String(), g.Right, g.Names})
+	}
+	for _, t := range trusts {
+		rows = append(rows, grantJSON{t.Coordinator.String(), "coordinate", t.Names})
 	}
 	return emitTable(a.out, "KEY\tRIGHT\tNAMES", rows, func(g grantJSON) string { return fmt.Sprintf("%s\t%s\t%s", g.Key, g.Right, g.Names) })
 }

@@ -68,6 +68,7 @@ func notef(format string, args ...any) {
 // advise adds what to do next to a client's error.
 func advise(err error, c *client.Client) error {
 	switch {
+	case errors.Is(err, errDealRefused):
 	case errors.Is(err, client.ErrDenied):
 		return fmt.Errorf("%w. Ask each server's operator for `bdso-peer access grant %s RIGHT NAME`", err, c.Key())
 	case errors.Is(err, client.ErrWrongCluster):

@@ -124,9 +124,9 @@ func (a *app) ledgerGetCommand() *cobra.Command {
 				if err := noteFrozen(ctx, l, args[0]); err != nil {
 					return err
 				}
-				return follow(ctx, a.out, l.Follow(ctx, from, eventual.option()), a.out.entry)
+				return follow(ctx, a.out, l.Follow(ctx, from, eventual.option(), a.detail()), a.out.entry)
 			}
-			if _, err := drain(l.Get(ctx, from, eventual.option()), true, a.out.entry); err != nil {
+			if _, err := drain(l.Get(ctx, from, eventual.option(), a.detail()), true, a.out.entry); err != nil {
 				return err
 			}
 			return cmp.Or(a.out.Flush(), noteFrozen(ctx, l, args[0]))

@@ -70,7 +70,8 @@ func (a *app) root() *cobra.Command {
 	group("try", "Trying it out:", a.demoCommand(), a.swarmCommand(), a.initCommand())
 	group("records", "Records:", a.addCommand(), a.getCommand(), a.hasCommand(), a.catCommand(), a.watchCommand(), a.lsCommand(),
 		a.ledgerCommand(), a.receiptCommand(), a.verifyCommand())
-	group("servers", "Keys and servers:", a.keygenCommand(), a.idCommand(), a.serveCommand(), a.statusCommand(), a.accessCommand())
+	group("deals", "Deals:", a.dealCommand(), a.helperCommand())
+	group("servers", "Keys and servers:", a.keygenCommand(), a.idCommand(), a.serveCommand(), a.statusCommand(), a.accessCommand(), a.clusterCommand())
 	root.AddCommand(a.versionCommand())
 	return root
 }

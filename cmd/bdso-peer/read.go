@@ -28,6 +28,14 @@ func (e *eventualFlag) option() client.ReadOption {
 	return client.Linearizable()
 }
 
+// detail asks for the deals that brought each record, which only JSON shows.
+func (a *app) detail() client.ReadOption {
+	if a.out.json {
+		return client.WithDeals()
+	}
+	return nil
+}
+
 // drain passes each value to use, with a progress bar, and returns how many there were.
 func drain[T any](values iter.Seq2[T, error], printsResults bool, use func(T) error) (int64, error) {
 	bar := newProgress("reading", -1, printsResults)
@@ -59,7 +67,7 @@ as a marker with its size and ID; use cat or --json for its bytes.`,
 		Args: between(1, 1),
 		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
 			if !countOnly {
-				_, err := drain(c.Get(ctx, args[0], eventual.option()), true, a.out.record)
+				_, err := drain(c.Get(ctx, args[0], eventual.option(), a.detail()), true, a.out.record)
 				return err
 			}
 			count, err := drain(c.IDs(ctx, args[0], eventual.option()), false, func(client.ID) error { return nil })
@@ -148,7 +156,7 @@ func (a *app) watchCommand() *cobra.Command {
 has a cursor; give the last that you handled to --cursor to carry on after it.`,
 		Args: between(1, 1),
 		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
-			return follow(ctx, a.out, c.Watch(ctx, args[0], cursor), func(r client.Arrival) error { return show(a.out, r, r.Record) })
+			return follow(ctx, a.out, c.Watch(ctx, args[0], cursor, a.detail()), func(r client.Arrival) error { return show(a.out, r, r.Record) })
 		}),
 	}
 	cmd.Flags().StringVar(&cursor, "cursor", "", "start just after the record that had this `cursor`")
@@ -166,16 +174,16 @@ func (a *app) catCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			data, err := c.Fetch(ctx, args[0], id, eventual.option())
+			record, err := c.Fetch(ctx, args[0], id, eventual.option(), a.detail())
 			switch {
 			case errors.Is(err, client.ErrNotFound):
 				return fmt.Errorf("%w: %s is not in %s", err, id, args[0])
 			case err != nil:
 				return err
 			case a.out.json:
-				return a.out.record(client.Record{ID: id, Data: data})
+				return a.out.record(record)
 			}
-			_, err = a.out.Write(data)
+			_, err = a.out.Write(record.Data)
 			return err
 		}),
 	})

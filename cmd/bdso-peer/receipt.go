@@ -118,7 +118,7 @@ type verifiedJSON struct {
 
 func (a *app) verifyCommand() *cobra.Command {
 	var record recordFlags
-	var clusterPath string
+	var clusterPath, dealPath string
 	cmd := &cobra.Command{
 		Use:   "verify RECEIPT [TEXT]",
 		Short: "Check a receipt, with no network; exit 1 if it is invalid",
@@ -126,10 +126,15 @@ func (a *app) verifyCommand() *cobra.Command {
 record, as TEXT or with --file, also check that one of them is for that record.`,
 		Args: between(1, 2),
 		RunE: func(_ *cobra.Command, args []string) (err error) {
-			var original *client.ID
-			if len(args) > 1 || record != (recordFlags{}) {
-				original = new(client.ID)
-				if *original, err = record.resolve(args[1:]); err != nil {
+			var original receipt.Claim
+			if dealPath != "" {
+				_, terms, err := a.loadTerms(dealPath)
+				if err != nil {
+					return err
+				}
+				original.Deal = terms.ID()
+			} else if len(args) > 1 || record != (recordFlags{}) {
+				if original.Record, err = record.resolve(args[1:]); err != nil {
 					return err
 				}
 			}
@@ -152,11 +157,13 @@ record, as TEXT or with --file, also check that one of them is for that record.`
 	}
 	record.addTo(cmd)
 	cmd.Flags().StringVar(&clusterPath, "cluster", "", "check against this cluster `file` in place of the home's")
+	cmd.Flags().StringVar(&dealPath, "deal", "", "the original is the deal in this `file`")
+	cmd.MarkFlagsMutuallyExclusive("deal", "file", "id")
 	return cmd
 }
 
 // verify prints what each receipt proves, or with an original, only those that are for it.
-func (a *app) verify(path string, cluster *configs.Cluster, original *client.ID) error {
+func (a *app) verify(path string, cluster *configs.Cluster, original receipt.Claim) error {
 	file, name, closeFile, err := openInput(path)
 	if err != nil {
 		return err
@@ -186,13 +193,13 @@ func (a *app) verify(path string, cluster *configs.Cluster, original *client.ID)
 			return fmt.Errorf("%w: %s is empty", errInvalidReceipt, name)
 		case err != nil:
 			return fmt.Errorf("%w: number %d in %s: %w", errInvalidReceipt, number, name, err)
-		case original == nil || r.Record == *original:
+		case original == receipt.Claim{} || r.Record == original.Record && r.Deal == original.Deal:
 			matches++
 			_ = emit(a.out, verifiedJSON{Valid: true, Claim: r.Claim}, "valid: "+explainClaim(r.Claim))
 		}
 	}
 	if matches == 0 {
-		return fmt.Errorf("%w: %s is not for that record, whose ID is %s", errInvalidReceipt, name, original)
+		return fmt.Errorf("%w: %s is not for that record or deal", errInvalidReceipt, name)
 	}
 	return nil
 }

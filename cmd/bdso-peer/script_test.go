@@ -36,6 +36,9 @@ func TestScripts(t *testing.T) {
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"exits": scriptExits, "eventually": scriptEventually, "capture": scriptCapture,
 			"quoted": scriptQuoted, "replace": scriptReplace,
+			"crlf": func(ts *testscript.TestScript, _ bool, args []string) {
+				scriptReplace(ts, false, []string{args[0], "\n", "\r\n"})
+			},
 		},
 	})
 }

@@ -30,7 +30,7 @@ func (l *layoutFlags) addTo(cmd *cobra.Command, dirUsage string) {
 	flags := cmd.Flags()
 	flags.StringVar((*string)(&l.dir), "dir", "", dirUsage)
 	flags.IntVar(&l.Servers, "servers", 4, "how many servers")
-	flags.IntVar(&l.faults, "faults", 0, "how many of them may lie, f (default as many as 3f+1 <= servers allows)")
+	flags.IntVar(&l.faults, "faults", 0, faultsUsage)
 	flags.IntVar(&l.BasePort, "base-port", defaultBasePort, "the first server's port on 127.0.0.1")
 }
 
@@ -39,8 +39,8 @@ func (l *layoutFlags) init(cmd *cobra.Command) (*configs.Cluster, error) {
 		l.Faults = &l.faults
 	}
 	cluster, err := l.dir.Init(l.Layout)
-	if err == nil && cluster.Committee().F() == 0 {
-		notef("warning: with f = 0 this cluster tolerates no lying server; four servers tolerate one")
+	if err == nil {
+		warnIfFragile(cluster)
 	}
 	return cluster, err
 }
@@ -81,7 +81,7 @@ func (a *app) initCommand() *cobra.Command {
 	}
 	layout.addTo(cmd, "the `directory` to write s1 … sN and client in")
 	cmd.Flags().BoolVar(&layout.Open, "open", false, "give every key access, not only the generated ones")
-	cmd.Flags().BoolVar(&layout.Ordered, "ordered", false, "switch ordered ledgers on")
+	cmd.Flags().BoolVar(&layout.Ordered, "ordered", false, orderedUsage)
 	return cmd
 }
 

@@ -51,9 +51,10 @@ type Client struct {
 	host      host.Host
 	hello     []byte
 	warn      func(string)
+	targets   targets
 	journals  journals
 
-	writes, reads []*lane
+	writes, reads, carries []*lane
 	// These say whom to ask first for a write, for records and for receipts.
 	writers, sources, signers *ranking
 
@@ -75,12 +76,14 @@ func Open(home configs.Home, options ...Option) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return New(cluster, key, append([]Option{WithJournal(home.JournalPath())}, options...)...)
+	inHome := func(c *Client) { c.journals.dir, c.targets.home = home.JournalPath(), home }
+	return New(cluster, key, append([]Option{inHome}, options...)...)
 }
 
 // New returns a client that signs with the key. It connects when it is first used.
 func New(cluster *configs.Cluster, key *identity.Key, options ...Option) (*Client, error) {
 	c := &Client{cluster: cluster, committee: cluster.Committee(), key: key, timeout: DefaultTimeout, warn: func(message string) { log.Warn(message) }}
+	c.targets.clients = map[identity.ClusterID]*Client{}
 	for _, option := range options {
 		option(c)
 	}
@@ -97,6 +100,7 @@ func New(cluster *configs.Cluster, key *identity.Key, options ...Option) (*Clien
 	c.ctx, c.stop = context.WithCancel(context.Background())
 	for m := range c.committee.All().Members() {
 		c.writes = append(c.writes, newLane(c, m, transport.WriteProtocol))
+		c.carries = append(c.carries, newLane(c, m, transport.CarryProtocol))
 		c.reads = append(c.reads, newLane(c, m, transport.ReadProtocol))
 	}
 	c.writers, c.sources, c.signers = newRanking(c.committee), newRanking(c.committee), newRanking(c.committee)
@@ -116,6 +120,7 @@ func (c *Client) Close() error {
 	c.mu.Unlock()
 	err := c.host.Close()
 	c.wg.Wait()
+	c.targets.close()
 	return err
 }
 

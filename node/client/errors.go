@@ -14,8 +14,8 @@ import (
 var (
 	// ErrInvalid means that an argument is bad. Nothing was sent for it.
 	ErrInvalid = errors.New("invalid argument")
-	// ErrNotFound means that the set does not hold the record.
-	ErrNotFound = errors.New("record not found")
+	// ErrNotFound means that there is no such record, entry or completed deal.
+	ErrNotFound = errors.New("not found")
 	// ErrNoQuorum means that too few servers answered in time. A write may still
 	// take effect. The error is a [*ClusterError].
 	ErrNoQuorum = errors.New("no quorum")

@@ -15,7 +15,7 @@ import (
 const fetchHedge = 100 * time.Millisecond
 
 // fetch returns the first of the records, at least one.
-func (c *Client) fetch(ctx context.Context, set protocols.Name, wanted []gset.Finding) ([]Record, error) {
+func (c *Client) fetch(ctx context.Context, set protocols.Name, wanted []gset.Finding, options []ReadOption) ([]Record, error) {
 	holders := c.committee.All()
 	for _, f := range wanted {
 		holders &= f.Holders
@@ -28,7 +28,9 @@ func (c *Client) fetch(ctx context.Context, set protocols.Name, wanted []gset.Fi
 	for i, data := range fetch.Records {
 		records[i] = Record{ID: wanted[i].ID(), Data: data}
 	}
-	return records, nil
+	return records, c.trace(ctx, protocols.Object{Kind: protocols.KindAdd, Name: set}, options, len(records), func(i int) (protocols.Digest, *Record) {
+		return protocols.Digest(records[i].ID), &records[i]
+	})
 }
 
 // askOne runs an exchange that any one correct server can settle. It asks one at a

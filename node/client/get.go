@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"iter"
 
@@ -17,16 +18,16 @@ func (c *Client) Get(ctx context.Context, set string, options ...ReadOption) ite
 		return failed[Record](err)
 	}
 	return flatten(readAhead(ctx, func(ctx context.Context, yield func([]Record)) error {
-		return c.readRecords(ctx, c.listing(name, options), "", yield)
+		return c.readRecords(ctx, c.listing(name, options), "", options, yield)
 	}), keep)
 }
 
 // readRecords passes on, in order, the records of a listing that follow a key.
-func (c *Client) readRecords(ctx context.Context, l gset.Listing, above gset.Key, yield func([]Record)) error {
+func (c *Client) readRecords(ctx context.Context, l gset.Listing, above gset.Key, options []ReadOption, yield func([]Record)) error {
 	for page, err := range c.pages(ctx, l, above) {
 		for err == nil && len(page) > 0 {
 			var records []Record
-			if records, err = c.fetch(ctx, l.Set, page); err == nil {
+			if records, err = c.fetch(ctx, l.Set, page, options); err == nil {
 				yield(records)
 				page = page[len(records):]
 			}
@@ -54,20 +55,17 @@ func (c *Client) Has(ctx context.Context, set string, id ID, options ...ReadOpti
 	return len(found) > 0, err
 }
 
-// Fetch returns the bytes of a record, or [ErrNotFound] if the set does not hold it.
-func (c *Client) Fetch(ctx context.Context, set string, id ID, options ...ReadOption) ([]byte, error) {
+// Fetch returns one record, or [ErrNotFound] if the set does not hold it.
+func (c *Client) Fetch(ctx context.Context, set string, id ID, options ...ReadOption) (Record, error) {
 	found, err := c.locate(ctx, set, id, options)
+	if err != nil || len(found) == 0 {
+		return Record{}, cmp.Or(err, ErrNotFound)
+	}
+	records, err := c.fetch(ctx, protocols.Name(set), found, options)
 	if err != nil {
-		return nil, err
+		return Record{}, err
 	}
-	if len(found) == 0 {
-		return nil, ErrNotFound
-	}
-	records, err := c.fetch(ctx, protocols.Name(set), found)
-	if err != nil {
-		return nil, err
-	}
-	return records[0].Data, nil
+	return records[0], nil
 }
 
 func (c *Client) locate(ctx context.Context, set string, id ID, options []ReadOption) ([]gset.Finding, error) {

@@ -113,6 +113,11 @@ func (l *Ledger) read(ctx context.Context, next uint64, options []ReadOption, yi
 	for err == nil && next <= length {
 		var entries []Entry
 		if entries, err = l.fetch(ctx, next, min(length, next+gset.PageSize-1)); err == nil {
+			err = l.client.trace(ctx, l.source.Ledger, options, len(entries), func(i int) (protocols.Digest, *Record) {
+				return protocols.IndexSubject(entries[i].Index), &entries[i].Record
+			})
+		}
+		if err == nil {
 			yield(entries)
 			next += uint64(len(entries))
 		}

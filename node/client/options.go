@@ -57,7 +57,10 @@ func Once(token string) WriteOption { return func(o *writeOptions) { o.once = to
 // A ReadOption changes how a read is made.
 type ReadOption func(*readOptions)
 
-type readOptions struct{ consistency gset.Consistency }
+type readOptions struct {
+	consistency gset.Consistency
+	deals       bool
+}
 
 // Linearizable is the default: the read shows every write that was visible, and
 // every record that a default read had shown, when it began.
@@ -67,6 +70,9 @@ func Linearizable() ReadOption { return func(o *readOptions) { o.consistency = g
 // and shows only real records; but it may miss recent ones, even those that an
 // earlier read showed.
 func Eventual() ReadOption { return func(o *readOptions) { o.consistency = gset.Eventual } }
+
+// WithDeals fills in each record's Deals, which takes one more round trip for each page.
+func WithDeals() ReadOption { return func(o *readOptions) { o.deals = true } }
 
 func apply[S any, O ~func(*S)](options []O) (settings S) {
 	for _, option := range options {

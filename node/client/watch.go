@@ -45,7 +45,7 @@ func (c *Client) Watch(ctx context.Context, set, cursor string, options ...ReadO
 			}
 		}
 		for ; ; above = "" {
-			if err := c.readRecords(ctx, l, above, func(records []Record) {
+			if err := c.readRecords(ctx, l, above, options, func(records []Record) {
 				arrivals := make([]Arrival, len(records))
 				for i, r := range records {
 					arrivals[i] = Arrival{r, c.cluster.ID(), name, l.Delta}

@@ -31,7 +31,7 @@ type pendingWrite func(context.Context) (first uint64, err error)
 // write sends a request to the servers that have been answering, and to the rest as
 // soon as one of those fails or lags. An ordered request goes to all, to reach the leader.
 func (c *Client) write(request *protocols.Request, wait gset.Wait) pendingWrite {
-	op := gset.NewWrite(c.committee, wait, request)
+	op := gset.NewWrite(c.committee, wait, request.Bytes)
 	p := plan{lanes: c.writes, order: c.writers.best(), first: op.Fanout(), step: c.committee.N(), hedge: writeHedge, outrun: true}
 	unproven := func(m identity.Member) bool { return !c.writes[m].connected() }
 	if request.Kind == protocols.KindOrder || slices.ContainsFunc(p.order[:p.first], unproven) {

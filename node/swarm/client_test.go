@@ -22,8 +22,8 @@ func TestRecordsOfEverySizeComeBackExactly(t *testing.T) {
 	ids, err := f.client.AddMany(t.Context(), "sizes", records)
 	check(t, err)
 	for i, id := range ids {
-		if data, err := f.client.Fetch(t.Context(), "sizes", id); err != nil || !bytes.Equal(data, records[i]) {
-			t.Errorf("the record of %d bytes came back with %d: %v", len(records[i]), len(data), err)
+		if r, err := f.client.Fetch(t.Context(), "sizes", id); err != nil || !bytes.Equal(r.Data, records[i]) {
+			t.Errorf("the record of %d bytes came back with %d: %v", len(records[i]), len(r.Data), err)
 		}
 	}
 	if got := f.get("sizes"); len(got) != len(records) {

@@ -16,35 +16,42 @@ type Listing struct {
 	Set protocols.Name
 	// Delta, if it is set, narrows the set to the records that it gained between two cuts.
 	Delta *Delta
+	// Subjects, if it is set, makes the keys the provenance of those records of Set.
+	Subjects []protocols.Digest
+	// Deals makes the keys the IDs of the deals that name the caller.
+	Deals bool
 	// Ordered asks the store of the ordered ledgers in place of the main one.
 	Ordered bool
 	// PageSize is the constant of that name everywhere but in the simulator.
 	PageSize int
 }
 
-func (l Listing) scope() (scope *pb.Scope, width int) {
-	if l.Delta != nil {
-		return &pb.Scope{Of: &pb.Scope_Delta{Delta: l.Delta.proto(l.Set)}}, len(protocols.RecordID{})
+func (l Listing) scope() *pb.Scope {
+	switch {
+	case l.Subjects != nil:
+		of := &pb.Provenance{Name: string(l.Set), Subjects: protocols.JoinHashes(l.Subjects)}
+		return &pb.Scope{Of: &pb.Scope_Provenance{Provenance: of}}
+	case l.Deals:
+		return &pb.Scope{Of: &pb.Scope_Deals{Deals: &pb.Empty{}}}
+	case l.Delta != nil:
+		return &pb.Scope{Of: &pb.Scope_Delta{Delta: l.Delta.proto(l.Set)}}
+	case l.Set == "":
+		return &pb.Scope{Of: &pb.Scope_Names{Names: &pb.Empty{}}}
 	}
-	if l.Set == "" {
-		return &pb.Scope{Of: &pb.Scope_Names{Names: &pb.Empty{}}}, protocols.ObjectKeySize
-	}
-	return &pb.Scope{Of: &pb.Scope_Set{Set: string(l.Set)}}, len(protocols.RecordID{})
+	return &pb.Scope{Of: &pb.Scope_Set{Set: string(l.Set)}}
 }
 
 // Page returns the read of the keys that follow one, or of the first if it is empty.
 func (l Listing) Page(above Key) *Read {
 	r := l.Find()
-	_, width := l.scope()
-	r.page = newPage(r.probe, width, l.PageSize, above)
+	r.page = newPage(r.probe, KeyWidth(r.scope), l.PageSize, above)
 	r.pageQuery = pb.Marshal(&pb.Query{Ordered: l.Ordered, Of: &pb.Query_Page{Page: &pb.PageQuery{Scope: r.scope, After: []byte(above)}}})
 	return r
 }
 
 // Find returns the read of the given keys.
 func (l Listing) Find(keys ...Key) *Read {
-	scope, _ := l.scope()
-	return &Read{scope: scope, ordered: l.Ordered, probe: newProbe(l.Committee, l.Consistency, keys...), asked: make([][]Key, l.Committee.N())}
+	return &Read{scope: l.scope(), ordered: l.Ordered, probe: newProbe(l.Committee, l.Consistency, keys...), asked: make([][]Key, l.Committee.N())}
 }
 
 // A Read is the [protocols.Exchange] that decides which of some keys are in. It asks
@@ -100,3 +107,14 @@ func (r *Read) Found() []Finding {
 
 // Next returns the key that the next page follows, unless this page is the last.
 func (r *Read) Next() (above Key, more bool) { return Key(r.page.bound), r.page.bound != "" }
+
+// KeyWidth returns the width of a scope's keys, in bytes.
+func KeyWidth(scope *pb.Scope) int {
+	switch {
+	case scope.GetNames() != nil:
+		return protocols.ObjectKeySize
+	case scope.GetProvenance() != nil:
+		return protocols.ProvenanceSize
+	}
+	return protocols.DigestSize
+}

@@ -92,7 +92,7 @@ func TestAWriteWaitsForItsOwnThreshold(t *testing.T) {
 		reply *pb.Reply
 		need  int // At n = 6 and f = 1.
 	}{{WaitVisible, stored, 4}, {WaitStored, stored, 2}, {WaitAccepted, accepted, 3}, {WaitVisible, accepted, 7}, {WaitStored, accepted, 7}} {
-		w := NewWrite(listing(6, Linearizable).Committee, tc.wait, &protocols.Request{})
+		w := NewWrite(listing(6, Linearizable).Committee, tc.wait, nil)
 		for m := range identity.Member(6) {
 			_, _ = w.Hear(m, tc.reply), w.Hear(m, tc.reply)
 			if w.Done() != (int(m)+1 >= tc.need) {

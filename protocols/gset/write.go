@@ -25,7 +25,7 @@ const (
 type Write struct {
 	committee        *identity.Committee
 	wait             Wait
-	request          *protocols.Request
+	frame            []byte
 	accepted, stored identity.MemberSet
 	// agreed is the largest group that has stored the request at one index, First.
 	// Only an ordered ledger gives any but 0.
@@ -34,9 +34,9 @@ type Write struct {
 	First   uint64
 }
 
-// NewWrite returns the write of a request that no server has answered.
-func NewWrite(committee *identity.Committee, wait Wait, request *protocols.Request) *Write {
-	return &Write{committee: committee, wait: wait, request: request, byFirst: map[uint64]identity.MemberSet{}}
+// NewWrite returns the write of an encoded request, or parcel, that no server has answered.
+func NewWrite(committee *identity.Committee, wait Wait, frame []byte) *Write {
+	return &Write{committee: committee, wait: wait, frame: frame, byFirst: map[uint64]identity.MemberSet{}}
 }
 
 // Fanout returns how many servers the request goes to at first.
@@ -47,7 +47,7 @@ func (w *Write) Ask(to identity.Member) []byte {
 	if w.stored.Has(to) {
 		return nil
 	}
-	return w.request.Bytes
+	return w.frame
 }
 
 // Hear counts an acknowledgement. "Stored" promises all that "accepted" does.

@@ -6,6 +6,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
@@ -76,7 +77,7 @@ func (e *equivocator) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 		return heldReply(q.GetProbe(), byte(e.rng.IntN(2)))
 	case q.GetPage() != nil:
 		var keys []byte
-		for key := range slices.Chunk(reply.GetPage(), keyWidth(q.GetPage().GetScope())) {
+		for key := range slices.Chunk(reply.GetPage(), gset.KeyWidth(q.GetPage().GetScope())) {
 			// Each key is dropped, kept or, once in a while, repeated.
 			keys = append(keys, slices.Repeat(key, []int{0, 0, 0, 1, 1, 1, 1, 2}[e.rng.IntN(8)])...)
 		}

@@ -6,6 +6,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
@@ -79,7 +80,7 @@ func (f *flooder) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	case q.GetHead() != nil:
 		return f.headReply(protocols.MaxIndex)
 	case q.GetPage() != nil:
-		key := make([]byte, keyWidth(q.GetPage().GetScope()))
+		key := make([]byte, gset.KeyWidth(q.GetPage().GetScope()))
 		copy(key, q.GetPage().GetAfter())
 		keys, tail := make([]byte, 0, f.PageSize*len(key)), key[len(key)-8:]
 		for range f.PageSize {

@@ -2,11 +2,13 @@ package liar
 
 import (
 	"bytes"
+	"math"
 	"slices"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
@@ -67,6 +69,8 @@ func (f *forger) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	switch {
 	case len(reply.GetSignatures()) > 0:
 		reply.GetSignatures()[0] ^= 1
+	case q.GetDeal() != nil:
+		return &pb.Reply{Of: &pb.Reply_Deal{Deal: &pb.DealState{Accepted: math.MaxUint64, Delivered: math.MaxUint64}}}
 	case q.GetHead() != nil:
 		return f.headReply(reply.GetHead().GetLength() + 1)
 	case len(reply.GetEntries().GetRecords().GetData()) > 0:
@@ -91,6 +95,7 @@ func (f *forger) page(q *pb.PageQuery, reply *pb.Reply) *pb.Reply {
 		id := protocols.IDOf([]byte(ForgedRecord))
 		f.set, forged = set, id[:]
 	}
+	forged = append(forged, make([]byte, protocols.ProvenanceSize)...)[:gset.KeyWidth(q.GetScope())]
 	keys := slices.Collect(slices.Chunk(reply.GetPage(), len(forged)))
 	if at, found := slices.BinarySearchFunc(keys, forged, bytes.Compare); !found && bytes.Compare(forged, q.GetAfter()) > 0 {
 		keys = slices.Insert(keys, at, forged)

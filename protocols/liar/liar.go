@@ -13,6 +13,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
@@ -151,13 +152,6 @@ func decode[M proto.Message](data []byte, into M) M {
 	return into
 }
 
-func keyWidth(scope *pb.Scope) int {
-	if scope.GetNames() != nil {
-		return protocols.ObjectKeySize
-	}
-	return len(protocols.RecordID{})
-}
-
 func pageReply(keys []byte) *pb.Reply { return &pb.Reply{Of: &pb.Reply_Page{Page: keys}} }
 
 func (h *honest) headReply(length uint64) *pb.Reply {
@@ -167,5 +161,5 @@ func (h *honest) headReply(length uint64) *pb.Reply {
 
 // heldReply answers a probe with the same byte for every key.
 func heldReply(probe *pb.ProbeQuery, held byte) *pb.Reply {
-	return &pb.Reply{Of: &pb.Reply_Held{Held: slices.Repeat([]byte{held}, len(probe.GetKeys())/keyWidth(probe.GetScope()))}}
+	return &pb.Reply{Of: &pb.Reply_Held{Held: slices.Repeat([]byte{held}, len(probe.GetKeys())/gset.KeyWidth(probe.GetScope()))}}
 }

@@ -24,6 +24,8 @@ func (o omitter) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	switch {
 	case q.GetHead() != nil:
 		return o.headReply(0)
+	case q.GetDeal() != nil:
+		return &pb.Reply{Of: &pb.Reply_Deal{Deal: &pb.DealState{}}}
 	case q.GetSigned() != nil:
 		return &pb.Reply{Of: &pb.Reply_Signed{Signed: &pb.Signed{}}}
 	case q.GetPage() != nil:

@@ -156,6 +156,8 @@ type Scope struct {
 	//	*Scope_Set
 	//	*Scope_Names
 	//	*Scope_Delta
+	//	*Scope_Provenance
+	//	*Scope_Deals
 	Of            isScope_Of `protobuf_oneof:"of"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -225,6 +227,24 @@ func (x *Scope) GetDelta() *Delta {
 	return nil
 }
 
+func (x *Scope) GetProvenance() *Provenance {
+	if x != nil {
+		if x, ok := x.Of.(*Scope_Provenance); ok {
+			return x.Provenance
+		}
+	}
+	return nil
+}
+
+func (x *Scope) GetDeals() *Empty {
+	if x != nil {
+		if x, ok := x.Of.(*Scope_Deals); ok {
+			return x.Deals
+		}
+	}
+	return nil
+}
+
 type isScope_Of interface {
 	isScope_Of()
 }
@@ -244,11 +264,78 @@ type Scope_Delta struct {
 	Delta *Delta `protobuf:"bytes,3,opt,name=delta,proto3,oneof"`
 }
 
+type Scope_Provenance struct {
+	// The legs that brought some records: subject, deal ID, leg number and party.
+	Provenance *Provenance `protobuf:"bytes,4,opt,name=provenance,proto3,oneof"`
+}
+
+type Scope_Deals struct {
+	// The IDs of the deals that name the caller.
+	Deals *Empty `protobuf:"bytes,5,opt,name=deals,proto3,oneof"`
+}
+
 func (*Scope_Set) isScope_Of() {}
 
 func (*Scope_Names) isScope_Of() {}
 
 func (*Scope_Delta) isScope_Of() {}
+
+func (*Scope_Provenance) isScope_Of() {}
+
+func (*Scope_Deals) isScope_Of() {}
+
+type Provenance struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// Ascending record IDs, or for an ordered ledger, indexes as 32 bytes, big-endian.
+	Subjects      []byte `protobuf:"bytes,2,opt,name=subjects,proto3" json:"subjects,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Provenance) Reset() {
+	*x = Provenance{}
+	mi := &file_client_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Provenance) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Provenance) ProtoMessage() {}
+
+func (x *Provenance) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Provenance.ProtoReflect.Descriptor instead.
+func (*Provenance) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Provenance) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *Provenance) GetSubjects() []byte {
+	if x != nil {
+		return x.Subjects
+	}
+	return nil
+}
 
 // A cut is a progress. What a set holds once exactly those batches are delivered is the
 // same on every correct server.
@@ -264,7 +351,7 @@ type Delta struct {
 
 func (x *Delta) Reset() {
 	*x = Delta{}
-	mi := &file_client_proto_msgTypes[2]
+	mi := &file_client_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -276,7 +363,7 @@ func (x *Delta) String() string {
 func (*Delta) ProtoMessage() {}
 
 func (x *Delta) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[2]
+	mi := &file_client_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -289,7 +376,7 @@ func (x *Delta) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Delta.ProtoReflect.Descriptor instead.
 func (*Delta) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{2}
+	return file_client_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Delta) GetSet() string {
@@ -326,7 +413,7 @@ type Cursor struct {
 
 func (x *Cursor) Reset() {
 	*x = Cursor{}
-	mi := &file_client_proto_msgTypes[3]
+	mi := &file_client_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -338,7 +425,7 @@ func (x *Cursor) String() string {
 func (*Cursor) ProtoMessage() {}
 
 func (x *Cursor) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[3]
+	mi := &file_client_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -351,7 +438,7 @@ func (x *Cursor) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Cursor.ProtoReflect.Descriptor instead.
 func (*Cursor) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{3}
+	return file_client_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Cursor) GetVersion() uint32 {
@@ -390,7 +477,7 @@ type Empty struct {
 
 func (x *Empty) Reset() {
 	*x = Empty{}
-	mi := &file_client_proto_msgTypes[4]
+	mi := &file_client_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -402,7 +489,7 @@ func (x *Empty) String() string {
 func (*Empty) ProtoMessage() {}
 
 func (x *Empty) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[4]
+	mi := &file_client_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -415,7 +502,7 @@ func (x *Empty) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Empty.ProtoReflect.Descriptor instead.
 func (*Empty) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{4}
+	return file_client_proto_rawDescGZIP(), []int{5}
 }
 
 // The frame of the read protocol. (On the write protocol, a frame is a request.)
@@ -431,6 +518,9 @@ type Query struct {
 	//	*Query_Entries
 	//	*Query_Signed
 	//	*Query_Attest
+	//	*Query_Promise
+	//	*Query_Deal
+	//	*Query_Cluster
 	Of isQuery_Of `protobuf_oneof:"of"`
 	// Whether the query is about ordered ledgers, which have a store of their own.
 	Ordered       bool `protobuf:"varint,15,opt,name=ordered,proto3" json:"ordered,omitempty"`
@@ -440,7 +530,7 @@ type Query struct {
 
 func (x *Query) Reset() {
 	*x = Query{}
-	mi := &file_client_proto_msgTypes[5]
+	mi := &file_client_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -452,7 +542,7 @@ func (x *Query) String() string {
 func (*Query) ProtoMessage() {}
 
 func (x *Query) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[5]
+	mi := &file_client_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -465,7 +555,7 @@ func (x *Query) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Query.ProtoReflect.Descriptor instead.
 func (*Query) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{5}
+	return file_client_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Query) GetOf() isQuery_Of {
@@ -547,6 +637,33 @@ func (x *Query) GetAttest() *AttestQuery {
 	return nil
 }
 
+func (x *Query) GetPromise() *PromiseQuery {
+	if x != nil {
+		if x, ok := x.Of.(*Query_Promise); ok {
+			return x.Promise
+		}
+	}
+	return nil
+}
+
+func (x *Query) GetDeal() *DealQuery {
+	if x != nil {
+		if x, ok := x.Of.(*Query_Deal); ok {
+			return x.Deal
+		}
+	}
+	return nil
+}
+
+func (x *Query) GetCluster() []byte {
+	if x != nil {
+		if x, ok := x.Of.(*Query_Cluster); ok {
+			return x.Cluster
+		}
+	}
+	return nil
+}
+
 func (x *Query) GetOrdered() bool {
 	if x != nil {
 		return x.Ordered
@@ -590,6 +707,19 @@ type Query_Attest struct {
 	Attest *AttestQuery `protobuf:"bytes,8,opt,name=attest,proto3,oneof"`
 }
 
+type Query_Promise struct {
+	Promise *PromiseQuery `protobuf:"bytes,9,opt,name=promise,proto3,oneof"`
+}
+
+type Query_Deal struct {
+	Deal *DealQuery `protobuf:"bytes,10,opt,name=deal,proto3,oneof"`
+}
+
+type Query_Cluster struct {
+	// Asks for the file of a cluster that this one delivers to, by its ID.
+	Cluster []byte `protobuf:"bytes,11,opt,name=cluster,proto3,oneof"`
+}
+
 func (*Query_Page) isQuery_Of() {}
 
 func (*Query_Probe) isQuery_Of() {}
@@ -606,6 +736,12 @@ func (*Query_Signed) isQuery_Of() {}
 
 func (*Query_Attest) isQuery_Of() {}
 
+func (*Query_Promise) isQuery_Of() {}
+
+func (*Query_Deal) isQuery_Of() {}
+
+func (*Query_Cluster) isQuery_Of() {}
+
 type PageQuery struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Scope *Scope                 `protobuf:"bytes,1,opt,name=scope,proto3" json:"scope,omitempty"`
@@ -617,7 +753,7 @@ type PageQuery struct {
 
 func (x *PageQuery) Reset() {
 	*x = PageQuery{}
-	mi := &file_client_proto_msgTypes[6]
+	mi := &file_client_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -629,7 +765,7 @@ func (x *PageQuery) String() string {
 func (*PageQuery) ProtoMessage() {}
 
 func (x *PageQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[6]
+	mi := &file_client_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -642,7 +778,7 @@ func (x *PageQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PageQuery.ProtoReflect.Descriptor instead.
 func (*PageQuery) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{6}
+	return file_client_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *PageQuery) GetScope() *Scope {
@@ -669,7 +805,7 @@ type ProbeQuery struct {
 
 func (x *ProbeQuery) Reset() {
 	*x = ProbeQuery{}
-	mi := &file_client_proto_msgTypes[7]
+	mi := &file_client_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -681,7 +817,7 @@ func (x *ProbeQuery) String() string {
 func (*ProbeQuery) ProtoMessage() {}
 
 func (x *ProbeQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[7]
+	mi := &file_client_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -694,7 +830,7 @@ func (x *ProbeQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProbeQuery.ProtoReflect.Descriptor instead.
 func (*ProbeQuery) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{7}
+	return file_client_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ProbeQuery) GetScope() *Scope {
@@ -721,7 +857,7 @@ type FetchQuery struct {
 
 func (x *FetchQuery) Reset() {
 	*x = FetchQuery{}
-	mi := &file_client_proto_msgTypes[8]
+	mi := &file_client_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -733,7 +869,7 @@ func (x *FetchQuery) String() string {
 func (*FetchQuery) ProtoMessage() {}
 
 func (x *FetchQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[8]
+	mi := &file_client_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -746,7 +882,7 @@ func (x *FetchQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FetchQuery.ProtoReflect.Descriptor instead.
 func (*FetchQuery) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{8}
+	return file_client_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *FetchQuery) GetSet() string {
@@ -774,7 +910,7 @@ type Ledger struct {
 
 func (x *Ledger) Reset() {
 	*x = Ledger{}
-	mi := &file_client_proto_msgTypes[9]
+	mi := &file_client_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -786,7 +922,7 @@ func (x *Ledger) String() string {
 func (*Ledger) ProtoMessage() {}
 
 func (x *Ledger) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[9]
+	mi := &file_client_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -799,7 +935,7 @@ func (x *Ledger) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ledger.ProtoReflect.Descriptor instead.
 func (*Ledger) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{9}
+	return file_client_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Ledger) GetName() string {
@@ -827,7 +963,7 @@ type HeadQuery struct {
 
 func (x *HeadQuery) Reset() {
 	*x = HeadQuery{}
-	mi := &file_client_proto_msgTypes[10]
+	mi := &file_client_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -839,7 +975,7 @@ func (x *HeadQuery) String() string {
 func (*HeadQuery) ProtoMessage() {}
 
 func (x *HeadQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[10]
+	mi := &file_client_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -852,7 +988,7 @@ func (x *HeadQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeadQuery.ProtoReflect.Descriptor instead.
 func (*HeadQuery) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{10}
+	return file_client_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *HeadQuery) GetLedger() *Ledger {
@@ -880,7 +1016,7 @@ type EntriesQuery struct {
 
 func (x *EntriesQuery) Reset() {
 	*x = EntriesQuery{}
-	mi := &file_client_proto_msgTypes[11]
+	mi := &file_client_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -892,7 +1028,7 @@ func (x *EntriesQuery) String() string {
 func (*EntriesQuery) ProtoMessage() {}
 
 func (x *EntriesQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[11]
+	mi := &file_client_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -905,7 +1041,7 @@ func (x *EntriesQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EntriesQuery.ProtoReflect.Descriptor instead.
 func (*EntriesQuery) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{11}
+	return file_client_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *EntriesQuery) GetLedger() *Ledger {
@@ -942,7 +1078,7 @@ type SignedQuery struct {
 
 func (x *SignedQuery) Reset() {
 	*x = SignedQuery{}
-	mi := &file_client_proto_msgTypes[12]
+	mi := &file_client_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -954,7 +1090,7 @@ func (x *SignedQuery) String() string {
 func (*SignedQuery) ProtoMessage() {}
 
 func (x *SignedQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[12]
+	mi := &file_client_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -967,7 +1103,7 @@ func (x *SignedQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignedQuery.ProtoReflect.Descriptor instead.
 func (*SignedQuery) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{12}
+	return file_client_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *SignedQuery) GetLedger() *Ledger {
@@ -1001,7 +1137,7 @@ type AttestQuery struct {
 
 func (x *AttestQuery) Reset() {
 	*x = AttestQuery{}
-	mi := &file_client_proto_msgTypes[13]
+	mi := &file_client_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1013,7 +1149,7 @@ func (x *AttestQuery) String() string {
 func (*AttestQuery) ProtoMessage() {}
 
 func (x *AttestQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[13]
+	mi := &file_client_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1026,7 +1162,7 @@ func (x *AttestQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AttestQuery.ProtoReflect.Descriptor instead.
 func (*AttestQuery) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{13}
+	return file_client_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *AttestQuery) GetClaims() []*Claim {
@@ -1034,6 +1170,112 @@ func (x *AttestQuery) GetClaims() []*Claim {
 		return x.Claims
 	}
 	return nil
+}
+
+// Asks a server to promise to take a deal's legs, or to coordinate it.
+type PromiseQuery struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Terms         []byte                 `protobuf:"bytes,1,opt,name=terms,proto3" json:"terms,omitempty"`
+	Coordinate    bool                   `protobuf:"varint,2,opt,name=coordinate,proto3" json:"coordinate,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PromiseQuery) Reset() {
+	*x = PromiseQuery{}
+	mi := &file_client_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PromiseQuery) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PromiseQuery) ProtoMessage() {}
+
+func (x *PromiseQuery) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PromiseQuery.ProtoReflect.Descriptor instead.
+func (*PromiseQuery) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *PromiseQuery) GetTerms() []byte {
+	if x != nil {
+		return x.Terms
+	}
+	return nil
+}
+
+func (x *PromiseQuery) GetCoordinate() bool {
+	if x != nil {
+		return x.Coordinate
+	}
+	return false
+}
+
+type DealQuery struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Id    []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	// Whether the reply should have the terms and the promises.
+	Whole         bool `protobuf:"varint,2,opt,name=whole,proto3" json:"whole,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DealQuery) Reset() {
+	*x = DealQuery{}
+	mi := &file_client_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DealQuery) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DealQuery) ProtoMessage() {}
+
+func (x *DealQuery) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DealQuery.ProtoReflect.Descriptor instead.
+func (*DealQuery) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *DealQuery) GetId() []byte {
+	if x != nil {
+		return x.Id
+	}
+	return nil
+}
+
+func (x *DealQuery) GetWhole() bool {
+	if x != nil {
+		return x.Whole
+	}
+	return false
 }
 
 type Claim struct {
@@ -1052,7 +1294,7 @@ type Claim struct {
 
 func (x *Claim) Reset() {
 	*x = Claim{}
-	mi := &file_client_proto_msgTypes[14]
+	mi := &file_client_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1064,7 +1306,7 @@ func (x *Claim) String() string {
 func (*Claim) ProtoMessage() {}
 
 func (x *Claim) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[14]
+	mi := &file_client_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1077,7 +1319,7 @@ func (x *Claim) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Claim.ProtoReflect.Descriptor instead.
 func (*Claim) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{14}
+	return file_client_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Claim) GetOf() isClaim_Of {
@@ -1169,6 +1411,8 @@ type Reply struct {
 	//	*Reply_Entries
 	//	*Reply_Signed
 	//	*Reply_Signatures
+	//	*Reply_Deal
+	//	*Reply_Cluster
 	Of            isReply_Of `protobuf_oneof:"of"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1176,7 +1420,7 @@ type Reply struct {
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_client_proto_msgTypes[15]
+	mi := &file_client_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1188,7 +1432,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[15]
+	mi := &file_client_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1201,7 +1445,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{15}
+	return file_client_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Reply) GetCall() uint64 {
@@ -1326,6 +1570,24 @@ func (x *Reply) GetSignatures() []byte {
 	return nil
 }
 
+func (x *Reply) GetDeal() *DealState {
+	if x != nil {
+		if x, ok := x.Of.(*Reply_Deal); ok {
+			return x.Deal
+		}
+	}
+	return nil
+}
+
+func (x *Reply) GetCluster() []byte {
+	if x != nil {
+		if x, ok := x.Of.(*Reply_Cluster); ok {
+			return x.Cluster
+		}
+	}
+	return nil
+}
+
 type isReply_Of interface {
 	isReply_Of()
 }
@@ -1382,6 +1644,15 @@ type Reply_Signatures struct {
 	Signatures []byte `protobuf:"bytes,13,opt,name=signatures,proto3,oneof"`
 }
 
+type Reply_Deal struct {
+	Deal *DealState `protobuf:"bytes,14,opt,name=deal,proto3,oneof"`
+}
+
+type Reply_Cluster struct {
+	// Empty if the server does not know the cluster.
+	Cluster []byte `protobuf:"bytes,15,opt,name=cluster,proto3,oneof"`
+}
+
 func (*Reply_Refusal) isReply_Of() {}
 
 func (*Reply_Welcome) isReply_Of() {}
@@ -1406,6 +1677,10 @@ func (*Reply_Signed) isReply_Of() {}
 
 func (*Reply_Signatures) isReply_Of() {}
 
+func (*Reply_Deal) isReply_Of() {}
+
+func (*Reply_Cluster) isReply_Of() {}
+
 type Refusal struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Code          RefusalCode            `protobuf:"varint,1,opt,name=code,proto3,enum=bdso.v1.RefusalCode" json:"code,omitempty"`
@@ -1416,7 +1691,7 @@ type Refusal struct {
 
 func (x *Refusal) Reset() {
 	*x = Refusal{}
-	mi := &file_client_proto_msgTypes[16]
+	mi := &file_client_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1428,7 +1703,7 @@ func (x *Refusal) String() string {
 func (*Refusal) ProtoMessage() {}
 
 func (x *Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[16]
+	mi := &file_client_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1441,7 +1716,7 @@ func (x *Refusal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Refusal.ProtoReflect.Descriptor instead.
 func (*Refusal) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{16}
+	return file_client_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Refusal) GetCode() RefusalCode {
@@ -1469,7 +1744,7 @@ type Records struct {
 
 func (x *Records) Reset() {
 	*x = Records{}
-	mi := &file_client_proto_msgTypes[17]
+	mi := &file_client_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1481,7 +1756,7 @@ func (x *Records) String() string {
 func (*Records) ProtoMessage() {}
 
 func (x *Records) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[17]
+	mi := &file_client_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1494,7 +1769,7 @@ func (x *Records) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Records.ProtoReflect.Descriptor instead.
 func (*Records) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{17}
+	return file_client_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Records) GetSizes() []uint32 {
@@ -1525,7 +1800,7 @@ type Status struct {
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_client_proto_msgTypes[18]
+	mi := &file_client_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1537,7 +1812,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[18]
+	mi := &file_client_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1550,7 +1825,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{18}
+	return file_client_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Status) GetVersion() string {
@@ -1598,7 +1873,7 @@ type Stored struct {
 
 func (x *Stored) Reset() {
 	*x = Stored{}
-	mi := &file_client_proto_msgTypes[19]
+	mi := &file_client_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1610,7 +1885,7 @@ func (x *Stored) String() string {
 func (*Stored) ProtoMessage() {}
 
 func (x *Stored) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[19]
+	mi := &file_client_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1623,7 +1898,7 @@ func (x *Stored) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stored.ProtoReflect.Descriptor instead.
 func (*Stored) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{19}
+	return file_client_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Stored) GetFirst() uint64 {
@@ -1644,7 +1919,7 @@ type Head struct {
 
 func (x *Head) Reset() {
 	*x = Head{}
-	mi := &file_client_proto_msgTypes[20]
+	mi := &file_client_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1656,7 +1931,7 @@ func (x *Head) String() string {
 func (*Head) ProtoMessage() {}
 
 func (x *Head) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[20]
+	mi := &file_client_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1669,7 +1944,7 @@ func (x *Head) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Head.ProtoReflect.Descriptor instead.
 func (*Head) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{20}
+	return file_client_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Head) GetLength() uint64 {
@@ -1699,7 +1974,7 @@ type Entries struct {
 
 func (x *Entries) Reset() {
 	*x = Entries{}
-	mi := &file_client_proto_msgTypes[21]
+	mi := &file_client_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1711,7 +1986,7 @@ func (x *Entries) String() string {
 func (*Entries) ProtoMessage() {}
 
 func (x *Entries) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[21]
+	mi := &file_client_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1724,7 +1999,7 @@ func (x *Entries) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Entries.ProtoReflect.Descriptor instead.
 func (*Entries) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{21}
+	return file_client_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Entries) GetPrevious() []byte {
@@ -1757,7 +2032,7 @@ type Signed struct {
 
 func (x *Signed) Reset() {
 	*x = Signed{}
-	mi := &file_client_proto_msgTypes[22]
+	mi := &file_client_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1769,7 +2044,7 @@ func (x *Signed) String() string {
 func (*Signed) ProtoMessage() {}
 
 func (x *Signed) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[22]
+	mi := &file_client_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1782,7 +2057,7 @@ func (x *Signed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Signed.ProtoReflect.Descriptor instead.
 func (*Signed) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{22}
+	return file_client_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Signed) GetRequests() [][]byte {
@@ -1796,16 +2071,25 @@ var File_client_proto protoreflect.FileDescriptor
 
 const file_client_proto_rawDesc = "" +
 	"\n" +
-	"\fclient.proto\x12\abdso.v1\x1a\fmember.proto\"Q\n" +
+	"\fclient.proto\x12\abdso.v1\x1a\n" +
+	"deal.proto\x1a\fmember.proto\"Q\n" +
 	"\x05Hello\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\fR\acluster\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\x12\x1c\n" +
-	"\tsignature\x18\x03 \x01(\fR\tsignature\"q\n" +
+	"\tsignature\x18\x03 \x01(\fR\tsignature\"\xd0\x01\n" +
 	"\x05Scope\x12\x12\n" +
 	"\x03set\x18\x01 \x01(\tH\x00R\x03set\x12&\n" +
 	"\x05names\x18\x02 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\x05names\x12&\n" +
-	"\x05delta\x18\x03 \x01(\v2\x0e.bdso.v1.DeltaH\x00R\x05deltaB\x04\n" +
-	"\x02of\"k\n" +
+	"\x05delta\x18\x03 \x01(\v2\x0e.bdso.v1.DeltaH\x00R\x05delta\x125\n" +
+	"\n" +
+	"provenance\x18\x04 \x01(\v2\x13.bdso.v1.ProvenanceH\x00R\n" +
+	"provenance\x12&\n" +
+	"\x05deals\x18\x05 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\x05dealsB\x04\n" +
+	"\x02of\"<\n" +
+	"\n" +
+	"Provenance\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
+	"\bsubjects\x18\x02 \x01(\fR\bsubjects\"k\n" +
 	"\x05Delta\x12\x10\n" +
 	"\x03set\x18\x01 \x01(\tR\x03set\x12'\n" +
 	"\x05since\x18\x02 \x01(\v2\x11.bdso.v1.ProgressR\x05since\x12'\n" +
@@ -1815,7 +2099,7 @@ const file_client_proto_rawDesc = "" +
 	"\acluster\x18\x02 \x01(\fR\acluster\x12$\n" +
 	"\x05delta\x18\x03 \x01(\v2\x0e.bdso.v1.DeltaR\x05delta\x12\x14\n" +
 	"\x05after\x18\x04 \x01(\fR\x05after\"\a\n" +
-	"\x05Empty\"\x92\x03\n" +
+	"\x05Empty\"\x8b\x04\n" +
 	"\x05Query\x12(\n" +
 	"\x04page\x18\x01 \x01(\v2\x12.bdso.v1.PageQueryH\x00R\x04page\x12+\n" +
 	"\x05probe\x18\x02 \x01(\v2\x13.bdso.v1.ProbeQueryH\x00R\x05probe\x12+\n" +
@@ -1824,7 +2108,11 @@ const file_client_proto_rawDesc = "" +
 	"\x04head\x18\x05 \x01(\v2\x12.bdso.v1.HeadQueryH\x00R\x04head\x121\n" +
 	"\aentries\x18\x06 \x01(\v2\x15.bdso.v1.EntriesQueryH\x00R\aentries\x12.\n" +
 	"\x06signed\x18\a \x01(\v2\x14.bdso.v1.SignedQueryH\x00R\x06signed\x12.\n" +
-	"\x06attest\x18\b \x01(\v2\x14.bdso.v1.AttestQueryH\x00R\x06attest\x12\x18\n" +
+	"\x06attest\x18\b \x01(\v2\x14.bdso.v1.AttestQueryH\x00R\x06attest\x121\n" +
+	"\apromise\x18\t \x01(\v2\x15.bdso.v1.PromiseQueryH\x00R\apromise\x12(\n" +
+	"\x04deal\x18\n" +
+	" \x01(\v2\x12.bdso.v1.DealQueryH\x00R\x04deal\x12\x1a\n" +
+	"\acluster\x18\v \x01(\fH\x00R\acluster\x12\x18\n" +
 	"\aordered\x18\x0f \x01(\bR\aorderedB\x04\n" +
 	"\x02of\"G\n" +
 	"\tPageQuery\x12$\n" +
@@ -1853,14 +2141,22 @@ const file_client_proto_rawDesc = "" +
 	"\x05index\x18\x02 \x01(\x04R\x05index\x12#\n" +
 	"\rconflict_only\x18\x03 \x01(\bR\fconflictOnly\"5\n" +
 	"\vAttestQuery\x12&\n" +
-	"\x06claims\x18\x01 \x03(\v2\x0e.bdso.v1.ClaimR\x06claims\"\x90\x01\n" +
+	"\x06claims\x18\x01 \x03(\v2\x0e.bdso.v1.ClaimR\x06claims\"D\n" +
+	"\fPromiseQuery\x12\x14\n" +
+	"\x05terms\x18\x01 \x01(\fR\x05terms\x12\x1e\n" +
+	"\n" +
+	"coordinate\x18\x02 \x01(\bR\n" +
+	"coordinate\"1\n" +
+	"\tDealQuery\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\fR\x02id\x12\x14\n" +
+	"\x05whole\x18\x02 \x01(\bR\x05whole\"\x90\x01\n" +
 	"\x05Claim\x12\x12\n" +
 	"\x03set\x18\x01 \x01(\tH\x00R\x03set\x12)\n" +
 	"\x06ledger\x18\x02 \x01(\v2\x0f.bdso.v1.LedgerH\x00R\x06ledger\x12\x14\n" +
 	"\x04deal\x18\x03 \x01(\fH\x00R\x04deal\x12\x14\n" +
 	"\x05index\x18\x04 \x01(\x04R\x05index\x12\x16\n" +
 	"\x06record\x18\x05 \x01(\fR\x06recordB\x04\n" +
-	"\x02of\"\xf9\x03\n" +
+	"\x02of\"\xbf\x04\n" +
 	"\x05Reply\x12\x12\n" +
 	"\x04call\x18\x01 \x01(\x04R\x04call\x12,\n" +
 	"\arefusal\x18\x02 \x01(\v2\x10.bdso.v1.RefusalH\x00R\arefusal\x12*\n" +
@@ -1877,7 +2173,9 @@ const file_client_proto_rawDesc = "" +
 	"\x06signed\x18\f \x01(\v2\x0f.bdso.v1.SignedH\x00R\x06signed\x12 \n" +
 	"\n" +
 	"signatures\x18\r \x01(\fH\x00R\n" +
-	"signaturesB\x04\n" +
+	"signatures\x12(\n" +
+	"\x04deal\x18\x0e \x01(\v2\x12.bdso.v1.DealStateH\x00R\x04deal\x12\x1a\n" +
+	"\acluster\x18\x0f \x01(\fH\x00R\aclusterB\x04\n" +
 	"\x02of\"K\n" +
 	"\aRefusal\x12(\n" +
 	"\x04code\x18\x01 \x01(\x0e2\x14.bdso.v1.RefusalCodeR\x04code\x12\x16\n" +
@@ -1925,72 +2223,81 @@ func file_client_proto_rawDescGZIP() []byte {
 }
 
 var file_client_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_client_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
+var file_client_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
 var file_client_proto_goTypes = []any{
 	(RefusalCode)(0),     // 0: bdso.v1.RefusalCode
 	(*Hello)(nil),        // 1: bdso.v1.Hello
 	(*Scope)(nil),        // 2: bdso.v1.Scope
-	(*Delta)(nil),        // 3: bdso.v1.Delta
-	(*Cursor)(nil),       // 4: bdso.v1.Cursor
-	(*Empty)(nil),        // 5: bdso.v1.Empty
-	(*Query)(nil),        // 6: bdso.v1.Query
-	(*PageQuery)(nil),    // 7: bdso.v1.PageQuery
-	(*ProbeQuery)(nil),   // 8: bdso.v1.ProbeQuery
-	(*FetchQuery)(nil),   // 9: bdso.v1.FetchQuery
-	(*Ledger)(nil),       // 10: bdso.v1.Ledger
-	(*HeadQuery)(nil),    // 11: bdso.v1.HeadQuery
-	(*EntriesQuery)(nil), // 12: bdso.v1.EntriesQuery
-	(*SignedQuery)(nil),  // 13: bdso.v1.SignedQuery
-	(*AttestQuery)(nil),  // 14: bdso.v1.AttestQuery
-	(*Claim)(nil),        // 15: bdso.v1.Claim
-	(*Reply)(nil),        // 16: bdso.v1.Reply
-	(*Refusal)(nil),      // 17: bdso.v1.Refusal
-	(*Records)(nil),      // 18: bdso.v1.Records
-	(*Status)(nil),       // 19: bdso.v1.Status
-	(*Stored)(nil),       // 20: bdso.v1.Stored
-	(*Head)(nil),         // 21: bdso.v1.Head
-	(*Entries)(nil),      // 22: bdso.v1.Entries
-	(*Signed)(nil),       // 23: bdso.v1.Signed
-	(*Progress)(nil),     // 24: bdso.v1.Progress
+	(*Provenance)(nil),   // 3: bdso.v1.Provenance
+	(*Delta)(nil),        // 4: bdso.v1.Delta
+	(*Cursor)(nil),       // 5: bdso.v1.Cursor
+	(*Empty)(nil),        // 6: bdso.v1.Empty
+	(*Query)(nil),        // 7: bdso.v1.Query
+	(*PageQuery)(nil),    // 8: bdso.v1.PageQuery
+	(*ProbeQuery)(nil),   // 9: bdso.v1.ProbeQuery
+	(*FetchQuery)(nil),   // 10: bdso.v1.FetchQuery
+	(*Ledger)(nil),       // 11: bdso.v1.Ledger
+	(*HeadQuery)(nil),    // 12: bdso.v1.HeadQuery
+	(*EntriesQuery)(nil), // 13: bdso.v1.EntriesQuery
+	(*SignedQuery)(nil),  // 14: bdso.v1.SignedQuery
+	(*AttestQuery)(nil),  // 15: bdso.v1.AttestQuery
+	(*PromiseQuery)(nil), // 16: bdso.v1.PromiseQuery
+	(*DealQuery)(nil),    // 17: bdso.v1.DealQuery
+	(*Claim)(nil),        // 18: bdso.v1.Claim
+	(*Reply)(nil),        // 19: bdso.v1.Reply
+	(*Refusal)(nil),      // 20: bdso.v1.Refusal
+	(*Records)(nil),      // 21: bdso.v1.Records
+	(*Status)(nil),       // 22: bdso.v1.Status
+	(*Stored)(nil),       // 23: bdso.v1.Stored
+	(*Head)(nil),         // 24: bdso.v1.Head
+	(*Entries)(nil),      // 25: bdso.v1.Entries
+	(*Signed)(nil),       // 26: bdso.v1.Signed
+	(*Progress)(nil),     // 27: bdso.v1.Progress
+	(*DealState)(nil),    // 28: bdso.v1.DealState
 }
 var file_client_proto_depIdxs = []int32{
-	5,  // 0: bdso.v1.Scope.names:type_name -> bdso.v1.Empty
-	3,  // 1: bdso.v1.Scope.delta:type_name -> bdso.v1.Delta
-	24, // 2: bdso.v1.Delta.since:type_name -> bdso.v1.Progress
-	24, // 3: bdso.v1.Delta.until:type_name -> bdso.v1.Progress
-	3,  // 4: bdso.v1.Cursor.delta:type_name -> bdso.v1.Delta
-	7,  // 5: bdso.v1.Query.page:type_name -> bdso.v1.PageQuery
-	8,  // 6: bdso.v1.Query.probe:type_name -> bdso.v1.ProbeQuery
-	9,  // 7: bdso.v1.Query.fetch:type_name -> bdso.v1.FetchQuery
-	5,  // 8: bdso.v1.Query.status:type_name -> bdso.v1.Empty
-	11, // 9: bdso.v1.Query.head:type_name -> bdso.v1.HeadQuery
-	12, // 10: bdso.v1.Query.entries:type_name -> bdso.v1.EntriesQuery
-	13, // 11: bdso.v1.Query.signed:type_name -> bdso.v1.SignedQuery
-	14, // 12: bdso.v1.Query.attest:type_name -> bdso.v1.AttestQuery
-	2,  // 13: bdso.v1.PageQuery.scope:type_name -> bdso.v1.Scope
-	2,  // 14: bdso.v1.ProbeQuery.scope:type_name -> bdso.v1.Scope
-	10, // 15: bdso.v1.HeadQuery.ledger:type_name -> bdso.v1.Ledger
-	10, // 16: bdso.v1.EntriesQuery.ledger:type_name -> bdso.v1.Ledger
-	10, // 17: bdso.v1.SignedQuery.ledger:type_name -> bdso.v1.Ledger
-	15, // 18: bdso.v1.AttestQuery.claims:type_name -> bdso.v1.Claim
-	10, // 19: bdso.v1.Claim.ledger:type_name -> bdso.v1.Ledger
-	17, // 20: bdso.v1.Reply.refusal:type_name -> bdso.v1.Refusal
-	5,  // 21: bdso.v1.Reply.welcome:type_name -> bdso.v1.Empty
-	5,  // 22: bdso.v1.Reply.accepted:type_name -> bdso.v1.Empty
-	20, // 23: bdso.v1.Reply.stored:type_name -> bdso.v1.Stored
-	18, // 24: bdso.v1.Reply.records:type_name -> bdso.v1.Records
-	19, // 25: bdso.v1.Reply.status:type_name -> bdso.v1.Status
-	21, // 26: bdso.v1.Reply.head:type_name -> bdso.v1.Head
-	22, // 27: bdso.v1.Reply.entries:type_name -> bdso.v1.Entries
-	23, // 28: bdso.v1.Reply.signed:type_name -> bdso.v1.Signed
-	0,  // 29: bdso.v1.Refusal.code:type_name -> bdso.v1.RefusalCode
-	24, // 30: bdso.v1.Status.progress:type_name -> bdso.v1.Progress
-	18, // 31: bdso.v1.Entries.records:type_name -> bdso.v1.Records
-	32, // [32:32] is the sub-list for method output_type
-	32, // [32:32] is the sub-list for method input_type
-	32, // [32:32] is the sub-list for extension type_name
-	32, // [32:32] is the sub-list for extension extendee
-	0,  // [0:32] is the sub-list for field type_name
+	6,  // 0: bdso.v1.Scope.names:type_name -> bdso.v1.Empty
+	4,  // 1: bdso.v1.Scope.delta:type_name -> bdso.v1.Delta
+	3,  // 2: bdso.v1.Scope.provenance:type_name -> bdso.v1.Provenance
+	6,  // 3: bdso.v1.Scope.deals:type_name -> bdso.v1.Empty
+	27, // 4: bdso.v1.Delta.since:type_name -> bdso.v1.Progress
+	27, // 5: bdso.v1.Delta.until:type_name -> bdso.v1.Progress
+	4,  // 6: bdso.v1.Cursor.delta:type_name -> bdso.v1.Delta
+	8,  // 7: bdso.v1.Query.page:type_name -> bdso.v1.PageQuery
+	9,  // 8: bdso.v1.Query.probe:type_name -> bdso.v1.ProbeQuery
+	10, // 9: bdso.v1.Query.fetch:type_name -> bdso.v1.FetchQuery
+	6,  // 10: bdso.v1.Query.status:type_name -> bdso.v1.Empty
+	12, // 11: bdso.v1.Query.head:type_name -> bdso.v1.HeadQuery
+	13, // 12: bdso.v1.Query.entries:type_name -> bdso.v1.EntriesQuery
+	14, // 13: bdso.v1.Query.signed:type_name -> bdso.v1.SignedQuery
+	15, // 14: bdso.v1.Query.attest:type_name -> bdso.v1.AttestQuery
+	16, // 15: bdso.v1.Query.promise:type_name -> bdso.v1.PromiseQuery
+	17, // 16: bdso.v1.Query.deal:type_name -> bdso.v1.DealQuery
+	2,  // 17: bdso.v1.PageQuery.scope:type_name -> bdso.v1.Scope
+	2,  // 18: bdso.v1.ProbeQuery.scope:type_name -> bdso.v1.Scope
+	11, // 19: bdso.v1.HeadQuery.ledger:type_name -> bdso.v1.Ledger
+	11, // 20: bdso.v1.EntriesQuery.ledger:type_name -> bdso.v1.Ledger
+	11, // 21: bdso.v1.SignedQuery.ledger:type_name -> bdso.v1.Ledger
+	18, // 22: bdso.v1.AttestQuery.claims:type_name -> bdso.v1.Claim
+	11, // 23: bdso.v1.Claim.ledger:type_name -> bdso.v1.Ledger
+	20, // 24: bdso.v1.Reply.refusal:type_name -> bdso.v1.Refusal
+	6,  // 25: bdso.v1.Reply.welcome:type_name -> bdso.v1.Empty
+	6,  // 26: bdso.v1.Reply.accepted:type_name -> bdso.v1.Empty
+	23, // 27: bdso.v1.Reply.stored:type_name -> bdso.v1.Stored
+	21, // 28: bdso.v1.Reply.records:type_name -> bdso.v1.Records
+	22, // 29: bdso.v1.Reply.status:type_name -> bdso.v1.Status
+	24, // 30: bdso.v1.Reply.head:type_name -> bdso.v1.Head
+	25, // 31: bdso.v1.Reply.entries:type_name -> bdso.v1.Entries
+	26, // 32: bdso.v1.Reply.signed:type_name -> bdso.v1.Signed
+	28, // 33: bdso.v1.Reply.deal:type_name -> bdso.v1.DealState
+	0,  // 34: bdso.v1.Refusal.code:type_name -> bdso.v1.RefusalCode
+	27, // 35: bdso.v1.Status.progress:type_name -> bdso.v1.Progress
+	21, // 36: bdso.v1.Entries.records:type_name -> bdso.v1.Records
+	37, // [37:37] is the sub-list for method output_type
+	37, // [37:37] is the sub-list for method input_type
+	37, // [37:37] is the sub-list for extension type_name
+	37, // [37:37] is the sub-list for extension extendee
+	0,  // [0:37] is the sub-list for field type_name
 }
 
 func init() { file_client_proto_init() }
@@ -1998,13 +2305,16 @@ func file_client_proto_init() {
 	if File_client_proto != nil {
 		return
 	}
+	file_deal_proto_init()
 	file_member_proto_init()
 	file_client_proto_msgTypes[1].OneofWrappers = []any{
 		(*Scope_Set)(nil),
 		(*Scope_Names)(nil),
 		(*Scope_Delta)(nil),
+		(*Scope_Provenance)(nil),
+		(*Scope_Deals)(nil),
 	}
-	file_client_proto_msgTypes[5].OneofWrappers = []any{
+	file_client_proto_msgTypes[6].OneofWrappers = []any{
 		(*Query_Page)(nil),
 		(*Query_Probe)(nil),
 		(*Query_Fetch)(nil),
@@ -2013,13 +2323,16 @@ func file_client_proto_init() {
 		(*Query_Entries)(nil),
 		(*Query_Signed)(nil),
 		(*Query_Attest)(nil),
+		(*Query_Promise)(nil),
+		(*Query_Deal)(nil),
+		(*Query_Cluster)(nil),
 	}
-	file_client_proto_msgTypes[14].OneofWrappers = []any{
+	file_client_proto_msgTypes[17].OneofWrappers = []any{
 		(*Claim_Set)(nil),
 		(*Claim_Ledger)(nil),
 		(*Claim_Deal)(nil),
 	}
-	file_client_proto_msgTypes[15].OneofWrappers = []any{
+	file_client_proto_msgTypes[18].OneofWrappers = []any{
 		(*Reply_Refusal)(nil),
 		(*Reply_Welcome)(nil),
 		(*Reply_Accepted)(nil),
@@ -2032,6 +2345,8 @@ func file_client_proto_init() {
 		(*Reply_Entries)(nil),
 		(*Reply_Signed)(nil),
 		(*Reply_Signatures)(nil),
+		(*Reply_Deal)(nil),
+		(*Reply_Cluster)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -2039,7 +2354,7 @@ func file_client_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_client_proto_rawDesc), len(file_client_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   23,
+			NumMessages:   26,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -31,6 +31,8 @@ const (
 	RequestKind_REQUEST_KIND_APPEND RequestKind = 2
 	// Appends them to an ordered ledger.
 	RequestKind_REQUEST_KIND_ORDER RequestKind = 3
+	// Accepts one leg of a deal.
+	RequestKind_REQUEST_KIND_ACCEPT RequestKind = 4
 )
 
 // Enum value maps for RequestKind.
@@ -40,12 +42,14 @@ var (
 		1: "REQUEST_KIND_ADD",
 		2: "REQUEST_KIND_APPEND",
 		3: "REQUEST_KIND_ORDER",
+		4: "REQUEST_KIND_ACCEPT",
 	}
 	RequestKind_value = map[string]int32{
 		"REQUEST_KIND_UNSPECIFIED": 0,
 		"REQUEST_KIND_ADD":         1,
 		"REQUEST_KIND_APPEND":      2,
 		"REQUEST_KIND_ORDER":       3,
+		"REQUEST_KIND_ACCEPT":      4,
 	}
 )
 
@@ -96,8 +100,14 @@ type RequestHeader struct {
 	Sizes []uint32 `protobuf:"varint,6,rep,packed,name=sizes,proto3" json:"sizes,omitempty"`
 	// For an append: the index of the first record, from 1, and the hash of the entry
 	// before it, which is all zeros before the first.
-	First         uint64 `protobuf:"varint,7,opt,name=first,proto3" json:"first,omitempty"`
-	Previous      []byte `protobuf:"bytes,8,opt,name=previous,proto3" json:"previous,omitempty"`
+	First    uint64 `protobuf:"varint,7,opt,name=first,proto3" json:"first,omitempty"`
+	Previous []byte `protobuf:"bytes,8,opt,name=previous,proto3" json:"previous,omitempty"`
+	// For an ACCEPT: an Acceptance.
+	Attachment []byte `protobuf:"bytes,9,opt,name=attachment,proto3" json:"attachment,omitempty"`
+	// For the ADD or ORDER that a deal's leg becomes: the deal's ID, then the leg's number as
+	// one byte. Each target server makes this request itself, so all make the same one: the
+	// author is the leg's party, and the nonce and the signature are zeros.
+	Leg           []byte `protobuf:"bytes,10,opt,name=leg,proto3" json:"leg,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -188,11 +198,25 @@ func (x *RequestHeader) GetPrevious() []byte {
 	return nil
 }
 
+func (x *RequestHeader) GetAttachment() []byte {
+	if x != nil {
+		return x.Attachment
+	}
+	return nil
+}
+
+func (x *RequestHeader) GetLeg() []byte {
+	if x != nil {
+		return x.Leg
+	}
+	return nil
+}
+
 var File_request_proto protoreflect.FileDescriptor
 
 const file_request_proto_rawDesc = "" +
 	"\n" +
-	"\rrequest.proto\x12\abdso.v1\"\xdd\x01\n" +
+	"\rrequest.proto\x12\abdso.v1\"\x8f\x02\n" +
 	"\rRequestHeader\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x16\n" +
 	"\x06author\x18\x02 \x01(\fR\x06author\x12\x14\n" +
@@ -201,12 +225,18 @@ const file_request_proto_rawDesc = "" +
 	"\x04name\x18\x05 \x01(\tR\x04name\x12\x14\n" +
 	"\x05sizes\x18\x06 \x03(\rR\x05sizes\x12\x14\n" +
 	"\x05first\x18\a \x01(\x04R\x05first\x12\x1a\n" +
-	"\bprevious\x18\b \x01(\fR\bprevious*r\n" +
+	"\bprevious\x18\b \x01(\fR\bprevious\x12\x1e\n" +
+	"\n" +
+	"attachment\x18\t \x01(\fR\n" +
+	"attachment\x12\x10\n" +
+	"\x03leg\x18\n" +
+	" \x01(\fR\x03leg*\x8b\x01\n" +
 	"\vRequestKind\x12\x1c\n" +
 	"\x18REQUEST_KIND_UNSPECIFIED\x10\x00\x12\x14\n" +
 	"\x10REQUEST_KIND_ADD\x10\x01\x12\x17\n" +
 	"\x13REQUEST_KIND_APPEND\x10\x02\x12\x16\n" +
-	"\x12REQUEST_KIND_ORDER\x10\x03B+Z)github.com/bdso-project/bdso/protocols/pbb\x06proto3"
+	"\x12REQUEST_KIND_ORDER\x10\x03\x12\x17\n" +
+	"\x13REQUEST_KIND_ACCEPT\x10\x04B+Z)github.com/bdso-project/bdso/protocols/pbb\x06proto3"
 
 var (
 	file_request_proto_rawDescOnce sync.Once

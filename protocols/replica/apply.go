@@ -117,7 +117,7 @@ func (r *Replica) count(slot brb.Slot, digest protocols.Digest) {
 	switch {
 	case held.Kind == protocols.KindAppend:
 		r.countAppend(digest, held)
-	case held.Kind == protocols.KindAdd && !wasStored && gset.Stored(r.committee, held.Endorsers()):
+	case held.Kind != protocols.KindOrder && !wasStored && gset.Stored(r.committee, held.Endorsers()):
 		r.store(digest, held)
 	}
 }
@@ -127,10 +127,14 @@ func (r *Replica) store(digest protocols.Digest, held state.Held) {
 	if request == nil {
 		return
 	}
-	r.state.AddRecords(held.Place, request)
+	if request.Kind == protocols.KindAccept {
+		r.storeAcceptance(held.Place, request)
+	} else {
+		r.state.AddRecords(held.Place, request)
+		r.out.Added += len(request.IDs)
+	}
 	if e := r.pool.entries[digest]; e != nil {
 		r.pool.settle(e)
 	}
-	r.out.Added += len(request.IDs)
 	r.out.Settled = append(r.out.Settled, Settlement{Request: digest})
 }

@@ -35,7 +35,8 @@ func (r Reader) attest(view *state.View, q *pb.AttestQuery) (*pb.Reply, error) {
 // than whether a record that it already knows is there.
 func (r Reader) holds(view *state.View, c receipt.Claim) (bool, error) {
 	if c.Kind == receipt.KindDeal {
-		return false, nil
+		record := view.Deal(c.Deal)
+		return record != nil && record.Complete(), r.maySee(record)
 	}
 	if !r.Access.Allows(r.Caller, protocols.Write, c.Name) {
 		if _, err := r.readable(string(c.Name)); err != nil {

@@ -35,7 +35,7 @@ func (r Reader) delta(view *state.View, m *pb.Delta) (listing, error) {
 	if d.Until.Ahead(view.Progress(r.Committee).Cut()) > 0 {
 		return listing{}, protocols.Refuse(protocols.NotYet, "it has not come that far")
 	}
-	l := listing{width: len(protocols.RecordID{}), has: d.has, scan: d.scanBatches}
+	l := listing{has: d.has, scan: d.scanBatches}
 	if d.Since == nil {
 		l.scan = func(above []byte, visit func([]byte) bool) {
 			view.ScanIDs(d.set, above, func(id []byte) bool { return !d.has(id) || visit(id) })

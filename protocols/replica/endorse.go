@@ -27,6 +27,10 @@ type reminder struct {
 func (r *Replica) Submit(verified protocols.VerifiedRequest) *protocols.Outcome {
 	request := verified.Request()
 	switch {
+	case request.Leg != nil:
+		return refuse(protocols.Refuse(protocols.Invalid, "a leg comes only with its carriers' votes"))
+	case request.Kind == protocols.KindAccept:
+		return r.submitAcceptance(request)
 	case request.Kind == protocols.KindOrder:
 		return refuse(protocols.Refuse(protocols.Invalid, "ordered ledgers are off on this server"))
 	case !r.access.Allows(request.Author, protocols.Write, request.Name):

@@ -48,8 +48,18 @@ func (r *Replica) attend(e *entry) {
 	}
 }
 
+// allows reports whether this server would endorse a request that a client sent it.
 func (r *Replica) allows(e *entry) bool {
-	return e.Kind != protocols.KindOrder && r.access.Allows(e.Author, protocols.Write, e.Name)
+	switch {
+	case e.isLeg || e.Kind == protocols.KindOrder:
+		return false
+	case e.Kind != protocols.KindAccept:
+		return r.access.Allows(e.Author, protocols.Write, e.Name)
+	case e.acceptable == nil:
+		request := r.state.Request(e.Held, e.Digest)
+		e.acceptable = new(request != nil && r.vet(request) == nil)
+	}
+	return *e.acceptable
 }
 
 // writeOff takes a request that is going nowhere off the budgets, or else a revoked key

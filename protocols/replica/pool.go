@@ -18,6 +18,10 @@ type entry struct {
 	// back if it is needed after all.
 	request *protocols.Request
 
+	isLeg bool
+	// acceptable remembers whether an acceptance has its promises, once that is checked.
+	acceptable *bool
+
 	since                 protocols.Tick
 	dirty, saved, settled bool
 }
@@ -50,7 +54,7 @@ func loadPool(s *state.State, committee *identity.Committee, self identity.Membe
 			break
 		}
 		pending.Sponsors &= committee.All()
-		e := &entry{Pending: pending, Author: request.Author, saved: true}
+		e := &entry{Pending: pending, Author: request.Author, isLeg: request.Leg != nil, saved: true}
 		p.entries[e.Digest] = e
 		p.account(e, e.Sponsors, +1)
 	}
@@ -77,7 +81,7 @@ func (p *pool) revive(held state.Held, r *protocols.Request) *entry {
 func (p *pool) enter(held state.Held, r *protocols.Request) *entry {
 	summary := *r
 	summary.Bytes = nil
-	e := &entry{Pending: state.Pending{Held: held, Digest: r.Digest, Cost: uint32(cost(r))}, Author: r.Author, request: &summary}
+	e := &entry{Pending: state.Pending{Held: held, Digest: r.Digest, Cost: uint32(cost(r))}, Author: r.Author, isLeg: r.Leg != nil, request: &summary}
 	p.entries[e.Digest] = e
 	p.touch(e)
 	return e

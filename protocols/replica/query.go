@@ -7,6 +7,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/internal/state"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -20,6 +21,8 @@ type Reader struct {
 	// Key is the server's, for receipts.
 	Key    *identity.Key
 	Access protocols.Access
+	// Policy is the server's rules for deals.
+	Policy deal.Policy
 	// Caller is the key that the client has proved that it holds.
 	Caller identity.PublicKey
 	// PageSize is [gset.PageSize] everywhere but in the simulator.
@@ -80,6 +83,10 @@ func (r Reader) answer(view *state.View, q *pb.Query) (*pb.Reply, error) {
 		return r.signed(view, of.Signed)
 	case *pb.Query_Attest:
 		return r.attest(view, of.Attest)
+	case *pb.Query_Promise:
+		return r.promise(of.Promise)
+	case *pb.Query_Deal:
+		return r.deal(view, of.Deal)
 	case *pb.Query_Status:
 		return &pb.Reply{Of: &pb.Reply_Status{Status: &pb.Status{Progress: view.Progress(r.Committee).Proto()}}}, nil
 	}
@@ -96,21 +103,24 @@ func (r Reader) readable(text string) (protocols.Name, error) {
 
 // A listing is the keys of a scope that the caller may see.
 type listing struct {
-	width int
-	scan  func(above []byte, visit func(key []byte) bool)
-	has   func(key []byte) bool
+	scan func(above []byte, visit func(key []byte) bool)
+	has  func(key []byte) bool
 }
 
 func (r Reader) listing(view *state.View, scope *pb.Scope) (listing, error) {
-	if scope.GetDelta() != nil {
-		return r.delta(view, scope.GetDelta())
+	switch of := scope.GetOf().(type) {
+	case *pb.Scope_Delta:
+		return r.delta(view, of.Delta)
+	case *pb.Scope_Provenance:
+		return r.provenance(view, of.Provenance)
+	case *pb.Scope_Deals:
+		return r.deals(view), nil
 	}
 	if scope.GetNames() == nil {
 		set, err := r.readable(scope.GetSet())
 		return listing{
-			width: len(protocols.RecordID{}),
-			scan:  func(above []byte, visit func([]byte) bool) { view.ScanIDs(set, above, visit) },
-			has:   func(key []byte) bool { return view.Has(set, protocols.RecordID(key)) },
+			scan: func(above []byte, visit func([]byte) bool) { view.ScanIDs(set, above, visit) },
+			has:  func(key []byte) bool { return view.Has(set, protocols.RecordID(key)) },
 		}, err
 	}
 	visible := func(key []byte) bool {
@@ -118,7 +128,6 @@ func (r Reader) listing(view *state.View, scope *pb.Scope) (listing, error) {
 		return err == nil && r.Access.Allows(r.Caller, protocols.Read, object.Name)
 	}
 	return listing{
-		width: protocols.ObjectKeySize,
 		scan: func(above []byte, visit func([]byte) bool) {
 			if r.Access.AllowsSome(r.Caller, protocols.Read) {
 				view.ScanNames(above, func(key []byte) bool { return !visible(key) || visit(key) })
@@ -134,9 +143,10 @@ func (r Reader) page(view *state.View, q *pb.PageQuery) (*pb.Reply, error) {
 		return nil, err
 	}
 	var keys []byte
+	width := gset.KeyWidth(q.GetScope())
 	l.scan(q.GetAfter(), func(key []byte) bool {
 		keys = append(keys, key...)
-		return len(keys) < r.PageSize*l.width
+		return len(keys) < r.PageSize*width
 	})
 	return &pb.Reply{Of: &pb.Reply_Page{Page: keys}}, nil
 }
@@ -146,11 +156,12 @@ func (r Reader) probe(view *state.View, q *pb.ProbeQuery) (*pb.Reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	if size := len(q.GetKeys()); size%l.width != 0 || size > gset.PageSize*l.width {
+	width := gset.KeyWidth(q.GetScope())
+	if size := len(q.GetKeys()); size%width != 0 || size > gset.PageSize*width {
 		return nil, errors.New("the probe's keys have a bad length")
 	}
 	var held []byte
-	for key := range slices.Chunk(q.GetKeys(), l.width) {
+	for key := range slices.Chunk(q.GetKeys(), width) {
 		if l.has(key) {
 			held = append(held, 1)
 		} else {

@@ -12,6 +12,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/internal/state"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
@@ -35,6 +36,9 @@ type Output struct {
 	Settled []Settlement
 	// Delivered lists the batches that were delivered, in order.
 	Delivered []*brb.Batch
+	// Matched lists deals that every party has accepted. The server must carry their
+	// undelivered legs, and call [Replica.Carried] for each.
+	Matched []deal.Match
 	// Added and Appended count the records put into sets and into ledgers.
 	Added, Appended int
 	// Conflicts lists slots whose origin has signed two different batches.
@@ -103,6 +107,7 @@ func New(c Config) (*Replica, error) {
 		r.watch(e)
 	}
 	r.requeue()
+	r.resumeDeals()
 	r.refill()
 	return r, nil
 }

@@ -39,6 +39,8 @@ type round struct {
 	exchange protocols.Exchange
 	deliver  func(s *server, frame []byte, respond func(*pb.Reply))
 	then     func(*protocols.Refusal)
+	// abandoned, if it is set, says when whoever began the round has died.
+	abandoned func() bool
 	// calls numbers each server's open call. Replies to older ones are dropped.
 	calls    []int
 	refusers map[protocols.RefusalCode]identity.MemberSet
@@ -59,8 +61,16 @@ func (r *round) run(first int) {
 	}
 }
 
+func (r *round) over() bool {
+	if !r.ended && r.abandoned != nil && r.abandoned() {
+		r.ended = true
+		r.open--
+	}
+	return r.ended
+}
+
 func (r *round) ask(s *server, previous int) {
-	if r.ended || r.calls[s.id] != previous {
+	if r.over() || r.calls[s.id] != previous {
 		return
 	}
 	r.calls[s.id]++
@@ -76,7 +86,7 @@ func (r *round) ask(s *server, previous int) {
 }
 
 func (r *round) hear(s *server, call int, reply *pb.Reply) {
-	if r.ended || r.calls[s.id] != call {
+	if r.over() || r.calls[s.id] != call {
 		return
 	}
 	if reply.GetAccepted() == nil {
@@ -108,7 +118,7 @@ func (c client) sign(header protocols.Header, records ...[]byte) protocols.Verif
 
 // write sends a request until it has what it waits for, and not once more.
 func (c client) write(request protocols.VerifiedRequest, wait gset.Wait, then func(*protocols.Refusal)) {
-	write := gset.NewWrite(c.committee, wait, request.Request())
+	write := gset.NewWrite(c.committee, wait, request.Request().Bytes)
 	deliver := func(s *server, _ []byte, respond func(*pb.Reply)) { s.write(request, respond) }
 	(&round{client: c, exchange: write, deliver: deliver, then: then}).run(write.Fanout())
 }

@@ -35,6 +35,7 @@ type cluster struct {
 
 	broadcasts broadcastHistory
 	sets       setHistory
+	order      order
 	owners     []*owner
 }
 
@@ -54,7 +55,7 @@ func (w *world) newCluster(n int) *cluster {
 		sends: map[string]*replica.Message{}, broadcasts: newBroadcastHistory(), sets: newSetHistory(),
 	}
 	for m := range committee.All().Members() {
-		c.servers = append(c.servers, &server{cluster: c, id: m, key: keys[committee.Key(m)], disk: newDisk(newTable()), rules: &rules{}})
+		c.servers = append(c.servers, &server{cluster: c, id: m, key: keys[committee.Key(m)], disk: newDisk(newTable()), ledgers: newDisk(newTable()), rules: &rules{}})
 	}
 	w.clusters = append(w.clusters, c)
 	return c

@@ -68,7 +68,7 @@ func FuzzQuery(f *testing.F) {
 			return
 		}
 		for _, caller := range []identity.PublicKey{user.key.Public(), {}} {
-			reader := replica.Reader{Committee: c.committee, Key: c.servers[0].key, Access: c.servers[0].rules, Caller: caller, PageSize: pageSize}
+			reader := replica.Reader{Committee: c.committee, Key: c.servers[0].key, Access: c.servers[0].rules, Policy: c.servers[0], Caller: caller, PageSize: pageSize}
 			reply, err := reader.Answer(c.servers[0].disk.synced, query)
 			if err != nil || pb.Marshal(reply) == nil {
 				t.Fatalf("got %v, %v", reply, err)

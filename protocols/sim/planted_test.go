@@ -38,6 +38,10 @@ var plants = map[string]plant{
 		"../ledger/book.go", ">= b.committee.Quorum()", ">= b.committee.Quorum()-1",
 		"TestRandomLedgers", "strong prefix",
 	},
+	"a gate that needs one vote too few": {
+		"../deal/parcel.go", "p.Coordinator.OneCorrect()", "p.Coordinator.F()",
+		"TestRandomDeals", "deal safety|no allowed client",
+	},
 	"a read quorum one too small": {
 		"../gset/probe.go", "return committee.Quorum()", "return committee.Quorum() - 1",
 		"TestRandomSets", "linearizability|consistency",

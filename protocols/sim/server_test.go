@@ -5,6 +5,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/internal/state"
 	"github.com/bdso-project/bdso/protocols/liar"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -19,6 +20,10 @@ type server struct {
 	rules *rules
 	disk  *disk
 	liar  liar.Liar
+	// ledgers holds the ordered ledgers, to which applied requests of the order have come.
+	ledgers *disk
+	applied int
+	gate    *deal.Gate
 	// amnesic says that the server has lost its disk, and so counts as a fault.
 	amnesic bool
 
@@ -50,6 +55,7 @@ func (s *server) start() {
 		s.failf("server %d cannot start: %v", s.id, err)
 	}
 	s.waiters = map[protocols.Digest][]func(*pb.Reply){}
+	s.gate = deal.ClusterGate(s.committee)
 	s.inThisLife(s.upTo(tickTime), s.tick)
 }
 
@@ -65,6 +71,7 @@ func (s *server) restore(backup *table) {
 	s.crash()
 	s.notef("server %d loses its disk", s.id)
 	s.disk, s.amnesic = newDisk(backup.clone()), true
+	s.ledgers, s.applied = newDisk(newTable()), 0
 	s.broadcasts.forget(s)
 }
 
@@ -80,6 +87,7 @@ func (s *server) inThisLife(d time.Duration, do func()) {
 func (s *server) tick() {
 	s.inThisLife(tickTime, s.tick)
 	s.input(func() {
+		s.applyOrder()
 		if s.replica.Tick(); s.liar == nil {
 			return
 		}
@@ -153,6 +161,11 @@ func (s *server) release(out replica.Output) {
 		s.failf("server %d started a new incarnation, though it never lost its disk", s.id)
 	}
 	s.send(s, out.Frames)
+	for _, match := range out.Matched {
+		if s.liar == nil {
+			s.carryLegs(match)
+		}
+	}
 	for _, reply := range s.unsynced {
 		reply()
 	}
@@ -189,14 +202,19 @@ func (s *server) write(request protocols.VerifiedRequest, send func(*pb.Reply)) 
 				return
 			}
 		}
-		reply := protocols.Accepted()
-		if outcome := s.replica.Submit(request); outcome != nil {
-			reply = outcome.Reply()
-		} else {
-			s.waiters[request.Request().Digest] = append(s.waiters[request.Request().Digest], respond)
-		}
-		s.unsynced = append(s.unsynced, func() { respond(reply) })
+		s.answer(request.Request(), s.replica.Submit(request), respond)
 	})
+}
+
+// answer responds after the next sync, and again when the request is settled if it is not yet.
+func (s *server) answer(r *protocols.Request, outcome *protocols.Outcome, respond func(*pb.Reply)) {
+	reply := protocols.Accepted()
+	if outcome != nil {
+		reply = outcome.Reply()
+	} else {
+		s.waiters[r.Digest] = append(s.waiters[r.Digest], respond)
+	}
+	s.unsynced = append(s.unsynced, func() { respond(reply) })
 }
 
 // read answers a client's query from the synced state.
@@ -208,7 +226,7 @@ func (s *server) read(caller identity.PublicKey, frame []byte, send func(*pb.Rep
 	if err != nil {
 		s.failf("a client sent a bad query: %v", err)
 	}
-	reply, err := replica.Reader{Committee: s.committee, Key: s.key, Access: s.access(), Caller: caller, PageSize: pageSize}.Answer(s.disk.synced, query)
+	reply, err := replica.Reader{Committee: s.committee, Key: s.key, Access: s.access(), Policy: s, Caller: caller, PageSize: pageSize}.Answer(s.disk.synced, query)
 	if err != nil {
 		s.failf("server %d: %v", s.id, err)
 	}

@@ -25,6 +25,7 @@ type world struct {
 	sequence int
 	weather  weather
 	clusters []*cluster
+	bargains []*bargain
 	// open counts the operations of correct clients that have not completed.
 	open int
 	// fingerprint sums up all that has happened, and log may narrate it.

@@ -29,14 +29,16 @@ const (
 	WriteProtocol protocol.ID = "/bdso/client/write/1.0.0"
 	// ReadProtocol carries queries, and answers them in order.
 	ReadProtocol protocol.ID = "/bdso/client/read/1.0.0"
+	// CarryProtocol carries the legs of deals to their target, and answers as WriteProtocol does.
+	CarryProtocol protocol.ID = "/bdso/deal/carry/1.0.0"
 	// WatchProtocol carries nothing from the client. The server sends its status whenever
 	// it has stored something, and at least every [WatchHeartbeat].
 	WatchProtocol protocol.ID = "/bdso/client/watch/1.0.0"
 )
 
 const (
-	// MaxQuery is the largest query, in bytes: a probe of a page of names.
-	MaxQuery = gset.PageSize*protocols.ObjectKeySize + 1<<10
+	// MaxQuery is the largest query, in bytes: a probe of a page of provenance.
+	MaxQuery = gset.PageSize*(protocols.ProvenanceSize+protocols.DigestSize) + 1<<10
 	// MaxReply is the largest reply, in bytes: a full fetch, or two requests.
 	MaxReply = 2*protocols.MaxRequestSize + gset.PageSize*len(protocols.RecordID{})
 

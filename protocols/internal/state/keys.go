@@ -17,20 +17,24 @@ import (
 // uvarints. Keys that start with
 // a zero byte belong to whoever provides the storage.
 const (
-	tagOpen     = 'a' // ledger, place → first and last index: an append that may yet be stored
-	tagBatch    = 'b' // slot → digest, batch: echoed or delivered
-	tagName     = 'c' // catalogue key → nothing
-	tagSettled  = 'd' // request digest → RequestState
-	tagEntry    = 'e' // ledger, index → entry hash, record ID, location
-	tagDigest   = 'g' // place → request digest
-	tagHead     = 'h' // ledger → length, hash of the last entry
-	tagLog      = 'l' // place, chunk number → part of a request
-	tagNext     = 'n' // → the next place in the log
-	tagOwn      = 'o' // → the last slot that this server filled
-	tagProgress = 'p' // origin → the last number delivered
-	tagPending  = 'q' // place → RequestState
-	tagReady    = 'r' // slot → digest: this server's READY, until delivery
-	tagRecord   = 's' // set name, 0, record ID → a location for each request that brought it
+	tagOpen       = 'a' // ledger, place → first and last index: an append that may yet be stored
+	tagBatch      = 'b' // slot → digest, batch: echoed or delivered
+	tagName       = 'c' // catalogue key → nothing
+	tagSettled    = 'd' // request digest → RequestState
+	tagEntry      = 'e' // ledger, index → entry hash, record ID, location
+	tagDigest     = 'g' // place → request digest
+	tagHead       = 'h' // ledger → length, hash of the last entry
+	tagDeal       = 'k' // deal ID → DealState
+	tagLog        = 'l' // place, chunk number → part of a request
+	tagMatched    = 'm' // deal ID → nothing: all have accepted, and some leg is undelivered
+	tagNext       = 'n' // → the next place in the log
+	tagOwn        = 'o' // → the last slot that this server filled
+	tagProgress   = 'p' // origin → the last number delivered
+	tagPending    = 'q' // place → RequestState
+	tagReady      = 'r' // slot → digest: this server's READY, until delivery
+	tagRecord     = 's' // set name, 0, record ID → a location for each request that brought it
+	tagProvenance = 'v' // name, 0, provenance key → nothing
+	tagParty      = 'y' // party, 0, deal ID → nothing
 )
 
 const (

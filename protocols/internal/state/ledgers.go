@@ -38,6 +38,7 @@ func (s *State) AppendEntries(head ledger.Head, place Place, r *protocols.Reques
 		value = appendLocation(append(append(value[:0], head.Hash[:]...), r.IDs[i][:]...), place, r.Spans[i])
 		s.kv.Set(binary.BigEndian.AppendUint64(prefix, head.Length), value)
 	}
+	s.addProvenance(r, protocols.IndexSubject(head.Length))
 	s.kv.Set(ledgerKey(tagHead, r.Object()), append(binary.BigEndian.AppendUint64(nil, head.Length), head.Hash[:]...))
 	return head
 }

@@ -17,6 +17,7 @@ func (s *State) AddRecords(place Place, r *protocols.Request) {
 		s.kv.Append(append(prefix, r.IDs[i][:]...), value)
 	}
 	s.addName(r.Object())
+	s.addProvenance(r, protocols.Digest(r.IDs[0]))
 }
 
 // distinctInOrder returns the indexes of the distinct IDs, in the order of the IDs,

@@ -1,0 +1,39 @@
+package client
+
+import (
+	"context"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+)
+
+// A Provenance is a leg that brought a record.
+type Provenance struct {
+	Deal DealID `json:"deal"`
+	// Leg counts from 1.
+	Leg   int                `json:"leg"`
+	Party identity.PublicKey `json:"party"`
+}
+
+// trace fills in the deals of records of one set or ordered ledger, if the options ask for that.
+// It gets each record and its subject from record, in ascending order.
+func (c *Client) trace(ctx context.Context, o protocols.Object, options []ReadOption, count int, record func(i int) (protocols.Digest, *Record)) error {
+	if !apply(options).deals || o.Kind == protocols.KindAppend {
+		return nil
+	}
+	l, records := c.listing(o.Name, options), map[protocols.Digest]*Record{}
+	l.Ordered = o.Kind == protocols.KindOrder
+	for i := range count {
+		subject, r := record(i)
+		l.Subjects, records[subject] = append(l.Subjects, subject), r
+	}
+	for f, err := range flatten(c.pages(ctx, l, ""), keep) {
+		if err != nil {
+			return err
+		}
+		if p := protocols.ProvenanceOf([]byte(f.Key)); records[p.Subject] != nil {
+			records[p.Subject].Deals = append(records[p.Subject].Deals, Provenance{p.Leg.Deal, int(p.Leg.Number) + 1, p.Party})
+		}
+	}
+	return nil
+}

@@ -1,0 +1,96 @@
+package courier
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/client"
+)
+
+// The directory finds targets. It follows the home's list of clusters as that changes.
+type directory struct {
+	Config
+	mu       sync.Mutex
+	clusters map[identity.ClusterID]listed
+}
+
+// listed is the client of a cluster, and when the file that it was made from was written.
+type listed struct {
+	client   *client.Client
+	modified time.Time
+}
+
+func (d *directory) own(id identity.ClusterID) int {
+	return slices.IndexFunc(d.Targets, func(t client.Target) bool { return t.ID() == id })
+}
+
+func (d *directory) knows(id identity.ClusterID) bool {
+	if d.own(id) >= 0 {
+		return true
+	}
+	_, err := d.find(id)
+	return err == nil
+}
+
+func (d *directory) find(id identity.ClusterID) (client.Target, error) {
+	if i := d.own(id); i >= 0 {
+		return d.Targets[i], nil
+	}
+	var modified time.Time
+	var err error
+	if id != d.Cluster.ID() {
+		var file fs.FileInfo
+		if file, err = os.Stat(d.Home.TargetPath(id)); err == nil {
+			modified = file.ModTime()
+		} else if errors.Is(err, fs.ErrNotExist) {
+			err = fmt.Errorf("the carrier's operator has not listed cluster %s", id)
+		}
+	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	current, open := d.clusters[id]
+	if open && (err != nil || !modified.Equal(current.modified)) {
+		_ = current.client.Close()
+		delete(d.clusters, id)
+		open = false
+	}
+	if err == nil && !open {
+		current, err = d.connect(id, modified)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return current.client.Target(), nil
+}
+
+func (d *directory) connect(id identity.ClusterID, modified time.Time) (l listed, err error) {
+	cluster := d.Cluster
+	if d.clusters == nil {
+		return l, client.ErrClosed
+	}
+	if id != cluster.ID() {
+		if cluster, err = d.Home.Target(id); err != nil {
+			return l, err
+		}
+	}
+	if l.client, err = client.New(cluster, d.Key); err == nil {
+		l.modified = modified
+		d.clusters[id] = l
+	}
+	return l, err
+}
+
+func (d *directory) close() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, l := range d.clusters {
+		_ = l.client.Close()
+	}
+	d.clusters = nil
+}

@@ -1,0 +1,87 @@
+package sim
+
+import (
+	"errors"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/deal"
+	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/replica"
+)
+
+// Every simulated server delivers to every cluster, and trusts the first as a coordinator.
+func (s *server) Trusts(id identity.ClusterID, _ protocols.Name) bool {
+	return id == s.clusters[0].committee.ID()
+}
+func (s *server) Delivers(identity.ClusterID) bool { return true }
+func (s *server) Ordered() bool                    { return true }
+
+func (w *world) cluster(id identity.ClusterID) *cluster {
+	for _, c := range w.clusters {
+		if c.committee.ID() == id {
+			return c
+		}
+	}
+	w.failf("there is no cluster %v", id)
+	return nil
+}
+
+// carryLegs does what the courier does, until the server crashes.
+func (s *server) carryLegs(match deal.Match) {
+	t := match.Terms
+	for leg, l := range t.Legs {
+		if match.Delivered.Has(leg) {
+			continue
+		}
+		target, id := s.cluster.world.cluster(l.Target), protocols.LegID{Deal: t.ID(), Number: uint8(leg)}
+		binds := func(t *deal.Terms, p deal.Promise) bool { return p.Binds(target.committee, deal.Take, t.ID()) }
+		parcel, err := deal.Pack(s.key, s.committee, t, leg, binds, func(leg int) (deal.Acceptance, []byte, error) {
+			return replica.StoredAcceptance(s.disk.synced, s.committee.ID(), protocols.LegID{Deal: t.ID(), Number: uint8(leg)})
+		})
+		s.expect(err == nil, "server %d cannot carry a leg: %v", s.id, err)
+		write, life := gset.NewWrite(target.committee, gset.WaitVisible, parcel.Encode()), s.life
+		r := &round{client: client{target, s.key}, exchange: write, deliver: (*server).takeParcel, abandoned: func() bool { return s.life != life }}
+		r.then = func(refusal *protocols.Refusal) {
+			s.expect(refusal == nil, "a leg was refused after the match: %v", refusal)
+			s.input(func() { s.replica.Carried(id, write.First) })
+		}
+		r.run(len(target.servers))
+	}
+}
+
+// takeParcel does what a target's server does. A liar takes any parcel.
+func (s *server) takeParcel(frame []byte, send func(*pb.Reply)) {
+	respond := func(reply *pb.Reply) {
+		if s.liar != nil {
+			reply = s.liar.Reply(nil, reply)
+		}
+		if reply != nil {
+			send(reply)
+		}
+	}
+	s.input(func() {
+		parcel, err := deal.ParseParcel(frame)
+		s.expect(err == nil, "a parcel is malformed: %v", err)
+		leg, _ := parcel.Request()
+		storage := s.disk.synced
+		if leg.Kind == protocols.KindOrder {
+			storage = s.ledgers.synced
+		}
+		if outcome, _ := replica.Landed(storage, leg); outcome != nil {
+			respond(outcome.Reply())
+			return
+		}
+		switch err := s.gate.Admit(parcel); {
+		case errors.Is(err, deal.ErrNeedsVotes) && s.liar == nil:
+			respond(protocols.Refuse(protocols.NotYet, "").Reply())
+		case err != nil && s.liar == nil:
+			respond(protocols.Refuse(protocols.Invalid, err.Error()).Reply())
+		case leg.Kind == protocols.KindOrder:
+			s.admit(leg, respond)
+		default:
+			s.answer(leg, s.replica.SubmitLeg(leg), respond)
+		}
+	})
+}
