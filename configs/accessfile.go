@@ -66,7 +66,7 @@ func ParseGrants(grantee string, rights, patterns []string) ([]Grant, error) {
 	return Grants(to, parsedRights, parsedPatterns...), err
 }
 
-func parseAll[T protocols.Right | Pattern | identity.PublicKey](texts []string, parse func(string) (T, error)) ([]T, error) {
+func parseAll[T protocols.Right | Pattern | identity.PublicKey | Server](texts []string, parse func(string) (T, error)) ([]T, error) {
 	values := make([]T, len(texts))
 	for i, text := range texts {
 		var err error

@@ -48,6 +48,18 @@ func ParsePeer(text string) (Server, error) {
 	return Server{Key: key, Addresses: addresses}, err
 }
 
+// ParsePeers reads public addresses.
+func ParsePeers(texts []string) ([]Server, error) { return parseAll(texts, ParsePeer) }
+
+// PublicAddresses returns the server's addresses, each with its peer ID.
+func (s Server) PublicAddresses() []string {
+	texts := addressTexts(s.Addresses)
+	for i := range texts {
+		texts[i] += "/p2p/" + s.Key.String()
+	}
+	return texts
+}
+
 // ParseServers reads public addresses, each of which may have "NAME=" before it. Addresses of one
 // key are one server's, unless they repeat an address or give it two names.
 func ParseServers(texts []string) ([]Server, error) {

@@ -78,6 +78,24 @@ func (c *Cluster) WithOrdered(on bool) *Cluster {
 	return &changed
 }
 
+// WithAddresses returns the same cluster, with more addresses for the member that has s's key.
+func (c *Cluster) WithAddresses(s Server) *Cluster {
+	member, isMember := c.committee.Member(s.Key)
+	if !isMember {
+		return c
+	}
+	changed, known := *c, c.byMember[member]
+	for _, address := range s.Addresses {
+		if !slices.ContainsFunc(known.Addresses, address.Equal) {
+			known.Addresses = append(slices.Clip(known.Addresses), address)
+		}
+	}
+	changed.servers, changed.byMember = slices.Clone(c.servers), slices.Clone(c.byMember)
+	changed.byMember[member] = known
+	changed.servers[slices.IndexFunc(c.servers, func(other Server) bool { return other.Key == s.Key })] = known
+	return &changed
+}
+
 // Ordered reports whether the cluster runs ordered ledgers.
 func (c *Cluster) Ordered() bool { return c.ordered }
 
@@ -156,7 +174,7 @@ func LoadCluster(path string) (*Cluster, error) { return loadFile(path, ParseClu
 func (h Home) Cluster() (*Cluster, error) {
 	c, err := LoadCluster(h.ClusterPath())
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, missingError{h.ClusterPath(), "start a local cluster with `bdso-peer swarm`, or point --home at a home that has one"}
+		return nil, missingError{h.ClusterPath(), "join a cluster with `bdso-peer join ADDRESS`, or start a local one with `bdso-peer swarm`"}
 	}
 	return c, err
 }

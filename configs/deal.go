@@ -139,6 +139,13 @@ func ParseDeal(text []byte, read func(name string) ([]byte, error)) (*Deal, erro
 	return d, err
 }
 
+func optionalID(id identity.ClusterID) string {
+	if id == (identity.ClusterID{}) {
+		return ""
+	}
+	return id.String()
+}
+
 func parseOptionalID(id *identity.ClusterID, text string) error {
 	if text == "" {
 		return nil
@@ -166,13 +173,7 @@ func (f legFile) parse(read func(string) ([]byte, error)) (l Leg, err error) {
 
 // Encode returns the text of the deal's file. A record that is not text must have a RecordFile.
 func (d *Deal) Encode() ([]byte, error) {
-	optional := func(id identity.ClusterID) string {
-		if id == (identity.ClusterID{}) {
-			return ""
-		}
-		return id.String()
-	}
-	file := dealFile{Version: formatVersion, Label: d.Label, Coordinator: optional(d.Coordinator)}
+	file := dealFile{Version: formatVersion, Label: d.Label, Coordinator: optionalID(d.Coordinator)}
 	if d.Helpers != nil {
 		file.Helpers = &helpersFile{Set: string(d.Helpers.Set)}
 		for _, key := range d.Helpers.Keys {
@@ -180,7 +181,7 @@ func (d *Deal) Encode() ([]byte, error) {
 		}
 	}
 	for i, l := range d.Legs {
-		leg := legFile{Party: l.Party.String(), Cluster: optional(l.Cluster), Set: l.Set, Ordered: l.Ordered, RecordFile: l.RecordFile}
+		leg := legFile{Party: l.Party.String(), Cluster: optionalID(l.Cluster), Set: l.Set, Ordered: l.Ordered, RecordFile: l.RecordFile}
 		if l.RecordFile == "" {
 			if leg.Record = new(string(l.Record)); !utf8.Valid(l.Record) {
 				return nil, fmt.Errorf("leg %d: its record is not text, so it must come from a file", i+1)

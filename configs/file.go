@@ -2,8 +2,10 @@ package configs
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -77,20 +79,42 @@ func loadFile[T any](path string, parse func([]byte) (T, error)) (value T, err e
 
 // ReplaceFile writes a file whole or not at all, and syncs it.
 func ReplaceFile(path string, data []byte, mode fs.FileMode) error {
-	return writeFile(path, data, mode, os.Rename)
+	return writeFile(path, mode, os.Rename, writing(data))
 }
 
 // CreateFile is like [ReplaceFile], but fails with [fs.ErrExist] if the file
 // exists.
 func CreateFile(path string, data []byte, mode fs.FileMode) error {
-	err := writeFile(path, data, mode, os.Link)
-	if errors.Is(err, fs.ErrExist) {
-		return fmt.Errorf("%s: %w, and is never overwritten", path, fs.ErrExist)
-	}
-	return err
+	return CreateStream(path, mode, writing(data))
 }
 
-func writeFile(path string, data []byte, mode fs.FileMode, install func(from, to string) error) error {
+// CreateStream is like [CreateFile] for what write writes.
+func CreateStream(path string, mode fs.FileMode, write func(io.Writer) error) error {
+	if _, err := os.Lstat(path); err != nil {
+		if err := writeFile(path, mode, linkOrRename, write); !errors.Is(err, fs.ErrExist) {
+			return err
+		}
+	}
+	return fmt.Errorf("%s: %w, and is never overwritten", path, fs.ErrExist)
+}
+
+// linkOrRename installs a file only if there is none. Some file systems have no links; there a race
+// between two writers cannot be ruled out.
+func linkOrRename(from, to string) error {
+	if err := os.Link(from, to); err == nil || errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return os.Rename(from, to)
+}
+
+func writing(data []byte) func(io.Writer) error {
+	return func(w io.Writer) error {
+		_, err := w.Write(data)
+		return err
+	}
+}
+
+func writeFile(path string, mode fs.FileMode, install func(from, to string) error, write func(io.Writer) error) error {
 	dir := filepath.Dir(path)
 	if err := MakeDir(dir); err != nil {
 		return err
@@ -100,14 +124,13 @@ func writeFile(path string, data []byte, mode fs.FileMode, install func(from, to
 		return err
 	}
 	defer os.Remove(temp.Name())
-	_, err = temp.Write(data)
-	if err := errors.Join(err, temp.Chmod(mode), temp.Sync(), temp.Close()); err != nil {
-		return fmt.Errorf("writing %s: %w", path, err)
+	if err := cmp.Or(write(temp), temp.Chmod(mode), temp.Sync(), temp.Close()); err != nil {
+		return err
 	}
 	if err := install(temp.Name(), path); err != nil {
 		return err
 	}
-	return syncDir(dir)
+	return SyncDir(dir)
 }
 
 // MakeDir makes a private directory and its parents, so that they outlast a power cut.
@@ -121,10 +144,21 @@ func MakeDir(dir string) error {
 	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	return syncDir(filepath.Dir(dir))
+	return SyncDir(filepath.Dir(dir))
 }
 
-func syncDir(dir string) error {
+// RemoveFile removes a file for good, if it is there.
+func RemoveFile(path string) error {
+	if err := os.Remove(path); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return SyncDir(filepath.Dir(path))
+}
+
+// SyncDir makes the changes to a directory's entries outlast a power cut.
+func SyncDir(dir string) error {
 	if runtime.GOOS == "windows" {
 		return nil // Windows cannot sync a directory, and does not need to.
 	}

@@ -52,6 +52,9 @@ func (h Home) OrderedPath() string { return h.Path("data", "ordered") }
 // JournalPath returns the directory in which a client journals its appends.
 func (h Home) JournalPath() string { return h.Path("journal") }
 
+// AddressesPath returns the file in which members' latest addresses are cached.
+func (h Home) AddressesPath() string { return h.Path("addresses.cache") }
+
 // Key reads the home's key. If there is none, the error wraps [fs.ErrNotExist].
 func (h Home) Key() (*identity.Key, error) {
 	text, err := ReadText(h.KeyPath())

@@ -17,6 +17,8 @@ const (
 	PurposeBatch Purpose = "batch"
 	// PurposeSession lets one libp2p peer ID speak for the signing key.
 	PurposeSession Purpose = "session"
+	// PurposeAddress is a member's word on where it can be reached.
+	PurposeAddress Purpose = "address"
 	// PurposeReceipt is a server's word that it has stored something.
 	PurposeReceipt Purpose = "receipt"
 	// PurposeTake is a server's promise to take its cluster's legs of a deal.

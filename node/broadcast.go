@@ -12,8 +12,11 @@ import (
 func (l *loop) newBroadcast() *service {
 	s := &service{
 		heartbeat: func(channel int) bool { return replica.Channel(channel) == replica.Progress },
-		connected: func(link *link) { l.post(memberEvent{from: link.member}) },
-		receive:   l.receive,
+		connected: func(link *link) {
+			l.post(memberEvent{from: link.member})
+			l.spawn(func() { l.book.Ask(l.ctx, link.member) }) // It may have moved, or know who has.
+		},
+		receive: l.receive,
 	}
 	for c := range replica.Channels {
 		s.channels = append(s.channels, channel{protocol.ID(c.Protocol()), c.MaxFrame(), memberOutbox})
@@ -39,6 +42,9 @@ func (l *loop) receive(link *link, s *transport.Stream, channel, size int) error
 	if err != nil {
 		l.inboxes[e.from].Release(e.cost)
 		return err
+	}
+	if replica.Channel(channel) == replica.Progress {
+		l.standing.reportProgress(e.from, e.message.Progress())
 	}
 	l.send(l.lies.hear(e.from, replica.Channel(channel), data))
 	l.post(e)

@@ -121,7 +121,7 @@ func (l *link) connect() (wasUp bool, err error) {
 	n := l.node
 	var streams []*transport.Stream
 	for _, c := range l.service.channels {
-		s, err := transport.Open(n.ctx, n.host, l.server.Key.PeerID(), c.protocol, transport.MemberHello(n.cluster.ID()))
+		s, err := n.book.Open(n.ctx, l.member, c.protocol, transport.MemberHello(n.cluster.ID()))
 		if err != nil {
 			return false, err
 		}

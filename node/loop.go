@@ -81,6 +81,8 @@ func (l *loop) run() {
 		case <-ticker.C:
 			l.replica.Tick()
 			l.lies.tick(l)
+			l.standing.reportProgress(l.self, l.replica.Progress())
+			l.metrics.pending.Set(float64(l.replica.Pending()))
 		case <-l.ctx.Done():
 			return
 		}
@@ -138,8 +140,11 @@ func (l *loop) finishTurn() error {
 	if err != nil {
 		return err
 	}
-	if err := l.store.Commit(); err != nil {
-		return err
+	if began := time.Now(); l.store.Dirty() {
+		if err := l.store.Commit(); err != nil {
+			return err
+		}
+		l.metrics.commits.Observe(time.Since(began).Seconds())
 	}
 	// Only from here on may anything leave the server.
 	l.send(l.lies.send(out.Frames))
@@ -158,11 +163,17 @@ func (l *loop) finishTurn() error {
 }
 
 func (l *loop) report(out replica.Output) {
+	if len(out.Delivered) > 0 {
+		l.metrics.delivered.Add(float64(len(out.Delivered)))
+		l.metrics.added.Add(float64(out.Added))
+		l.metrics.ownEntries.Add(float64(out.Appended))
+	}
 	if out.Reborn {
 		log.Warnf("%s: the others hold a batch that this server signed and does not remember. Its disk was wiped or restored, "+
 			"or a second server runs with its key. It goes on under a new incarnation", l.Name())
 	}
 	for _, slot := range out.Conflicts {
+		l.metrics.equivocations.WithLabelValues(l.cluster.Server(slot.Member).Name).Inc()
 		if slot.Member != l.self && !l.conflicts.Has(slot.Member) {
 			l.conflicts = l.conflicts.With(slot.Member)
 			log.Warnf("%s: %s has signed two batches for slot %s: it is lying, or has lost its disk", l.Name(), l.cluster.Server(slot.Member).Name, slot)

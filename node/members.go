@@ -32,9 +32,8 @@ func (n *Node) serveMember(s *transport.Stream, service *service, channel int) {
 
 // memberAt returns the other member at the far end of a connection, if it is one.
 func (n *Node) memberAt(conn network.Conn) (identity.Member, bool) {
-	key, err := identity.PublicKeyOf(conn.RemotePeer())
-	m, isMember := n.committee.Member(key)
-	return m, err == nil && isMember && m != n.self
+	m, isMember := n.memberOf(conn.RemotePeer())
+	return m, isMember && m != n.self
 }
 
 // replace keeps one incoming stream for each channel: the latest.

@@ -3,11 +3,9 @@
 package node
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"runtime/debug"
+	"net/http"
 	"slices"
 	"sync"
 
@@ -15,7 +13,6 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bdso-project/bdso/configs"
@@ -32,8 +29,8 @@ var log = logging.Logger("bdso/node")
 type Config struct {
 	// Home holds the server's key, cluster file, settings, access rules and data.
 	Home configs.Home
-	// Listen, if it is not empty, replaces the addresses in the settings.
-	Listen []multiaddr.Multiaddr
+	// Override replaces those of the home's settings for which it is not zero.
+	Override configs.Node
 	// Targets are targets of the user's own that the server carries the legs of deals to.
 	Targets []client.Target
 	// Hooks is for this module's test clusters.
@@ -42,20 +39,25 @@ type Config struct {
 
 // A Node is a running server.
 type Node struct {
-	key       *identity.Key
-	cluster   *configs.Cluster
-	committee *identity.Committee
-	self      identity.Member
-	settings  configs.Node
-	access    *liveAccess
-	store     *store.Store
-	host      host.Host
-	lies      *lies
-	loop      *loop
-	links     []*link
-	clients   *clients
-	deals     *deals
-	changes   changes
+	membership
+	home        configs.Home
+	clusterFile []byte
+	committee   *identity.Committee
+	settings    configs.Node
+	access      *liveAccess
+	store       *store.Store
+	host        host.Host
+	book        *transport.Book
+	gossip      *gossip
+	standing    *standing
+	metrics     *metrics
+	http        *http.Server
+	lies        *lies
+	loop        *loop
+	links       []*link
+	clients     *clients
+	deals       *deals
+	changes     changes
 	// ordering is nil if ordered ledgers are off.
 	ordering *ordering
 	// stores holds store, and the ordered ledgers' own.
@@ -95,6 +97,7 @@ func Start(c Config) (*Node, error) {
 }
 
 func (n *Node) open(c Config) (err error) {
+	n.metrics, n.standing = newMetrics(), newStanding(n.committee, n.self)
 	if n.store, err = n.openStore(c.Home.DataPath(), c.Hooks.Disk); err != nil {
 		return err
 	}
@@ -110,33 +113,19 @@ func (n *Node) open(c Config) (err error) {
 	if n.host, err = transport.NewHost(n.key, n.cluster); err != nil {
 		return err
 	}
-	n.deals = newDeals(n, c)
+	n.book, n.deals = transport.NewBook(n.host, n.cluster, c.Home.AddressesPath()), newDeals(n, c)
 	n.attach()
-	return transport.Listen(n.host, n.settings.Listen)
-}
-
-func (n *Node) load(c Config) (err error) {
-	if n.key, err = c.Home.Key(); err != nil {
+	if !n.settings.NoGossip {
+		if n.gossip, err = newGossip(n); err != nil {
+			return err
+		}
+	}
+	if err := transport.Listen(n.host, n.settings.Listen); err != nil {
 		return err
 	}
-	if n.cluster, err = c.Home.Cluster(); err != nil {
-		return err
-	}
-	n.committee = n.cluster.Committee()
-	var isMember bool
-	if n.self, isMember = n.committee.Member(n.key.Public()); !isMember {
-		return fmt.Errorf("the key in %s, %s, is not a member of the cluster in %s: only members can serve", c.Home.KeyPath(), n.key, c.Home.ClusterPath())
-	}
-	if n.settings, err = c.Home.Node(); err != nil {
-		return err
-	}
-	if len(c.Listen) > 0 {
-		n.settings.Listen = c.Listen
-	} else if len(n.settings.Listen) == 0 {
-		n.settings.Listen = n.cluster.Server(n.self).Addresses
-	}
-	n.access, err = newLiveAccess(c.Home)
-	return err
+	n.book.Announce(n.key, n.announced())
+	n.metrics.observe(n)
+	return n.listenHTTP()
 }
 
 // attach gives the host its handlers, before anyone can connect.
@@ -146,6 +135,10 @@ func (n *Node) attach() {
 	if n.ordering != nil {
 		n.offer(n.ordering.service)
 	}
+	for _, job := range []chore{backupChore, checkChore} {
+		n.handle(job.protocol, n.clients.serveChore(job))
+	}
+	n.handle(transport.JoinProtocol, n.serveDirectory)
 	n.handle(transport.WatchProtocol, n.clients.serveWatch)
 	n.handle(transport.WriteProtocol, n.clients.serveWrites)
 	n.handle(transport.CarryProtocol, n.clients.serveParcels)
@@ -169,6 +162,7 @@ func (n *Node) attach() {
 
 func (n *Node) run() {
 	n.spawn(n.loop.run)
+	n.spawn(n.keepAnnouncing)
 	for _, l := range n.links {
 		n.spawn(l.run)
 	}
@@ -187,7 +181,7 @@ func (n *Node) run() {
 
 // openStore opens a store whose failure stops the server.
 func (n *Node) openStore(dir string, disk vfs.FS) (*store.Store, error) {
-	s, err := store.Open(dir, store.Owner{Cluster: n.cluster.ID(), Server: n.key.Public()}, disk)
+	s, err := store.Open(dir, n.owner(), disk)
 	if err != nil {
 		return nil, err
 	}
@@ -205,45 +199,6 @@ func (n *Node) openStore(dir string, disk vfs.FS) (*store.Store, error) {
 
 func (n *Node) others() identity.MemberSet { return n.committee.All().Without(n.self) }
 
-// enter counts the calling goroutine among those that Close waits for, unless the
-// server is stopping.
-func (n *Node) enter() bool {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if n.ctx.Err() != nil {
-		return false
-	}
-	n.wg.Add(1)
-	return true
-}
-
-func (n *Node) spawn(run func()) {
-	if n.enter() {
-		go func() {
-			defer n.wg.Done()
-			run()
-		}()
-	}
-}
-
-// handle serves a protocol. Whatever a handler does, its stream ends with it.
-func (n *Node) handle(id protocol.ID, serve func(*transport.Stream)) {
-	n.host.SetStreamHandler(id, func(raw network.Stream) {
-		s := transport.Frame(raw)
-		defer s.Abort()
-		if !n.enter() {
-			return
-		}
-		defer n.wg.Done()
-		defer func() {
-			if p := recover(); p != nil {
-				log.Errorf("a bug in the handler of %s: %v\n%s", id, p, debug.Stack())
-			}
-		}()
-		serve(s)
-	})
-}
-
 // Name returns the server's name in the cluster file.
 func (n *Node) Name() string { return n.cluster.Server(n.self).Name }
 
@@ -260,39 +215,6 @@ func (n *Node) Done() <-chan struct{} { return n.ctx.Done() }
 // Close stops the server, and returns the failure that stopped it first, if any.
 // All that it has acknowledged is already on disk.
 func (n *Node) Close() error { return n.close() }
-
-func (n *Node) shutDown() error {
-	n.mu.Lock()
-	n.stop(nil)
-	n.mu.Unlock()
-	defer n.stopWaiting()
-	var errs []error
-	for _, s := range n.stores {
-		s.StopWaiting()
-	}
-	if n.host != nil {
-		errs = append(errs, n.host.Close())
-	}
-	stopped := make(chan struct{})
-	go func() {
-		n.wg.Wait()
-		close(stopped)
-	}()
-	select {
-	case <-stopped:
-		for _, s := range n.stores {
-			errs = append(errs, s.Close())
-		}
-	case <-n.closed.Done():
-	}
-	if cause := context.Cause(n.ctx); !errors.Is(cause, context.Canceled) {
-		return cause
-	}
-	for _, s := range n.stores {
-		errs = append([]error{s.Failure()}, errs...)
-	}
-	return cmp.Or(errs...)
-}
 
 // diskFull reports whether a write is waiting for room.
 func (n *Node) diskFull() bool { return slices.ContainsFunc(n.stores, (*store.Store).Full) }

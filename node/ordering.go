@@ -1,11 +1,14 @@
 package node
 
 import (
+	"path/filepath"
+
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/node/ordered"
+	"github.com/bdso-project/bdso/node/store"
 	"github.com/bdso-project/bdso/protocols"
 )
 
@@ -23,13 +26,16 @@ func newOrdering(n *Node, c Config) (*ordering, error) {
 	for c := range ordered.Channels {
 		o.service.channels = append(o.service.channels, channel{protocol.ID(c.Protocol()), c.MaxFrame(n.committee.N()), orderedOutbox})
 	}
-	store, err := n.openStore(c.Home.OrderedPath(), c.Hooks.Disk)
+	own, err := n.openStore(c.Home.OrderedPath(), c.Hooks.Disk)
 	if err != nil {
 		return nil, err
 	}
 	o.Service, err = ordered.New(ordered.Config{
-		Committee: n.committee, Key: n.key, Store: store, Dir: c.Home.DataPath(), Fail: n.stop,
-		Applied: func(int) { n.changes.notify() },
+		Committee: n.committee, Key: n.key, Store: own, LogDir: filepath.Join(c.Home.OrderedPath(), store.LogsDir), Fail: n.stop,
+		Applied: func(records int) {
+			n.metrics.orderedEntries.Add(float64(records))
+			n.changes.notify()
+		},
 		Send: func(to identity.MemberSet, channel ordered.Channel, frame []byte) {
 			if !n.lies.mute() {
 				o.service.send(to, int(channel), frame)

@@ -27,6 +27,7 @@ func (c *clients) answerQuery(s session, number uint64) error {
 			return nil
 		}
 		reply.Call = number
+		c.metrics.count(reply)
 		return c.lies.sender(s.Stream)(pb.Marshal(reply))
 	}
 	overloaded := func() error {

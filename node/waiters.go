@@ -2,6 +2,7 @@ package node
 
 import (
 	"slices"
+	"time"
 
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -10,8 +11,9 @@ import (
 
 // A call is one request on one client's stream.
 type call struct {
-	writer *writer
-	number uint64
+	writer  *writer
+	number  uint64
+	arrived time.Time
 }
 
 // waiters holds the calls that await their request's settlement, and the replies

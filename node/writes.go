@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
@@ -12,7 +13,7 @@ import (
 // A writer is a client's stream of requests.
 type writer struct {
 	session
-	lies   *lies
+	node   *Node
 	outbox *transport.Outbox
 	// cancel ends the stream without waiting for the network.
 	cancel context.CancelFunc
@@ -24,7 +25,10 @@ type writer struct {
 
 // reply queues a reply. It never waits: a client that reads nothing loses its stream.
 func (c call) reply(reply *pb.Reply) {
-	if reply = c.writer.lies.reply(nil, reply); reply != nil {
+	if c.writer.node.metrics.count(reply); reply.GetStored() != nil {
+		c.writer.node.metrics.latency.Observe(time.Since(c.arrived).Seconds())
+	}
+	if reply = c.writer.node.lies.reply(nil, reply); reply != nil {
 		reply.Call = c.number
 		if !c.writer.outbox.Push(pb.Marshal(reply)) {
 			c.writer.cancel()
@@ -45,12 +49,12 @@ func (c *clients) serveCalls(s *transport.Stream, check checker) {
 		ctx, cancel := context.WithCancel(c.ctx)
 		defer cancel()
 		context.AfterFunc(ctx, s.Abort)
-		w := &writer{session: s, lies: c.lies, outbox: transport.NewOutbox(clientOutbox), cancel: cancel, requests: map[protocols.Digest]struct{}{}}
+		w := &writer{session: s, node: c.Node, outbox: transport.NewOutbox(clientOutbox), cancel: cancel, requests: map[protocols.Digest]struct{}{}}
 		c.spawn(func() {
 			defer cancel()
 			_ = w.outbox.Pump(ctx, c.lies.sender(s.Stream))
 		})
-		for number := uint64(1); c.takeCall(call{w, number}, check) == nil; {
+		for number := uint64(1); c.takeCall(call{writer: w, number: number}, check) == nil; {
 			number++
 		}
 		c.submit(clientEvent{call: call{writer: w}})
@@ -61,7 +65,7 @@ func (c *clients) serveCalls(s *transport.Stream, check checker) {
 func (c *clients) takeCall(call call, check checker) error {
 	s := call.writer.session
 	size, err := s.next(protocols.MaxRequestSize)
-	if errors.Is(err, transport.ErrTooLarge) {
+	if call.arrived = time.Now(); errors.Is(err, transport.ErrTooLarge) {
 		call.reply(protocols.Refuse(protocols.Invalid, err.Error()).Reply())
 		s.Linger()
 	}

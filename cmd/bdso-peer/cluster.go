@@ -90,8 +90,8 @@ func (a *app) printCluster(c *configs.Cluster) error {
 	j, ordered := describeCluster(c), map[bool]string{true: "on", false: "off"}
 	text := fmt.Sprintf("Cluster %s\n%d servers, of which %d may lie; a quorum is %d; ordered ledgers are %s", j.ID, len(j.Members), j.F, j.Quorum, ordered[j.Ordered])
 	for _, m := range j.Members {
-		for _, address := range m.Addresses {
-			text += fmt.Sprintf("\n  %s  %s/p2p/%s", m.Name, address, m.ID)
+		for _, address := range (configs.Server{Key: m.ID, Addresses: m.Addresses}).PublicAddresses() {
+			text += "\n  " + m.Name + "  " + address
 		}
 	}
 	return emit(a.out, j, text)

@@ -49,6 +49,9 @@ func initCluster(t *testing.T, servers int, flags ...string) *cluster {
 			}
 		}
 	})
+	if os.Getenv("BDSO_TEST_NO_GOSSIP") != "" {
+		flags = append(flags, "--no-gossip")
+	}
 	c.must(append([]string{"init", "--dir", string(c.dir), "--servers", strconv.Itoa(servers), "--base-port", strconv.Itoa(port)}, flags...)...)
 	return c
 }

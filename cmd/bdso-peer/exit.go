@@ -8,6 +8,7 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/bdso-project/bdso/node"
 	"github.com/bdso-project/bdso/node/client"
 )
 
@@ -25,11 +26,16 @@ const (
 // errNo is the answer "no", which the command has already printed.
 var errNo = errors.New("no")
 
+// A noError is the answer "no", with its reason.
+type noError struct{ error }
+
+func (e noError) Unwrap() error { return e.error }
+
 func exitCodeOf(err error) exitCode {
 	switch {
 	case err == nil:
 		return exitDone
-	case errors.Is(err, errNo), errors.Is(err, errInvalidReceipt), errors.Is(err, client.ErrNotFound):
+	case errors.Is(err, errNo), errors.As(err, new(noError)), errors.Is(err, errInvalidReceipt), errors.Is(err, client.ErrNotFound):
 		return exitNo
 	case errors.Is(err, client.ErrNoQuorum):
 		return exitNoQuorum
@@ -47,6 +53,8 @@ func report(err error) exitCode {
 	switch {
 	case code == exitInterrupted:
 		notef("interrupted")
+	case errors.Is(err, node.ErrDamaged):
+		notef("%v. Restore a backup, or remove the data directory and let the server catch up", err)
 	case err != nil && !errors.Is(err, errNo):
 		notef("%v", err)
 	}

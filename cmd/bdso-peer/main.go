@@ -71,7 +71,8 @@ func (a *app) root() *cobra.Command {
 	group("records", "Records:", a.addCommand(), a.getCommand(), a.hasCommand(), a.catCommand(), a.watchCommand(), a.lsCommand(),
 		a.ledgerCommand(), a.receiptCommand(), a.verifyCommand())
 	group("deals", "Deals:", a.dealCommand(), a.helperCommand())
-	group("servers", "Keys and servers:", a.keygenCommand(), a.idCommand(), a.serveCommand(), a.statusCommand(), a.accessCommand(), a.clusterCommand())
+	group("servers", "Keys and servers:", a.keygenCommand(), a.idCommand(), a.clusterCommand(), a.joinCommand(), a.serveCommand(), a.statusCommand(),
+		a.healthCommand(), a.accessCommand(), a.backupCommand(), a.restoreCommand(), a.checkCommand())
 	root.AddCommand(a.versionCommand())
 	return root
 }

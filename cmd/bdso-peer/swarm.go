@@ -31,6 +31,7 @@ func (l *layoutFlags) addTo(cmd *cobra.Command, dirUsage string) {
 	flags.StringVar((*string)(&l.dir), "dir", "", dirUsage)
 	flags.IntVar(&l.Servers, "servers", 4, "how many servers")
 	flags.IntVar(&l.faults, "faults", 0, faultsUsage)
+	flags.BoolVar(&l.NoGossip, "no-gossip", false, "switch gossipsub off; nothing depends on it")
 	flags.IntVar(&l.BasePort, "base-port", defaultBasePort, "the first server's port on 127.0.0.1")
 }
 

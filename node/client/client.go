@@ -49,10 +49,13 @@ type Client struct {
 	key       *identity.Key
 	timeout   time.Duration
 	host      host.Host
-	hello     []byte
-	warn      func(string)
-	targets   targets
-	journals  journals
+	book      *transport.Book
+	// addressCache is where the book is kept, if anywhere.
+	addressCache string
+	hello        []byte
+	warn         func(string)
+	targets      targets
+	journals     journals
 
 	writes, reads, carries []*lane
 	// These say whom to ask first for a write, for records and for receipts.
@@ -76,7 +79,9 @@ func Open(home configs.Home, options ...Option) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	inHome := func(c *Client) { c.journals.dir, c.targets.home = home.JournalPath(), home }
+	inHome := func(c *Client) {
+		c.journals.dir, c.addressCache, c.targets.home = home.JournalPath(), home.AddressesPath(), home
+	}
 	return New(cluster, key, append([]Option{inHome}, options...)...)
 }
 
@@ -96,6 +101,7 @@ func New(cluster *configs.Cluster, key *identity.Key, options ...Option) (*Clien
 	if c.host, err = transport.NewHost(identity.GenerateKey(), cluster); err != nil {
 		return nil, err
 	}
+	c.book = transport.NewBook(c.host, cluster, c.addressCache)
 	c.hello = transport.ClientHello(cluster.ID(), key, c.host.ID())
 	c.ctx, c.stop = context.WithCancel(context.Background())
 	for m := range c.committee.All().Members() {

@@ -100,7 +100,7 @@ func (l *lane) connected() bool {
 
 func (l *lane) run() {
 	c := l.client
-	s, err := transport.Open(c.ctx, c.host, c.committee.Key(l.member).PeerID(), l.protocol, c.hello)
+	s, err := c.book.Open(c.ctx, l.member, l.protocol, c.hello)
 	if err != nil {
 		l.fail(err, redialPause)
 		return

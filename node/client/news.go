@@ -49,7 +49,7 @@ func (c *Client) subscribe(ctx context.Context) *news {
 
 func (n *news) listen(ctx context.Context, m identity.Member) {
 	c := n.client
-	s, err := transport.Open(ctx, c.host, c.committee.Key(m).PeerID(), transport.WatchProtocol, c.hello)
+	s, err := c.book.Open(ctx, m, transport.WatchProtocol, c.hello)
 	if err != nil {
 		return
 	}

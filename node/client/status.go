@@ -73,15 +73,15 @@ func (c *Client) Status(ctx context.Context) ([]ServerStatus, error) {
 	return statuses, failure
 }
 
-func (c *Client) askStatus(ctx context.Context, s *ServerStatus) (err error) {
+func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
 	m, _ := c.committee.Member(s.Key)
 	query := pb.Marshal(&pb.Query{Of: &pb.Query_Status{Status: &pb.Empty{}}})
-	var reply *pb.Reply
-	for range 2 { // The first call may have to dial, so it is the second that is timed.
-		began := time.Now()
-		if reply, err = c.reads[m].once(ctx, query); err != nil {
-			break
-		}
+	reply, err := c.reads[m].once(ctx, query)
+	if err != nil { // It may have moved, which the others are now being asked about.
+		sleep(ctx, 2*redialPause)
+	}
+	if began := time.Now(); ctx.Err() == nil { // The first call had to dial, so it is the second that is timed.
+		reply, err = c.reads[m].once(ctx, query)
 		s.RoundTrip = time.Since(began)
 	}
 	if err == nil && reply.GetStatus() == nil {

@@ -64,7 +64,7 @@ func (a *admissions) run() {
 // verify checks an admission, unless the pool holds that very one.
 func (a *admissions) verify(m *pb.Admission) (*admission, error) {
 	requests, err := protocols.SplitHashes[protocols.Digest](m.GetRequests(), maxAdmitted)
-	member, isMember := a.memberOf(uint64(m.GetMember()) + 1)
+	member, isMember := memberOf(a.Committee, uint64(m.GetMember())+1)
 	if err != nil || len(requests) == 0 || !isMember || len(m.GetSignature()) != identity.SignatureSize || pb.HasUnknown(m) {
 		return nil, errors.New("an admission is malformed")
 	}

@@ -13,6 +13,7 @@ import (
 	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
@@ -37,20 +38,38 @@ type chain struct {
 	closed   bool
 }
 
-func openChain(s *Service) (c *chain, err error) {
-	c = &chain{Service: s, sequence: replica.NewSequence(s.Store)}
-	if value, found := s.Store.Get([]byte(heightKey)); found {
-		if len(value) != 8 {
-			return nil, errors.New("the store of the ordered ledgers is damaged")
-		}
-		c.height.Store(binary.BigEndian.Uint64(value))
-		last, err := readDecision(s.Store, c.height.Load())
-		if err != nil {
-			return nil, err
-		}
+func openChain(s *Service) (*chain, error) {
+	c := &chain{Service: s, sequence: replica.NewSequence(s.Store)}
+	height, err := readHeight(s.Store)
+	if err == nil && height > 0 {
+		var last *pb.Decision
+		last, err = readDecision(s.Store, height)
 		c.last = decisionOf(last)
 	}
-	return c, c.sequence.Err()
+	c.height.Store(height)
+	return c, cmp.Or(err, c.sequence.Err())
+}
+
+func readHeight(storage protocols.Reader) (uint64, error) {
+	value, found := storage.Get([]byte(heightKey))
+	if !found {
+		return 0, storage.Err()
+	} else if len(value) != 8 {
+		return 0, errors.New("the store of the ordered ledgers is damaged")
+	}
+	return binary.BigEndian.Uint64(value), nil
+}
+
+// Check verifies that a quorum has signed every decision in a service's store.
+func Check(storage protocols.Reader, committee *identity.Committee) error {
+	height, err := readHeight(storage)
+	for sequence := uint64(1); err == nil && sequence <= height; sequence++ {
+		var d *pb.Decision
+		if d, err = readDecision(storage, sequence); err == nil {
+			err = verifyDecision(committee, decisionOf(d))
+		}
+	}
+	return err
 }
 
 func (c *chain) close() {

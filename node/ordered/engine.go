@@ -79,7 +79,7 @@ func (e *engine) run(dir string) error {
 }
 
 func (e *engine) start(dir string, heartbeats, viewChanges <-chan time.Time) error {
-	file, entries, err := wal.InitializeAndReadAll(e, dir, wal.DefaultOptions())
+	file, entries, err := wal.InitializeAndReadAll(e, dir, &wal.Options{FileSizeBytes: logFileSize})
 	if err != nil {
 		return fmt.Errorf("cannot open the log in %s: %w", dir, err)
 	}
@@ -158,7 +158,7 @@ func (e *engine) SendConsensus(to uint64, message *bftpb.Message) {
 	if message != e.lastMessage {
 		e.lastMessage, e.lastFrame = message, pb.Marshal(message)
 	}
-	if m, isMember := e.memberOf(to); isMember && e.life.Err() == nil {
+	if m, isMember := memberOf(e.Committee, to); isMember && e.life.Err() == nil {
 		e.Send(m.Set(), Consensus, e.lastFrame)
 		if !isUrgent(message) {
 			e.sent[m] = append(e.sent[m], e.lastFrame)
@@ -178,7 +178,7 @@ func (e *engine) resend(to identity.Member) {
 // SendTransaction is for SmartBFT, which calls it when the leader is slow to propose a
 // request. The leader may lack it, or its admissions.
 func (e *engine) SendTransaction(to uint64, ticket []byte) {
-	leader, isMember := e.memberOf(to)
+	leader, isMember := memberOf(e.Committee, to)
 	for _, w := range e.pool.lookup(ticket) {
 		forward := &pb.Forward{Request: w.request.Bytes}
 		for _, a := range w.admissions {

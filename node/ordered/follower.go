@@ -119,7 +119,7 @@ func (f *follower) onDecisions(from identity.Member, encoded []*pb.Decision) err
 	decisions := make([]types.Decision, len(encoded))
 	for i, m := range encoded {
 		decisions[i] = decisionOf(m)
-		if err := f.verifyDecision(decisions[i]); err != nil {
+		if err := verifyDecision(f.Committee, decisions[i]); err != nil {
 			return err
 		}
 	}
@@ -130,17 +130,17 @@ func (f *follower) onDecisions(from identity.Member, encoded []*pb.Decision) err
 	return nil
 }
 
-func (s *Service) verifyDecision(d types.Decision) error {
+func verifyDecision(committee *identity.Committee, d types.Decision) error {
 	digest := digestOf(d.Proposal)
 	var signers identity.MemberSet
 	for _, signature := range d.Signatures {
-		m, _ := s.memberOf(signature.ID)
-		if _, err := s.verifyCommit(signature, digest); err != nil || signers.Has(m) {
+		m, _ := memberOf(committee, signature.ID)
+		if _, err := verifyCommit(committee, signature, digest); err != nil || signers.Has(m) {
 			return errors.New("a decision has a bad signature")
 		}
 		signers = signers.With(m)
 	}
-	if signers.Len() < s.Committee.Quorum() {
+	if signers.Len() < committee.Quorum() {
 		return errors.New("a decision has too few signatures")
 	}
 	return nil

@@ -41,6 +41,9 @@ const (
 	// that has reconnected: those of one proposal, and one more.
 	maxResent = 4
 
+	// logFileSize is the size at which SmartBFT starts a new file of its log.
+	logFileSize = 16 << 20
+
 	// heightPeriod is how often a server tells the others its height.
 	heightPeriod = 100 * time.Millisecond
 	// pullTimeout is how long a member first gets to send decisions. It doubles each time.

@@ -119,21 +119,21 @@ func (e *engine) SignProposal(p types.Proposal, auxiliary []byte) *types.Signatu
 
 // VerifyConsenterSig is for SmartBFT.
 func (e *engine) VerifyConsenterSig(s types.Signature, p types.Proposal) ([]byte, error) {
-	return e.verifyCommit(s, e.chain.proposals.open(p).digest())
+	return verifyCommit(e.Committee, s, e.chain.proposals.open(p).digest())
 }
 
-func (s *Service) verifyCommit(signature types.Signature, proposal protocols.Digest) (auxiliary []byte, err error) {
+func verifyCommit(committee *identity.Committee, signature types.Signature, proposal protocols.Digest) (auxiliary []byte, err error) {
 	auxiliary, matches := bytes.CutPrefix(signature.Msg, proposal[:])
 	if !matches || len(auxiliary) > maxAuxiliary {
 		return nil, errors.New("the signature is for another proposal")
 	}
-	return auxiliary, s.verifySignature(identity.PurposeCommit, signature, signature.Msg)
+	return auxiliary, verifySignature(committee, identity.PurposeCommit, signature, signature.Msg)
 }
 
-func (s *Service) verifySignature(purpose identity.Purpose, signature types.Signature, message []byte) error {
-	m, isMember := s.memberOf(signature.ID)
+func verifySignature(committee *identity.Committee, purpose identity.Purpose, signature types.Signature, message []byte) error {
+	m, isMember := memberOf(committee, signature.ID)
 	if !isMember || len(signature.Value) != identity.SignatureSize ||
-		!s.Committee.Key(m).Verify(purpose, s.Committee.ID(), message, identity.Signature(signature.Value)) {
+		!committee.Key(m).Verify(purpose, committee.ID(), message, identity.Signature(signature.Value)) {
 		return errors.New("the signature is wrong")
 	}
 	return nil
@@ -154,5 +154,5 @@ func (e *engine) Sign(message []byte) []byte {
 // VerifySignature is for SmartBFT.
 func (e *engine) VerifySignature(s types.Signature) error {
 	digest := sha256.Sum256(s.Msg)
-	return e.verifySignature(identity.PurposeView, s, digest[:])
+	return verifySignature(e.Committee, identity.PurposeView, s, digest[:])
 }

@@ -6,7 +6,6 @@ package ordered
 import (
 	"context"
 	"errors"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -48,9 +47,9 @@ func (c Channel) MaxFrame(n int) int {
 type Config struct {
 	Committee *identity.Committee
 	Key       *identity.Key
-	// Store is for this service alone. Dir is where it keeps SmartBFT's log.
-	Store *store.Store
-	Dir   string
+	// Store is for this service alone. LogDir is where it keeps SmartBFT's log.
+	Store  *store.Store
+	LogDir string
 	// Send queues a frame for some other members, or drops it. It must not wait.
 	Send func(to identity.MemberSet, channel Channel, frame []byte)
 	// Applied is told of each decision once it is synced, with how many records it added.
@@ -118,7 +117,7 @@ func (s *Service) Close() {
 func (s *Service) supervise() {
 	for s.ctx.Err() == nil {
 		e := newEngine(s)
-		err := e.run(filepath.Join(s.Dir, "consensus"))
+		err := e.run(s.LogDir)
 		if s.ctx.Err() == nil {
 			log.Errorf("ordered ledgers have stopped, and will start again: %s", protocols.Printable(err.Error()))
 			s.sleep(restartPause)
@@ -163,6 +162,6 @@ func (s *Service) Leading() bool {
 // SmartBFT numbers its nodes from 1.
 func idOf(m identity.Member) uint64 { return uint64(m) + 1 }
 
-func (s *Service) memberOf(id uint64) (identity.Member, bool) {
-	return identity.Member(id - 1), id >= 1 && id <= uint64(s.Committee.N())
+func memberOf(committee *identity.Committee, id uint64) (identity.Member, bool) {
+	return identity.Member(id - 1), id >= 1 && id <= uint64(committee.N())
 }

@@ -30,7 +30,7 @@ type Owner struct {
 // errors complete a sentence that starts with the directory.
 func (s *Store) claim(owner Owner) error {
 	value, found := s.Get([]byte(ownerKey))
-	if !found {
+	if !found && !s.readOnly && s.Err() == nil {
 		s.Set([]byte(ownerKey), slices.Concat(binary.BigEndian.AppendUint32(nil, formatVersion), owner.Cluster[:], owner.Server[:]))
 		if err := s.Commit(); err != nil {
 			return fmt.Errorf("cannot be set up: %w", err)
@@ -48,7 +48,7 @@ func (o Owner) check(mark []byte) error {
 		}
 	}
 	if len(mark) != clusterEnd+len(o.Server) {
-		return errors.New("is damaged: its owner's mark cannot be read")
+		return fmt.Errorf("%w: its owner's mark cannot be read", ErrDamaged)
 	}
 	if cluster := identity.ClusterID(mark[versionSize:]); cluster != o.Cluster {
 		return fmt.Errorf("belongs to another cluster, %s, and cluster.toml describes %s", cluster, o.Cluster)
@@ -64,16 +64,20 @@ func makeDir(disk vfs.FS, dir string) error {
 	if err := disk.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	parent, err := disk.OpenDir(disk.PathDir(dir))
+	return syncDir(disk, disk.PathDir(dir))
+}
+
+func syncDir(disk vfs.FS, dir string) error {
+	d, err := disk.OpenDir(dir)
 	if err != nil {
 		return err
 	}
-	return errors.Join(parent.Sync(), parent.Close())
+	return errors.Join(d.Sync(), d.Close())
 }
 
 func describeLock(dir string, err error) error {
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EROFS) || errors.Is(err, fs.ErrPermission) {
 		return fmt.Errorf("cannot use data directory %s: %w", dir, err)
 	}
-	return fmt.Errorf("data directory %s is locked: another server is using it (%w)", dir, err)
+	return fmt.Errorf("data directory %s %w: another server is using it", dir, ErrLocked)
 }

@@ -6,6 +6,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync"
@@ -18,6 +19,13 @@ import (
 
 var log = logging.Logger("bdso/store")
 
+var (
+	// ErrLocked marks a data directory that another process is using.
+	ErrLocked = errors.New("is locked")
+	// ErrDamaged marks data that is not as it was written.
+	ErrDamaged = errors.New("is damaged")
+)
+
 const (
 	// memTableSize and cacheSize set most of a server's memory, in bytes. Pebble
 	// counts the memtables against the cache.
@@ -29,11 +37,12 @@ const (
 // goroutine, which also calls Commit.
 type Store struct {
 	reader
-	dir   string
-	db    *pebble.DB
-	lock  *pebble.Lock
-	disk  *patientFS
-	batch *pebble.Batch
+	dir      string
+	readOnly bool
+	db       *pebble.DB
+	lock     *pebble.Lock
+	disk     *patientFS
+	batch    *pebble.Batch
 
 	mu      sync.Mutex
 	durable *snapshot
@@ -50,7 +59,16 @@ func Open(dir string, owner Owner, fs vfs.FS) (*Store, error) {
 	if fs == nil {
 		fs = vfs.Default
 	}
-	s := &Store{dir: dir, disk: newPatientFS(fs, dir), failed: make(chan struct{})}
+	return open(dir, owner, fs, false)
+}
+
+// OpenReadOnly is like [Open] for a directory that exists, and changes nothing in it.
+func OpenReadOnly(dir string, owner Owner) (*Store, error) {
+	return open(dir, owner, vfs.Default, true)
+}
+
+func open(dir string, owner Owner, fs vfs.FS, readOnly bool) (*Store, error) {
+	s := &Store{dir: dir, readOnly: readOnly, disk: newPatientFS(fs, dir), failed: make(chan struct{})}
 	if err := s.open(); err != nil {
 		return nil, err
 	}
@@ -58,7 +76,8 @@ func Open(dir string, owner Owner, fs vfs.FS) (*Store, error) {
 	s.source = s.batch
 	s.publish()
 	if err := s.claim(owner); err != nil {
-		return nil, errors.Join(fmt.Errorf("data directory %s %w", dir, err), s.Close())
+		_ = s.Close()
+		return nil, fmt.Errorf("data directory %s %w", dir, err)
 	}
 	s.disk.patient.Store(true)
 	return s, nil
@@ -71,6 +90,10 @@ func (s *Store) open() (err error) {
 	if s.lock, err = pebble.LockDirectory(s.dir, s.disk); err != nil {
 		return describeLock(s.dir, err)
 	}
+	if err := s.unseal(); err != nil {
+		_ = s.lock.Close()
+		return err
+	}
 	opened := make(chan error, 1)
 	go func() { // Pebble reports some failures by a call that must not return.
 		var err error
@@ -82,15 +105,18 @@ func (s *Store) open() (err error) {
 	case <-s.failed:
 		return s.failure
 	}
-	if err != nil {
-		return errors.Join(fmt.Errorf("cannot open data directory %s: %w", s.dir, err), s.lock.Close())
+	if err == nil {
+		return nil
 	}
-	return nil
+	if _ = s.lock.Close(); pebble.IsCorruptionError(err) || s.readOnly {
+		return fmt.Errorf("data directory %s %w: %w", s.dir, ErrDamaged, err)
+	}
+	return fmt.Errorf("cannot open data directory %s: %w", s.dir, err)
 }
 
 func (s *Store) options() *pebble.Options {
 	o := &pebble.Options{
-		FS: s.disk, Lock: s.lock, Logger: logger{s},
+		FS: s.disk, Lock: s.lock, Logger: logger{s}, ReadOnly: s.readOnly,
 		// Named, so that a newer Pebble does not move the format by itself.
 		FormatMajorVersion:          pebble.FormatTableFormatV6,
 		CacheSize:                   cacheSize,
@@ -100,7 +126,9 @@ func (s *Store) options() *pebble.Options {
 		L0StopWritesThreshold:       64,
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) { log.Errorf("storage: %v", err) },
-			DataCorruption:  func(info pebble.DataCorruptionInfo) { s.fail(fmt.Errorf("%s is damaged: %w", info.Path, info.Details)) },
+			DataCorruption: func(info pebble.DataCorruptionInfo) {
+				s.fail(fmt.Errorf("%s %w: %w", info.Path, ErrDamaged, info.Details))
+			},
 		},
 	}
 	o.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
@@ -115,6 +143,9 @@ func (s *Store) Append(key, more []byte) { s.note(s.batch.Merge(key, more, nil))
 
 // Delete is part of [protocols.Writer].
 func (s *Store) Delete(key []byte) { s.note(s.batch.Delete(key, nil)) }
+
+// Dirty reports whether there are changes to commit.
+func (s *Store) Dirty() bool { return !s.batch.Empty() }
 
 // Commit makes all changes since the last commit durable, all or none. It waits
 // while the disk is full. On any other failure it returns an error, or else never
@@ -179,7 +210,11 @@ func (s *Store) Close() error {
 	closed := make(chan error, 1)
 	go func() {
 		s.release(s.durable)
-		closed <- errors.Join(s.batch.Close(), s.db.Close(), s.lock.Close())
+		err := cmp.Or(s.batch.Close(), s.db.Close())
+		if err == nil {
+			s.seal()
+		}
+		closed <- cmp.Or(err, s.lock.Close())
 	}()
 	select {
 	case err := <-closed:

@@ -12,7 +12,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 )
 
-func open(t *testing.T, dir string, fs vfs.FS) *Store {
+func mustOpen(t *testing.T, dir string, fs vfs.FS) *Store {
 	t.Helper()
 	s, err := Open(dir, Owner{}, fs)
 	if err != nil {
@@ -31,7 +31,7 @@ func sees(s *Store, key string) bool {
 func TestAViewShowsAWriteOnlyOnceItIsSynced(t *testing.T) {
 	syncing, proceed := make(chan struct{}), make(chan struct{})
 	var hold atomic.Bool
-	s := open(t, "data", errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
+	s := mustOpen(t, "data", errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
 		if op.Kind == errorfs.OpFileSyncData && hold.Swap(false) {
 			close(syncing)
 			<-proceed
@@ -63,13 +63,13 @@ func TestADirectoryServesOneOwnerAndKnownVersions(t *testing.T) {
 			t.Errorf("got %v, want %q", err, want)
 		}
 	}
-	s := open(t, dir, nil)
+	s := mustOpen(t, dir, nil)
 	refused(Owner{}, "is locked")
 	_ = s.Close()
 	refused(Owner{Cluster: identity.ClusterID{1}}, "another cluster")
 	refused(Owner{Server: identity.PublicKey{1}}, "another server")
 
-	s = open(t, dir, nil)
+	s = mustOpen(t, dir, nil)
 	s.Set([]byte(ownerKey), []byte{0, 0, 0, formatVersion + 1})
 	if err := errors.Join(s.Commit(), s.Close()); err != nil {
 		t.Fatal(err)

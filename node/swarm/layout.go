@@ -43,17 +43,16 @@ type Layout struct {
 	Open bool
 	// Ordered switches ordered ledgers on.
 	Ordered bool
+	// NoGossip switches gossipsub off.
+	NoGossip bool
 }
-
-// httpOffset is how far above its libp2p port a server's HTTP port is.
-const httpOffset = 100
 
 // Init writes the homes of a new cluster. It overwrites nothing.
 func (d Dir) Init(l Layout) (*configs.Cluster, error) {
 	if l.Servers < 1 || l.Servers > identity.MaxMembers {
 		return nil, fmt.Errorf("a cluster has 1 to %d servers, not %d", identity.MaxMembers, l.Servers)
 	}
-	if highest := 65536 - httpOffset - l.Servers; l.BasePort < 1 || l.BasePort > highest {
+	if highest := 65536 - configs.HTTPOffset - l.Servers; l.BasePort < 1 || l.BasePort > highest {
 		return nil, fmt.Errorf("the base port must be from 1 to %d, not %d", highest, l.BasePort)
 	}
 	keys, servers := make([]*identity.Key, l.Servers+1), make([]configs.Server, l.Servers)
@@ -81,11 +80,12 @@ func (d Dir) Init(l Layout) (*configs.Cluster, error) {
 		return nil, err
 	}
 	for i, s := range cluster.Servers() {
-		home := d.Home(s.Name)
+		home, settings := d.Home(s.Name), configs.Node{Listen: s.Addresses, NoGossip: l.NoGossip}
+		settings.HTTP = settings.HTTPAddress()
 		if err := cmp.Or(
 			home.CreateKey(keys[i]),
 			home.CreateCluster(cluster),
-			configs.CreateFile(home.NodePath(), configs.Node{Listen: s.Addresses}.Encode(), 0o644),
+			configs.CreateFile(home.NodePath(), settings.Encode(), 0o644),
 			configs.CreateFile(home.AccessPath(), access.Encode(), 0o644),
 		); err != nil {
 			return nil, err
@@ -117,7 +117,7 @@ func (d Dir) checkUnused(cluster *configs.Cluster) error {
 // machine away from it until release is called. The ports lie below those that the
 // system hands out, so a server that is stopped finds its port free again.
 func ReservePorts() (base int, release func(), err error) {
-	const first, block, blocks = 12000, 2 * httpOffset, 100
+	const first, block, blocks = 12000, 2 * configs.HTTPOffset, 100
 	for _, i := range rand.Perm(blocks) {
 		base = first + i*block
 		var marker net.Listener

@@ -64,6 +64,9 @@ type Message struct {
 	size     int
 }
 
+// Progress returns what a message on the Progress channel reports.
+func (m *Message) Progress() brb.Progress { return m.progress }
+
 // Decode checks a member's frame. It is safe to call from any goroutine, and the
 // result keeps data.
 func Decode(committee *identity.Committee, channel Channel, data []byte) (*Message, error) {

@@ -1,0 +1,42 @@
+# Prometheus alert rules for one bdso server, scraped as the job "bdso".
+groups:
+  - name: bdso
+    rules:
+      - alert: BdsoDown
+        expr: up{job="bdso"} == 0
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "The server is not running. The cluster has one fault fewer to spare."}
+      - alert: BdsoNotReady
+        expr: bdso_ready == 0
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: "The server cannot take part in writes. /readyz says why."}
+      - alert: BdsoPeerUnreachable
+        expr: bdso_peer_up == 0
+        for: 10m
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.peer }} cannot be reached. Tell its operator."}
+      - alert: BdsoPeerBehind
+        expr: min_over_time(bdso_peer_lag_batches[10m]) > 1000
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.peer }} is not catching up."}
+      - alert: BdsoEquivocation
+        expr: increase(bdso_equivocations_total[1h]) > 0
+        labels: {severity: page}
+        annotations: {summary: "{{ $labels.peer }} has signed two batches for one slot: it is lying, or has lost its disk."}
+      - alert: BdsoDiskFillingUp
+        expr: bdso_disk_full == 1 or predict_linear(bdso_disk_free_bytes[6h], 3 * 86400) < 0
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: "The disk is full, or will be within three days. Nothing can be deleted, so add room."}
+      - alert: BdsoOverloaded
+        expr: rate(bdso_refusals_total{reason="overloaded"}[10m]) > 1
+        for: 10m
+        labels: {severity: ticket}
+        annotations: {summary: "Clients are being told to slow down."}
+      - alert: BdsoSlowWrites
+        expr: histogram_quantile(0.99, rate(bdso_request_seconds_bucket[10m])) > 2
+        for: 10m
+        labels: {severity: ticket}
+        annotations: {summary: "One write in a hundred takes over two seconds."}

@@ -1,0 +1,51 @@
+package transport
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// JoinProtocol has no greeting. The server sends anyone its directory: the cluster file, and the
+// members' address records.
+const JoinProtocol protocol.ID = "/bdso/join/1.0.0"
+
+const (
+	directoryVersion = 1
+	maxDirectory     = 1 << 20
+)
+
+// ParseDirectory decodes a directory. Nothing in it is checked yet.
+func ParseDirectory(data []byte) (*pb.Directory, error) {
+	d := new(pb.Directory)
+	if pb.Unmarshal(data, d, identity.MaxMembers*(MaxAddresses+4)+2) != nil || len(d.GetRecords()) > identity.MaxMembers || d.GetVersion() != directoryVersion {
+		return nil, errors.New("its directory is malformed, or of a newer version")
+	}
+	return d, nil
+}
+
+// FetchDirectory gets a server's directory.
+func FetchDirectory(ctx context.Context, h host.Host, from peer.ID) (*pb.Directory, error) {
+	ctx, cancel := context.WithTimeout(ctx, openTimeout)
+	defer cancel()
+	raw, err := h.NewStream(network.WithForceDirectDial(ctx, "known server"), from, JoinProtocol)
+	if err != nil {
+		return nil, Explain(err)
+	}
+	s := Frame(raw)
+	defer s.Abort()
+	defer context.AfterFunc(ctx, s.Abort)()
+	frame, err := s.Receive(maxDirectory, openTimeout)
+	if err != nil {
+		return nil, Explain(cmp.Or(ctx.Err(), err))
+	}
+	return ParseDirectory(frame)
+}

@@ -1,0 +1,54 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+
+	"github.com/cockroachdb/pebble/v2/sstable"
+)
+
+// Size returns the bytes that the store takes on disk.
+func (s *Store) Size() uint64 { return s.db.Metrics().DiskSpaceUsage() }
+
+// Free returns the bytes that are left on its disk, or 0 if that cannot be told.
+func (s *Store) Free() uint64 {
+	usage, _ := s.disk.GetDiskUsage(s.dir)
+	return usage.AvailBytes
+}
+
+// CheckFiles reads every block of every table, and checks it against its checksum. Reading all keys
+// would not: it passes over filters, and over values that newer ones have replaced.
+func (s *Store) CheckFiles() error {
+	levels, err := s.db.SSTables()
+	for _, level := range levels {
+		for _, table := range level {
+			path := s.disk.PathJoin(s.dir, table.BackingSSTNum.String()+".sst")
+			// A running server may have compacted the table away since it was listed.
+			if err := s.checkTable(path); err != nil && (s.readOnly || !errors.Is(err, fs.ErrNotExist)) {
+				return fmt.Errorf("%s: %w", path, err)
+			}
+		}
+	}
+	return err
+}
+
+func (s *Store) checkTable(path string) error {
+	file, err := s.disk.Open(path)
+	if err != nil {
+		return err
+	}
+	readable, err := sstable.NewSimpleReadable(file)
+	if err != nil {
+		return errors.Join(err, file.Close())
+	}
+	options := s.options()
+	options.EnsureDefaults()
+	reader, err := sstable.NewReader(context.Background(), readable, options.MakeReaderOptions())
+	if err != nil {
+		_ = readable.Close()
+		return err
+	}
+	return errors.Join(reader.ValidateBlockChecksums(), reader.Close())
+}

@@ -1,0 +1,97 @@
+package state
+
+import (
+	"bytes"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/ledger"
+)
+
+// Census counts what a check has gone through.
+type Census struct {
+	Requests uint64 `json:"requests"`
+	Batches  uint64 `json:"batches"`
+	Records  uint64 `json:"records"`
+	Entries  uint64 `json:"entries"`
+}
+
+// Check verifies every signature, hash and chain in the state, and that its parts agree with each
+// other. Err reports what it finds.
+func (v *View) Check(committee *identity.Committee) (c Census) {
+	v.Broadcasts(committee)
+	v.Pending()
+	for next := v.NextPlace(); Place(c.Requests) < next && v.Err() == nil; c.Requests++ {
+		v.checkRequest(committee, Place(c.Requests))
+	}
+	for _, last := range v.Progress(committee) {
+		for number := uint64(1); number <= last.Number && v.Err() == nil; number++ {
+			v.checkBatch(committee, last.At(number))
+			c.Batches++
+		}
+	}
+	v.ScanNames(nil, func(key []byte) bool {
+		switch o, err := protocols.ParseObjectKey(string(key)); {
+		case err != nil:
+			v.damaged(key)
+		case o.Kind == protocols.KindAdd:
+			c.Records += v.checkSet(o.Name)
+		default:
+			c.Entries += v.checkLedger(o)
+		}
+		return v.Err() == nil
+	})
+	v.scanAbove([]byte{tagDeal}, nil, len(protocols.DealID{}), func(id []byte) bool { return v.Deal(protocols.DealID(id)) != nil })
+	return c
+}
+
+func (v *View) checkRequest(committee *identity.Committee, place Place) {
+	digest, held := v.At(place)
+	verified, err := protocols.VerifyRequest(committee.ID(), v.RequestBytes(held))
+	if err != nil || verified.Request().Digest != digest || held.Place != place || held.Object != verified.Request().Object() {
+		v.damaged(chunkKey(place, 0))
+		return
+	}
+	if held.Kind == protocols.KindAdd && gset.Stored(committee, held.Endorsers()) {
+		for _, id := range verified.Request().IDs {
+			if !v.Has(held.Name, id) {
+				v.damaged(append(setPrefix(held.Name), id[:]...))
+			}
+		}
+	}
+}
+
+func (v *View) checkBatch(committee *identity.Committee, slot brb.Slot) {
+	key := slotKey(tagBatch, slot)
+	value, _ := v.kv.Get(key)
+	b, err := brb.VerifyBatch(committee, value[min(len(value), protocols.DigestSize):])
+	if err != nil || b.Slot != slot || !bytes.HasPrefix(value, b.Digest[:]) {
+		v.damaged(key)
+	}
+}
+
+func (v *View) checkSet(set protocols.Name) (records uint64) {
+	var buffer []byte
+	v.ScanIDs(set, nil, func(id []byte) bool {
+		buffer, _ = v.AppendRecord(buffer[:0], set, protocols.RecordID(id))
+		records++
+		return v.Err() == nil
+	})
+	return records
+}
+
+func (v *View) checkLedger(l protocols.Object) uint64 {
+	var buffer []byte
+	head, end := ledger.Head{}, v.Head(l)
+	for head.Length < end.Length && v.Err() == nil {
+		for _, e := range v.Entries(l, head.Length+1, min(head.Length+gset.PageSize, end.Length)) {
+			buffer, head = v.AppendEntry(buffer[:0], head, e), head.Next(e.ID)
+		}
+	}
+	if head != end {
+		v.damaged(ledgerKey(tagHead, l))
+	}
+	return end.Length
+}

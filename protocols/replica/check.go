@@ -1,0 +1,18 @@
+package replica
+
+import (
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/state"
+)
+
+// A Census counts what [Check] has gone through.
+type Census = state.Census
+
+// Check verifies the storage of a [Replica] or a [Sequence] from end to end: every signature, every
+// record against its ID, and every ledger's chain.
+func Check(storage protocols.Reader, committee *identity.Committee) (Census, error) {
+	view := state.NewView(storage)
+	census := view.Check(committee)
+	return census, view.Err()
+}
