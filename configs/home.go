@@ -55,6 +55,9 @@ func (h Home) JournalPath() string { return h.Path("journal") }
 // AddressesPath returns the file in which members' latest addresses are cached.
 func (h Home) AddressesPath() string { return h.Path("addresses.cache") }
 
+// TokenPath returns the file that holds the token for writes through the home's gateway.
+func (h Home) TokenPath() string { return h.Path("gateway.token") }
+
 // Key reads the home's key. If there is none, the error wraps [fs.ErrNotExist].
 func (h Home) Key() (*identity.Key, error) {
 	text, err := ReadText(h.KeyPath())

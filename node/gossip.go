@@ -2,14 +2,13 @@ package node
 
 import (
 	"context"
-	"log/slog"
 
-	logging "github.com/ipfs/go-log/v2"
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/gologshim"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/transport"
@@ -63,7 +62,7 @@ func newGossip(n *Node) (*gossip, error) {
 	router, err := pubsub.NewGossipSub(n.ctx, h,
 		pubsub.WithMessageSignaturePolicy(pubsub.StrictSign), pubsub.WithBlacklist(h), pubsub.WithMaxMessageSize(maxGossip),
 		pubsub.WithSubscriptionFilter(pubsub.NewAllowlistSubscriptionFilter(name)),
-		pubsub.WithLogger(slog.New(logging.SlogHandler()).With("logger", "pubsub")))
+		pubsub.WithLogger(gologshim.Logger("pubsub")))
 	if err != nil {
 		return nil, err
 	}

@@ -164,6 +164,7 @@ func (l *loop) finishTurn() error {
 
 func (l *loop) report(out replica.Output) {
 	if len(out.Delivered) > 0 {
+		l.stored.Add(uint64(out.Added + out.Appended))
 		l.metrics.delivered.Add(float64(len(out.Delivered)))
 		l.metrics.added.Add(float64(out.Added))
 		l.metrics.ownEntries.Add(float64(out.Appended))

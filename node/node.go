@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	logging "github.com/ipfs/go-log/v2"
@@ -57,7 +58,9 @@ type Node struct {
 	links       []*link
 	clients     *clients
 	deals       *deals
-	changes     changes
+	// stored counts the records and entries stored since the start.
+	stored  atomic.Uint64
+	changes changes
 	// ordering is nil if ordered ledgers are off.
 	ordering *ordering
 	// stores holds store, and the ordered ledgers' own.

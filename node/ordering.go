@@ -34,6 +34,7 @@ func newOrdering(n *Node, c Config) (*ordering, error) {
 		Committee: n.committee, Key: n.key, Store: own, LogDir: filepath.Join(c.Home.OrderedPath(), store.LogsDir), Fail: n.stop,
 		Applied: func(records int) {
 			n.metrics.orderedEntries.Add(float64(records))
+			n.stored.Add(uint64(records))
 			n.changes.notify()
 		},
 		Send: func(to identity.MemberSet, channel ordered.Channel, frame []byte) {

@@ -94,7 +94,7 @@ func (c *clients) answer(s session, query *pb.Query) (*pb.Reply, error) {
 	reader := replica.Reader{Committee: c.committee, Key: c.key, Access: c.lies.rules(c.access), Policy: c.deals, Caller: s.caller, PageSize: gset.PageSize}
 	reply, err := reader.Answer(view, query)
 	if status := reply.GetStatus(); status != nil {
-		status.Version, status.DiskFull = Version(), c.diskFull()
+		status.Version, status.DiskFull, status.Stored = Version(), c.diskFull(), c.stored.Load()
 		if c.ordering != nil {
 			status.Height, status.Leader = c.ordering.Height(), c.ordering.Leading()
 		}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"slices"
+	"time"
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
@@ -78,7 +79,7 @@ func Bootstrap(ctx context.Context, c Config) (fetched bool, err error) {
 		return false, err
 	}
 	peers := slices.DeleteFunc(slices.Clone(settings.Bootstrap), func(s configs.Server) bool { return s.Key == key.Public() })
-	log.Infof("asking %d bootstrap peers for the cluster file", len(peers))
+	defer time.AfterFunc(3*time.Second, func() { log.Infof("still waiting for a bootstrap peer to send the cluster file") }).Stop()
 	cluster, err := client.Discover(ctx, peers, settings.ClusterID)
 	if err != nil {
 		return false, err

@@ -19,14 +19,10 @@ type waitFlag struct {
 func (w *waitFlag) String() string { return w.name }
 func (w *waitFlag) Type() string   { return "mode" }
 
-func (w *waitFlag) Set(name string) error {
-	options := map[string]client.WriteOption{"visible": client.WaitVisible(), "stored": client.WaitStored(), "accepted": client.WaitAccepted()}
-	option, known := options[name]
-	if !known {
-		return errors.New("choose visible, stored or accepted")
-	}
-	w.name, w.option = name, option
-	return nil
+func (w *waitFlag) Set(name string) (err error) {
+	w.name = name
+	w.option, err = client.ParseWait(name)
+	return err
 }
 
 type idJSON struct {

@@ -126,7 +126,7 @@ func TestAnAppendThatTimedOutCanBeRetriedSafely(t *testing.T) {
 
 func (c *cluster) leader() (name string) {
 	eventually(c.t, "a leader", func() bool {
-		leaders := slices.DeleteFunc(decodeLines[statusJSON](c.t, c.run("status", "--json").stdout), func(s statusJSON) bool { return !s.Leader })
+		leaders := slices.DeleteFunc(decodeLines[client.ServerStatus](c.t, c.run("status", "--json").stdout), func(s client.ServerStatus) bool { return !s.Leader })
 		if len(leaders) == 1 {
 			name = leaders[0].Name
 		}

@@ -6,12 +6,13 @@ import (
 	"os"
 
 	logging "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p/gologshim"
 )
 
 // setLogLevel applies --log-level, or else a command's own default, to bdso's logs.
 // GOLOG_LOG_LEVEL, which also reaches libp2p's, takes the place of the default.
 func (a *app) setLogLevel(fallback string) error {
-	slog.SetDefault(slog.New(logging.SlogHandler())) // Catches what libraries write to the standard log.
+	slog.SetDefault(gologshim.Logger("stdlog")) // Catches what libraries write to the standard log.
 	level := a.logLevel
 	if level == "" {
 		if os.Getenv("GOLOG_LOG_LEVEL") != "" {

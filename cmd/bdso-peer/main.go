@@ -67,10 +67,11 @@ func (a *app) root() *cobra.Command {
 			root.AddCommand(command)
 		}
 	}
-	group("try", "Trying it out:", a.demoCommand(), a.swarmCommand(), a.initCommand())
+	group("try", "Trying it out:", a.demoCommand(), a.swarmCommand(), a.initCommand(), a.benchCommand())
 	group("records", "Records:", a.addCommand(), a.getCommand(), a.hasCommand(), a.catCommand(), a.watchCommand(), a.lsCommand(),
 		a.ledgerCommand(), a.receiptCommand(), a.verifyCommand())
 	group("deals", "Deals:", a.dealCommand(), a.helperCommand())
+	group("programs", "For other programs:", a.gatewayCommand())
 	group("servers", "Keys and servers:", a.keygenCommand(), a.idCommand(), a.clusterCommand(), a.joinCommand(), a.serveCommand(), a.statusCommand(),
 		a.healthCommand(), a.accessCommand(), a.backupCommand(), a.restoreCommand(), a.checkCommand())
 	root.AddCommand(a.versionCommand())

@@ -2,6 +2,7 @@ package main
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/gateway"
 	"github.com/bdso-project/bdso/node/swarm"
 	"github.com/bdso-project/bdso/protocols/liar"
 )
@@ -51,10 +53,11 @@ type localClusterJSON struct {
 	Dir     swarm.Dir          `json:"dir"`
 	Servers int                `json:"servers"`
 	F       int                `json:"f"`
+	Page    string             `json:"page,omitempty"`
 }
 
 func describeLocal(dir swarm.Dir, cluster *configs.Cluster) (localClusterJSON, string) {
-	j := localClusterJSON{cluster.ID(), dir, cluster.Committee().N(), cluster.Committee().F()}
+	j := localClusterJSON{Cluster: cluster.ID(), Dir: dir, Servers: cluster.Committee().N(), F: cluster.Committee().F()}
 	return j, fmt.Sprintf("Cluster %s\n%d servers, of which %d may lie, in %s", j.Cluster, j.Servers, j.F, j.Dir)
 }
 
@@ -108,13 +111,7 @@ used again next time. If your home has no cluster, it joins this one.`,
 			if err != nil {
 				return err
 			}
-			if err = a.announceSwarm(s, options); err == nil {
-				select {
-				case <-cmd.Context().Done():
-				case err = <-s.Failed():
-				}
-			}
-			return cmp.Or(err, s.Close())
+			return cmp.Or(a.hostSwarm(cmd.Context(), s, options), s.Close())
 		},
 	}
 	layout.addTo(cmd, "the cluster's `directory` (default swarm, in your home)")
@@ -146,13 +143,17 @@ func (l *layoutFlags) reuseOrInit(cmd *cobra.Command) error {
 	case err != nil:
 	case flags.Changed("servers") && l.Servers != cluster.Committee().N(), flags.Changed("faults") && l.faults != cluster.Committee().F():
 		err = fmt.Errorf("%s already holds a cluster of %d servers with f = %d: choose another --dir", l.dir, cluster.Committee().N(), cluster.Committee().F())
-	case flags.Changed("base-port") && !strings.HasSuffix(cluster.Servers()[0].Addresses[0].String(), fmt.Sprint("/", l.BasePort)):
+	case flags.Changed("base-port") && !startsAt(cluster, l.BasePort):
 		notef("ignoring --base-port: the cluster in %s keeps its addresses, from %s", l.dir, cluster.Servers()[0].Addresses[0])
 	}
 	return err
 }
 
-func (a *app) announceSwarm(s *swarm.Swarm, options swarm.Options) error {
+// swarmPage is where the swarm with the default ports serves its page. Any other takes a free port.
+const swarmPage = "127.0.0.1:7500"
+
+// hostSwarm says how to use a swarm, and serves its page until it ends.
+func (a *app) hostSwarm(ctx context.Context, s *swarm.Swarm, options swarm.Options) error {
 	value, text := describeLocal(s.Dir(), s.Cluster())
 	for _, name := range slices.Sorted(maps.Keys(options.Byzantine)) {
 		text += fmt.Sprintf("\n%s lies: %s", name, options.Byzantine[name])
@@ -160,14 +161,40 @@ func (a *app) announceSwarm(s *swarm.Swarm, options swarm.Options) error {
 	if len(options.Byzantine) > value.F {
 		notef("warning: more than f = %d servers lie, so no guarantee holds", value.F)
 	}
-	homeFlag := " --home " + string(s.Dir().Client())
+	home := s.Dir().Client()
 	if joined, err := a.joinIfFree(s.Cluster()); err != nil {
 		notef("warning: could not join your home to the swarm: %v", err)
-	} else if standard, _ := configs.DefaultHome(); joined && a.home == standard {
+	} else if joined {
+		home = a.home
+	}
+	if len(options.Only) == 0 {
+		address := "127.0.0.1:0"
+		if startsAt(s.Cluster(), defaultBasePort) {
+			address = swarmPage
+		}
+		if g, err := gateway.Start(gateway.Config{Home: home, Address: address, Timeout: a.timeout}); err != nil {
+			notef("warning: the swarm has no page: %v", err)
+		} else {
+			defer g.Close()
+			value.Page, text = g.URL(), text+"\nWatch it at "+g.URL()
+		}
+	}
+	homeFlag := " --home " + string(home)
+	if standard, _ := configs.DefaultHome(); home == standard {
 		homeFlag = ""
 	}
 	text += fmt.Sprintf("\n\nRunning until Ctrl-C. In another terminal, try:\n  bdso-peer add notes hello%s\n  bdso-peer get notes%[1]s", homeFlag)
-	return cmp.Or(emit(a.out, value, text), a.out.Flush())
+	_, _ = emit(a.out, value, text), a.out.Flush()
+	select {
+	case <-ctx.Done():
+		return nil
+	case err := <-s.Failed():
+		return err
+	}
+}
+
+func startsAt(cluster *configs.Cluster, port int) bool {
+	return strings.HasSuffix(cluster.Servers()[0].Addresses[0].String(), fmt.Sprint("/", port))
 }
 
 // joinIfFree gives the home this cluster unless it has one, and reports whether the

@@ -10,19 +10,19 @@ import (
 // Add puts a record in a set. When it returns nil, the record is on the disks of a
 // quorum, and every later default read shows it. Adding a record that is there
 // already changes nothing, so a call that failed can always be made again.
+// Concurrent calls share signatures.
 func (c *Client) Add(ctx context.Context, set string, record []byte, options ...WriteOption) (ID, error) {
 	name, err := parseName(set)
 	if err != nil {
 		return ID{}, err
 	}
-	request, err := c.sign(protocols.Header{Kind: protocols.KindAdd, Name: name}, [][]byte{record})
-	if err != nil {
+	if err := protocols.CheckRecordSize(len(record)); err != nil {
+		return ID{}, invalid(err)
+	}
+	if err := c.addShared(ctx, shareKey{name, apply(options).wait}, record); err != nil {
 		return ID{}, err
 	}
-	if _, err := c.write(request.Request(), apply(options).wait)(ctx); err != nil {
-		return ID{}, err
-	}
-	return request.Request().IDs[0], nil
+	return IDOf(record), nil
 }
 
 // AddMany is like [Client.Add] for each record, and much faster. It is not atomic:

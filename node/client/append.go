@@ -11,6 +11,8 @@ import (
 	"github.com/bdso-project/bdso/protocols/gset"
 )
 
+var errAcceptedIsForSets = invalid(errors.New("only a write to a set can wait for acceptance alone: choose visible or stored"))
+
 // Append appends a record, and returns its index. When it returns nil, every later
 // default read shows the entry.
 //
@@ -50,7 +52,7 @@ func (l *Ledger) Import(ctx context.Context, records <-chan []byte, appended fun
 	case l.err != nil:
 		return l.err
 	case o.wait == gset.WaitAccepted:
-		return invalid(errors.New("only a write to a set can wait for acceptance alone: choose visible or stored"))
+		return errAcceptedIsForSets
 	case o.once != "" && !l.ordered():
 		return invalid(errors.New("a retry token is for ordered ledgers only: a single-writer ledger has its journal"))
 	}

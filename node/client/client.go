@@ -56,6 +56,7 @@ type Client struct {
 	warn         func(string)
 	targets      targets
 	journals     journals
+	sharing      sharing
 
 	writes, reads, carries []*lane
 	// These say whom to ask first for a write, for records and for receipts.
@@ -88,7 +89,7 @@ func Open(home configs.Home, options ...Option) (*Client, error) {
 // New returns a client that signs with the key. It connects when it is first used.
 func New(cluster *configs.Cluster, key *identity.Key, options ...Option) (*Client, error) {
 	c := &Client{cluster: cluster, committee: cluster.Committee(), key: key, timeout: DefaultTimeout, warn: func(message string) { log.Warn(message) }}
-	c.targets.clients = map[identity.ClusterID]*Client{}
+	c.targets.clients, c.sharing.lines = map[identity.ClusterID]*Client{}, map[shareKey]*line{}
 	for _, option := range options {
 		option(c)
 	}

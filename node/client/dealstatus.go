@@ -147,7 +147,7 @@ func (c *Client) Deals(ctx context.Context, options ...ReadOption) iter.Seq2[Dea
 	l := c.listing("", options)
 	l.Deals = true
 	return readAhead(ctx, func(ctx context.Context, yield func(DealStatus)) error {
-		for id, err := range flatten(c.pages(ctx, l, ""), func(f gset.Finding) (DealID, bool) { return DealID(f.ID()), true }) {
+		for id, err := range flatten(c.pages(ctx, l, apply(options).after), func(f gset.Finding) (DealID, bool) { return DealID(f.ID()), true }) {
 			var s deal.Status
 			if err == nil {
 				s, _, err = c.inquire(ctx, deal.NewInquiry(c.committee, id, nil, true))

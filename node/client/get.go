@@ -18,7 +18,7 @@ func (c *Client) Get(ctx context.Context, set string, options ...ReadOption) ite
 		return failed[Record](err)
 	}
 	return flatten(readAhead(ctx, func(ctx context.Context, yield func([]Record)) error {
-		return c.readRecords(ctx, c.listing(name, options), "", options, yield)
+		return c.readRecords(ctx, c.listing(name, options), apply(options).after, options, yield)
 	}), keep)
 }
 
@@ -45,7 +45,7 @@ func (c *Client) IDs(ctx context.Context, set string, options ...ReadOption) ite
 	if err != nil {
 		return failed[ID](err)
 	}
-	return flatten(c.pages(ctx, c.listing(name, options), ""), func(f gset.Finding) (ID, bool) { return f.ID(), true })
+	return flatten(c.pages(ctx, c.listing(name, options), apply(options).after), func(f gset.Finding) (ID, bool) { return f.ID(), true })
 }
 
 // Has reports whether a set holds a record. With the default options, Add and Has

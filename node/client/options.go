@@ -1,6 +1,7 @@
 package client
 
 import (
+	"errors"
 	"time"
 
 	"github.com/bdso-project/bdso/protocols/gset"
@@ -49,6 +50,14 @@ func WaitStored() WriteOption { return waitFor(gset.WaitStored) }
 // endorsement. The write is then certain to be stored. It is for sets only.
 func WaitAccepted() WriteOption { return waitFor(gset.WaitAccepted) }
 
+// ParseWait returns the option that is called "visible", "stored" or "accepted".
+func ParseWait(name string) (WriteOption, error) {
+	if option := map[string]WriteOption{"visible": WaitVisible(), "stored": WaitStored(), "accepted": WaitAccepted()}[name]; option != nil {
+		return option, nil
+	}
+	return nil, invalid(errors.New("a write waits for visible, stored or accepted"))
+}
+
 // Once makes an append to an ordered ledger safe to repeat: another with the same key,
 // token and records appends nothing twice, and returns the same indexes. Records from a
 // channel are then sent only as requests fill up, and when it closes.
@@ -59,6 +68,7 @@ type ReadOption func(*readOptions)
 
 type readOptions struct {
 	consistency gset.Consistency
+	after       gset.Key
 	deals       bool
 }
 
@@ -70,6 +80,9 @@ func Linearizable() ReadOption { return func(o *readOptions) { o.consistency = g
 // and shows only real records; but it may miss recent ones, even those that an
 // earlier read showed.
 func Eventual() ReadOption { return func(o *readOptions) { o.consistency = gset.Eventual } }
+
+// After makes a read of a set, or of the list of deals, start just after an ID.
+func After(id ID) ReadOption { return func(o *readOptions) { o.after = gset.Key(id[:]) } }
 
 // WithDeals fills in each record's Deals, which takes one more round trip for each page.
 func WithDeals() ReadOption { return func(o *readOptions) { o.deals = true } }

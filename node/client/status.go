@@ -17,17 +17,20 @@ const statusGrace = time.Second
 
 // A ServerStatus is one server's account of itself.
 type ServerStatus struct {
-	Name      string
-	Key       identity.PublicKey
-	Reachable bool
-	// Problem says why the server is unreachable, or cannot take writes.
-	Problem   string
-	RoundTrip time.Duration
+	Name      string             `json:"name"`
+	Key       identity.PublicKey `json:"id"`
+	Reachable bool               `json:"reachable"`
+	// RoundTripMillis is how long it took to answer, in milliseconds.
+	RoundTripMillis float64 `json:"rtt_ms"`
 	// Lag is how many batches and decisions that f+1 servers have stored it has not.
-	Lag     uint64
-	Version string
+	Lag     uint64 `json:"lag"`
+	Version string `json:"version,omitempty"`
+	// Stored is how many records and entries it has stored since it started.
+	Stored uint64 `json:"stored"`
 	// Leader says that the server takes itself for the leader of the ordered ledgers.
-	Leader bool
+	Leader bool `json:"leader,omitempty"`
+	// Problem says why the server is unreachable, or cannot take writes.
+	Problem string `json:"problem,omitempty"`
 
 	progress brb.Cut
 	height   uint64
@@ -82,7 +85,7 @@ func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
 	}
 	if began := time.Now(); ctx.Err() == nil { // The first call had to dial, so it is the second that is timed.
 		reply, err = c.reads[m].once(ctx, query)
-		s.RoundTrip = time.Since(began)
+		s.RoundTripMillis = float64(time.Since(began).Microseconds()) / 1000
 	}
 	if err == nil && reply.GetStatus() == nil {
 		err = protocols.ErrWrongReply
@@ -92,10 +95,10 @@ func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
 		progress, err = brb.ParseProgress(c.committee, reply.GetStatus().GetProgress())
 	}
 	if err != nil {
-		s.Problem, s.RoundTrip = err.Error(), 0
+		s.Problem, s.RoundTripMillis = err.Error(), 0
 		return err
 	}
-	s.Reachable, s.Version = true, protocols.Printable(reply.GetStatus().GetVersion())
+	s.Reachable, s.Stored, s.Version = true, reply.GetStatus().GetStored(), protocols.Printable(reply.GetStatus().GetVersion())
 	s.progress, s.height, s.Leader = progress.Cut(), reply.GetStatus().GetHeight(), reply.GetStatus().GetLeader()
 	if reply.GetStatus().GetDiskFull() {
 		s.Problem = "its disk is full"

@@ -1792,8 +1792,10 @@ type Status struct {
 	Progress *Progress              `protobuf:"bytes,2,opt,name=progress,proto3" json:"progress,omitempty"`
 	DiskFull bool                   `protobuf:"varint,3,opt,name=disk_full,json=diskFull,proto3" json:"disk_full,omitempty"`
 	// How many decisions about ordered ledgers it has stored, and whether it leads them.
-	Height        uint64 `protobuf:"varint,4,opt,name=height,proto3" json:"height,omitempty"`
-	Leader        bool   `protobuf:"varint,5,opt,name=leader,proto3" json:"leader,omitempty"`
+	Height uint64 `protobuf:"varint,4,opt,name=height,proto3" json:"height,omitempty"`
+	Leader bool   `protobuf:"varint,5,opt,name=leader,proto3" json:"leader,omitempty"`
+	// How many records and entries it has stored since it started.
+	Stored        uint64 `protobuf:"varint,6,opt,name=stored,proto3" json:"stored,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1861,6 +1863,13 @@ func (x *Status) GetLeader() bool {
 		return x.Leader
 	}
 	return false
+}
+
+func (x *Status) GetStored() uint64 {
+	if x != nil {
+		return x.Stored
+	}
+	return 0
 }
 
 type Stored struct {
@@ -2182,13 +2191,14 @@ const file_client_proto_rawDesc = "" +
 	"\x06detail\x18\x02 \x01(\tR\x06detail\"3\n" +
 	"\aRecords\x12\x14\n" +
 	"\x05sizes\x18\x01 \x03(\rR\x05sizes\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"\x9e\x01\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"\xb6\x01\n" +
 	"\x06Status\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x12-\n" +
 	"\bprogress\x18\x02 \x01(\v2\x11.bdso.v1.ProgressR\bprogress\x12\x1b\n" +
 	"\tdisk_full\x18\x03 \x01(\bR\bdiskFull\x12\x16\n" +
 	"\x06height\x18\x04 \x01(\x04R\x06height\x12\x16\n" +
-	"\x06leader\x18\x05 \x01(\bR\x06leader\"\x1e\n" +
+	"\x06leader\x18\x05 \x01(\bR\x06leader\x12\x16\n" +
+	"\x06stored\x18\x06 \x01(\x04R\x06stored\"\x1e\n" +
 	"\x06Stored\x12\x14\n" +
 	"\x05first\x18\x01 \x01(\x04R\x05first\"2\n" +
 	"\x04Head\x12\x16\n" +

@@ -1,0 +1,476 @@
+openapi: 3.0.3
+info:
+  title: bdso gateway
+  version: "1"
+  description: >
+    A quorum client of one bdso cluster, which signs with its user's key. It answers only on
+    loopback, and refuses requests whose Host or Origin is another site's.
+servers:
+  - url: http://127.0.0.1:7400
+paths:
+  /v1/status:
+    get:
+      operationId: getStatus
+      summary: Ask every server how it is
+      responses:
+        "200": {$ref: "#/components/responses/Status"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/objects:
+    get:
+      operationId: listObjects
+      summary: List the sets and ledgers that the key may read
+      responses:
+        "200": {$ref: "#/components/responses/Objects"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/sets/{name}/records:
+    get:
+      operationId: getRecords
+      summary: Read a page of a set, in ID order
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/after"}
+        - {$ref: "#/components/parameters/limit"}
+        - {$ref: "#/components/parameters/eventual"}
+      responses:
+        "200": {$ref: "#/components/responses/Records"}
+        default: {$ref: "#/components/responses/Problem"}
+    post:
+      operationId: addRecord
+      summary: Add the body as one record
+      description: Adding a record again changes nothing, so this is always safe to repeat.
+      security: [{token: []}]
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/wait"}
+      requestBody: {$ref: "#/components/requestBodies/Raw"}
+      responses:
+        "200": {$ref: "#/components/responses/Written"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/sets/{name}/batch:
+    post:
+      operationId: addRecords
+      summary: Add several records
+      security: [{token: []}]
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/wait"}
+      requestBody: {$ref: "#/components/requestBodies/Batch"}
+      responses:
+        "200": {$ref: "#/components/responses/Written"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/sets/{name}/records/{id}:
+    get:
+      operationId: getRecord
+      summary: Read one record; 404 if the set lacks it
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/eventual"}
+      responses:
+        "200": {$ref: "#/components/responses/Record"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/sets/{name}/records/{id}/raw:
+    get:
+      operationId: getRecordBytes
+      summary: Download a record's exact bytes
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/eventual"}
+      responses:
+        "200": {$ref: "#/components/responses/Bytes"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/sets/{name}/records/{id}/receipt:
+    get:
+      operationId: getRecordReceipt
+      summary: Get a receipt for a record
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/id"}
+      responses:
+        "200": {$ref: "#/components/responses/Receipt"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/sets/{name}/watch:
+    get:
+      operationId: watchSet
+      summary: Stream the records, and then each new one, once
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/cursor"}
+        - {$ref: "#/components/parameters/lastEventId"}
+      responses:
+        "200": {$ref: "#/components/responses/Events"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/ledgers/{owner}/{name}/entries:
+    get:
+      operationId: getLedgerEntries
+      summary: Read a page of entries, in order
+      parameters:
+        - {$ref: "#/components/parameters/owner"}
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/from"}
+        - {$ref: "#/components/parameters/limit"}
+        - {$ref: "#/components/parameters/eventual"}
+      responses:
+        "200": {$ref: "#/components/responses/Entries"}
+        default: {$ref: "#/components/responses/Problem"}
+    post:
+      operationId: appendLedgerEntry
+      summary: Append the body as one entry
+      description: After a 503 the entries may still be appended, by the next append at the latest. Read the ledger before sending them again.
+      security: [{token: []}]
+      parameters:
+        - {$ref: "#/components/parameters/owner"}
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/wait"}
+      requestBody: {$ref: "#/components/requestBodies/Raw"}
+      responses:
+        "200": {$ref: "#/components/responses/Written"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/ledgers/{owner}/{name}/batch:
+    post:
+      operationId: appendLedgerEntries
+      summary: Append several entries, in order
+      security: [{token: []}]
+      parameters:
+        - {$ref: "#/components/parameters/owner"}
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/wait"}
+      requestBody: {$ref: "#/components/requestBodies/Batch"}
+      responses:
+        "200": {$ref: "#/components/responses/Written"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/ledgers/{owner}/{name}/entries/{index}/receipt:
+    get:
+      operationId: getLedgerReceipt
+      summary: Get a receipt for an entry
+      parameters:
+        - {$ref: "#/components/parameters/owner"}
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/index"}
+      responses:
+        "200": {$ref: "#/components/responses/Receipt"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/ledgers/{owner}/{name}/follow:
+    get:
+      operationId: followLedger
+      summary: Stream the entries, and then each new one
+      parameters:
+        - {$ref: "#/components/parameters/owner"}
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/from"}
+        - {$ref: "#/components/parameters/eventual"}
+        - {$ref: "#/components/parameters/lastEventId"}
+      responses:
+        "200": {$ref: "#/components/responses/Events"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/ordered/{name}/entries:
+    get:
+      operationId: getOrderedEntries
+      summary: Read a page of entries, in order
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/from"}
+        - {$ref: "#/components/parameters/limit"}
+        - {$ref: "#/components/parameters/eventual"}
+      responses:
+        "200": {$ref: "#/components/responses/Entries"}
+        default: {$ref: "#/components/responses/Problem"}
+    post:
+      operationId: appendOrderedEntry
+      summary: Append the body as one entry
+      description: After a 503 the entries may still be appended. Send an Idempotency-Key, and repeat the request with it.
+      security: [{token: []}]
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/wait"}
+        - {$ref: "#/components/parameters/idempotencyKey"}
+      requestBody: {$ref: "#/components/requestBodies/Raw"}
+      responses:
+        "200": {$ref: "#/components/responses/Written"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/ordered/{name}/batch:
+    post:
+      operationId: appendOrderedEntries
+      summary: Append several entries, in order
+      security: [{token: []}]
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/wait"}
+        - {$ref: "#/components/parameters/idempotencyKey"}
+      requestBody: {$ref: "#/components/requestBodies/Batch"}
+      responses:
+        "200": {$ref: "#/components/responses/Written"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/ordered/{name}/entries/{index}/receipt:
+    get:
+      operationId: getOrderedReceipt
+      summary: Get a receipt for an entry
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/index"}
+      responses:
+        "200": {$ref: "#/components/responses/Receipt"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/ordered/{name}/follow:
+    get:
+      operationId: followOrdered
+      summary: Stream the entries, and then each new one
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/from"}
+        - {$ref: "#/components/parameters/eventual"}
+        - {$ref: "#/components/parameters/lastEventId"}
+      responses:
+        "200": {$ref: "#/components/responses/Events"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/deals:
+    get:
+      operationId: listDeals
+      summary: Read a page of the deals that name the key
+      parameters:
+        - {$ref: "#/components/parameters/after"}
+        - {$ref: "#/components/parameters/limit"}
+      responses:
+        "200": {$ref: "#/components/responses/Deals"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/deals/status:
+    post:
+      operationId: getDealStatus
+      summary: Say how far a deal has come
+      requestBody: {$ref: "#/components/requestBodies/DealFile"}
+      responses:
+        "200": {$ref: "#/components/responses/Deal"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/deals/accept:
+    post:
+      operationId: acceptDeal
+      summary: Sign a deal
+      description: An acceptance cannot be withdrawn. This returns once it is stored, and is safe to repeat.
+      security: [{token: []}]
+      requestBody: {$ref: "#/components/requestBodies/DealFile"}
+      responses:
+        "200": {$ref: "#/components/responses/Deal"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/verify:
+    post:
+      operationId: verifyReceipt
+      summary: Check a receipt against the gateway's cluster
+      requestBody: {$ref: "#/components/requestBodies/Receipt"}
+      responses:
+        "200": {$ref: "#/components/responses/Verdict"}
+        default: {$ref: "#/components/responses/Problem"}
+components:
+  securitySchemes:
+    token: {type: http, scheme: bearer, description: "The content of gateway.token, in the gateway's home."}
+  parameters:
+    name: {name: name, in: path, required: true, schema: {type: string, pattern: "^[a-z0-9][a-z0-9._-]{0,63}$"}}
+    owner: {name: owner, in: path, required: true, description: "A peer ID, or me.", schema: {type: string}}
+    id: {name: id, in: path, required: true, description: "A CIDv1 (raw, SHA-256).", schema: {type: string}}
+    index: {name: index, in: path, required: true, schema: {type: integer, minimum: 1}}
+    after: {name: after, in: query, description: "The next of the page before.", schema: {type: string}}
+    from: {name: from, in: query, description: "The first index.", schema: {type: integer, minimum: 1, default: 1}}
+    limit: {name: limit, in: query, description: "A page also ends at 4 MiB.", schema: {type: integer, minimum: 1, maximum: 4096, default: 100}}
+    eventual: {name: eventual, in: query, description: "Use the paper's quorums, which may miss recent writes.", schema: {type: boolean, default: false}}
+    wait: {name: wait, in: query, description: "Accepted is for sets only.", schema: {type: string, enum: [visible, stored, accepted], default: visible}}
+    cursor: {name: cursor, in: query, description: "Start just after the record that had this cursor.", schema: {type: string}}
+    lastEventId: {name: Last-Event-ID, in: header, description: "Start just after this event.", schema: {type: string}}
+    idempotencyKey: {name: Idempotency-Key, in: header, description: "With the same key and body, nothing is appended twice.", schema: {type: string}}
+  requestBodies:
+    Raw:
+      description: The exact bytes of the record, up to 1 MiB.
+      content:
+        application/octet-stream:
+          schema: {type: string, format: binary}
+    DealFile:
+      description: The text of a deal's file, with no record_file in it.
+      required: true
+      content:
+        application/toml:
+          schema: {type: string}
+    Batch:
+      description: Up to 16 MiB. Each record has either text or base64.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [records]
+            properties:
+              records: {type: array, items: {type: object, properties: {text: {type: string}, base64: {type: string, format: byte}}}}
+    Receipt:
+      description: One receipt.
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Receipt"}
+  responses:
+    Bytes:
+      description: The record.
+      content:
+        application/octet-stream:
+          schema: {type: string, format: binary}
+    Events:
+      description: >
+        Server-sent events. Each has a Record as its data, and an id that resumes after it. A
+        failure is a last event of type "problem", whose data is as in any error.
+      content:
+        text/event-stream:
+          schema: {type: string}
+    Problem:
+      description: "400 invalid, 401 no_token, 403 refused or foreign_origin, 404 not_found or no_route, 409 conflict, 413 too_large, 500 internal, 502 wrong_cluster, 503 no_quorum."
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [error]
+            properties:
+              error: {type: object, required: [code, message], properties: {code: {type: string}, message: {type: string}}}
+    Status:
+      description: Healthy means that a quorum answered.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [cluster, key, f, quorum, healthy, servers]
+            properties:
+              cluster: {type: string}
+              key: {type: string}
+              f: {type: integer}
+              quorum: {type: integer}
+              healthy: {type: boolean}
+              servers: {type: array, items: {$ref: "#/components/schemas/Server"}}
+    Objects:
+      description: Only a single-writer ledger has an owner.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [objects]
+            properties:
+              objects: {type: array, items: {type: object, properties: {kind: {type: string, enum: [set, ledger, ordered]}, name: {type: string}, owner: {type: string}}}}
+    Record:
+      description: The record.
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Record"}
+    Records:
+      description: There is a next unless this is the last page.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [records]
+            properties:
+              records: {type: array, items: {$ref: "#/components/schemas/Record"}}
+              next: {type: string}
+    Entries:
+      description: There is a next unless this is the last page.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [entries]
+            properties:
+              entries: {type: array, items: {$ref: "#/components/schemas/Record"}}
+              next: {type: integer}
+              frozen: {type: boolean}
+    Written:
+      description: One ID for each record, and for a ledger one index.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [ids]
+            properties:
+              ids: {type: array, items: {type: string}}
+              indexes: {type: array, items: {type: integer}}
+    Receipt:
+      description: The receipt.
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Receipt"}
+    Deal:
+      description: The status of the deal.
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Deal"}
+    Deals:
+      description: There is a next unless this is the last page.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [deals]
+            properties:
+              deals: {type: array, items: {$ref: "#/components/schemas/Deal"}}
+              next: {type: string}
+    Verdict:
+      description: What a valid receipt proves, or why it is invalid.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [valid]
+            properties:
+              valid: {type: boolean}
+              claim: {type: object}
+              problem: {type: string}
+  schemas:
+    Record:
+      description: It has text if it is valid UTF-8, and otherwise base64.
+      type: object
+      required: [id, size]
+      properties:
+        index: {type: integer}
+        id: {type: string}
+        size: {type: integer}
+        text: {type: string}
+        base64: {type: string, format: byte}
+        deals: {type: array, items: {type: object, properties: {deal: {type: string}, leg: {type: integer}, party: {type: string}}}}
+        cursor: {type: string}
+    Server:
+      type: object
+      required: [name, id, reachable, rtt_ms, lag, stored]
+      properties:
+        name: {type: string}
+        id: {type: string}
+        reachable: {type: boolean}
+        rtt_ms: {type: number}
+        lag: {type: integer}
+        version: {type: string}
+        stored: {type: integer}
+        leader: {type: boolean}
+        problem: {type: string}
+    Receipt:
+      type: object
+      required: [version, cluster, kind, signatures]
+      properties:
+        version: {type: integer}
+        cluster: {type: string}
+        kind: {type: string, enum: [set, ledger, ordered, deal]}
+        name: {type: string}
+        owner: {type: string}
+        index: {type: integer}
+        record: {type: string}
+        deal: {type: string}
+        signatures: {type: array, items: {type: object, properties: {server: {type: string}, signature: {type: string, format: byte}}}}
+    Deal:
+      type: object
+      required: [id, label, complete, legs]
+      properties:
+        id: {type: string}
+        label: {type: string}
+        complete: {type: boolean}
+        legs: {type: array, items: {$ref: "#/components/schemas/Leg"}}
+    Leg:
+      type: object
+      required: [party, cluster, kind, name, record, accepted, delivered]
+      properties:
+        party: {type: string}
+        cluster: {type: string}
+        kind: {type: string, enum: [set, ordered]}
+        name: {type: string}
+        record: {type: string}
+        accepted: {type: boolean}
+        delivered: {type: boolean}
+        index: {type: integer}
+        problem: {type: string}

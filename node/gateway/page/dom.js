@@ -1,0 +1,45 @@
+// Everything on the page is built here, from text nodes. Nothing is ever parsed as HTML.
+
+export const byId = (id) => document.getElementById(id);
+
+export function element(tag, className, ...children) {
+  const node = document.createElement(tag);
+  node.className = className;
+  node.append(...children);
+  return node;
+}
+
+// brief shows the end of an ID, where IDs differ, and the whole of it on hover.
+export function brief(id) {
+  const node = element("span", "mono muted", "…" + id.slice(-8));
+  node.title = id;
+  return node;
+}
+
+export function link(text, href, download) {
+  return Object.assign(element("a", "", text), { href, download });
+}
+
+// fill replaces a list's items, unless the data is as it was: that would lose the focus and the selection.
+export function fill(id, data, render, whenEmpty = "") {
+  const list = byId(id), state = JSON.stringify(data);
+  if (list.dataset.state === state) return;
+  list.dataset.state = state;
+  list.replaceChildren(...data.map(render));
+  if (!data.length && whenEmpty) list.append(element("li", "empty", whenEmpty));
+}
+
+export async function api(path) {
+  const response = await fetch("/v1" + path);
+  const body = await response.json();
+  if (!response.ok) throw Object.assign(new Error(body.error.message), { code: body.error.code });
+  return body;
+}
+
+// poll runs refresh again and again, while the page is visible.
+export async function poll(milliseconds, refresh, onError) {
+  for (;;) {
+    if (!document.hidden) await refresh().catch(onError);
+    await new Promise((wake) => setTimeout(wake, milliseconds));
+  }
+}

@@ -1,0 +1,107 @@
+package gateway
+
+import (
+	"cmp"
+	"net/http"
+
+	"github.com/bdso-project/bdso/node/client"
+)
+
+type recordsJSON struct {
+	Records []client.RecordJSON `json:"records"`
+	// Next is what to give as "after" for the next page, if there is one.
+	Next client.ID `json:"next,omitzero"`
+}
+
+func (g *Gateway) records(w http.ResponseWriter, r *http.Request) error {
+	options, err := readOptions(r)
+	if text := r.URL.Query().Get("after"); err == nil && text != "" {
+		var after client.ID
+		after, err = client.ParseID(text)
+		options = append(options, client.After(after))
+	}
+	if err != nil {
+		return err
+	}
+	var page recordsJSON
+	records, more, err := collect(r, g.client.Get(r.Context(), r.PathValue("name"), options...), func(r client.Record) (client.RecordJSON, int) {
+		return r.JSON(), len(r.Data)
+	})
+	if page.Records = records; more {
+		page.Next = records[len(records)-1].ID
+	}
+	return reply(w, page, err)
+}
+
+func (g *Gateway) fetch(r *http.Request) (client.Record, error) {
+	id, err := client.ParseID(r.PathValue("id"))
+	options, optionsErr := readOptions(r)
+	if err := cmp.Or(err, optionsErr); err != nil {
+		return client.Record{}, err
+	}
+	return g.client.Fetch(r.Context(), r.PathValue("name"), id, options...)
+}
+
+func (g *Gateway) record(w http.ResponseWriter, r *http.Request) error {
+	record, err := g.fetch(r)
+	return reply(w, record.JSON(), err)
+}
+
+// raw is always a download: a record that is a page must never run as one of the gateway's.
+func (g *Gateway) raw(w http.ResponseWriter, r *http.Request) error {
+	record, err := g.fetch(r)
+	if err == nil {
+		w.Header().Set("Content-Type", "application/octet-stream")
+		w.Header().Set("Content-Disposition", "attachment; filename="+record.ID.String())
+		_, _ = w.Write(record.Data)
+	}
+	return err
+}
+
+func (g *Gateway) recordReceipt(w http.ResponseWriter, r *http.Request) error {
+	id, err := client.ParseID(r.PathValue("id"))
+	if err != nil {
+		return err
+	}
+	receipt, err := g.client.Receipt(r.Context(), r.PathValue("name"), id)
+	return reply(w, receipt, err)
+}
+
+type writtenJSON struct {
+	IDs []client.ID `json:"ids"`
+	// Indexes is set for a ledger.
+	Indexes []uint64 `json:"indexes,omitempty"`
+}
+
+func parseWrite(r *http.Request, body bodyReader) ([][]byte, client.WriteOption, error) {
+	wait, err := client.ParseWait(cmp.Or(r.URL.Query().Get("wait"), "visible"))
+	if err != nil {
+		return nil, nil, err
+	}
+	records, err := body(r)
+	return records, wait, err
+}
+
+func (g *Gateway) add(body bodyReader) handler {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		records, wait, err := parseWrite(r, body)
+		if err != nil {
+			return err
+		}
+		ids, err := g.client.AddMany(r.Context(), r.PathValue("name"), records, wait)
+		return reply(w, writtenJSON{IDs: ids}, err)
+	}
+}
+
+func (g *Gateway) watch(w http.ResponseWriter, r *http.Request) error {
+	set, cursor := r.PathValue("name"), cmp.Or(r.Header.Get("Last-Event-ID"), r.URL.Query().Get("cursor"))
+	// What can be known to be wrong now gets a proper status.
+	if _, err := g.client.Has(r.Context(), set, client.ID{}, client.Eventual()); err != nil {
+		return err
+	}
+	stream(w, g.client.Watch(r.Context(), set, cursor, client.WithDeals()), func(a client.Arrival) (string, client.RecordJSON) {
+		record := a.JSON()
+		return record.Cursor, record
+	})
+	return nil
+}
