@@ -122,3 +122,19 @@ func FuzzDecodeKey(f *testing.F) {
 		}
 	})
 }
+
+func TestABatchAgreesWithSingleChecksAndTheZeroKeySignsNothing(t *testing.T) {
+	key, message := GenerateKey(), []byte("message")
+	good := key.Sign(PurposeRequest, ClusterID{}, message)
+	// R is the identity and S is zero, which ZIP-215 accepts from any key of small order.
+	keys, signatures := []PublicKey{key.Public(), key.Public(), {}, key.Public()}, []Signature{good, {2}, {1}, good}
+	batch := NewBatch(len(keys))
+	for i := range keys {
+		batch.Add(keys[i], PurposeRequest, ClusterID{}, message, signatures[i])
+	}
+	for i, valid := range batch.Verify() {
+		if want := signatures[i] == good; valid != want || keys[i].Verify(PurposeRequest, ClusterID{}, message, signatures[i]) != want {
+			t.Errorf("signature %d should be judged %v", i, want)
+		}
+	}
+}

@@ -44,7 +44,7 @@ func (c *clients) admit(s *transport.Stream, serve func(session)) {
 		s.Dismiss(refusal)
 		return
 	}
-	if c.access.AllowsSome(session.caller, configs.AllRights()...) {
+	if _, carries := c.committee.Member(session.caller); carries || c.access.AllowsSome(session.caller, configs.AllRights()...) {
 		c.recognise(&session)
 	}
 	if !c.streams.Take(session.account, 1) {

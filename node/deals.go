@@ -62,21 +62,23 @@ func (d *deals) done(ctx context.Context, leg protocols.LegID, index uint64) err
 	}
 }
 
-func (c *clients) serveParcels(s *transport.Stream) { c.serveCalls(s, c.checkParcel) }
+func (c *clients) serveParcels(s *transport.Stream) { c.serveCalls(s, c.checkParcels) }
 
-// checkParcel lets a leg in once enough carriers have voted for it.
-func (c *clients) checkParcel(frame []byte, e *clientEvent) bool {
-	leg, outcome := c.admitParcel(frame, &e.call.writer.session)
-	switch {
-	case outcome != nil:
-		e.call.reply(outcome.Reply())
-	case leg.Kind == protocols.KindOrder:
-		c.ordering.Submit(leg, e.call.reply)
-	default:
-		e.leg = leg
-		return true
+// checkParcels lets each leg in once enough carriers have voted for it.
+func (c *clients) checkParcels(frames [][]byte, events []clientEvent) {
+	for i, e := range events {
+		switch leg, outcome := c.admitParcel(frames[i], &e.call.writer.session); {
+		case outcome != nil:
+			e.call.reply(outcome.Reply())
+		case leg.Kind == protocols.KindOrder:
+			c.ordering.Submit(leg, e.call.reply)
+		default:
+			e.leg = leg
+			c.submit(e)
+			continue
+		}
+		c.release(e)
 	}
-	return false
 }
 
 func (c *clients) admitParcel(frame []byte, s *session) (*protocols.Request, *protocols.Outcome) {

@@ -30,6 +30,13 @@ const (
 	clientOutbox = 1 << 20
 	// clientInbox is how many checked requests may wait for the loop.
 	clientInbox = 1024
+	// intakeFrames and intakeBytes bound the requests whose signatures are checked together.
+	intakeFrames = 256
+	intakeBytes  = 128 << 10
+	// A stream with busyStream calls unanswered is read after intakePause, so that its requests
+	// arrive in company.
+	busyStream  = 96
+	intakePause = 5 * time.Millisecond
 	// clientIdle is how long a client's stream may carry nothing.
 	clientIdle = 5 * time.Minute
 

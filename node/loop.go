@@ -24,6 +24,8 @@ type loop struct {
 	inboxes   []*semaphore.Weighted
 	broadcast *service
 	waiters   waiters
+	// delivered says that watchers have news, once it is synced.
+	delivered bool
 	// conflicts is the members that have been logged as signing two batches.
 	conflicts identity.MemberSet
 }
@@ -71,6 +73,8 @@ func (l *loop) run() {
 	ticker := time.NewTicker(time.Second / protocols.TicksPerSecond)
 	defer ticker.Stop()
 	for {
+		// A turn that lets nothing out shares the sync of the next that does, or of the next tick.
+		mustSync := false
 		select {
 		case e := <-l.fromMembers:
 			l.onMember(e)
@@ -78,7 +82,9 @@ func (l *loop) run() {
 			l.onClient(e)
 		case e := <-l.fromCourier:
 			l.replica.Carried(e.leg, e.index)
+			mustSync = true
 		case <-ticker.C:
+			mustSync = true
 			l.replica.Tick()
 			l.lies.tick(l)
 			l.standing.reportProgress(l.self, l.replica.Progress())
@@ -95,8 +101,9 @@ func (l *loop) run() {
 		for range len(l.fromCourier) {
 			e := <-l.fromCourier
 			l.replica.Carried(e.leg, e.index)
+			mustSync = true
 		}
-		if err := l.finishTurn(); err != nil {
+		if err := l.finishTurn(mustSync); err != nil {
 			l.stop(err)
 			return
 		}
@@ -118,7 +125,7 @@ func (l *loop) onClient(e clientEvent) {
 		l.waiters.forget(w)
 		return
 	}
-	l.clients.buffers.Return(e.account, e.size)
+	l.clients.release(e)
 	var outcome *protocols.Outcome
 	switch {
 	case w.waiting >= waitingPerStream:
@@ -135,10 +142,16 @@ func (l *loop) onClient(e clientEvent) {
 	}
 }
 
-func (l *loop) finishTurn() error {
+func (l *loop) finishTurn(mustSync bool) error {
 	out, err := l.replica.Flush()
 	if err != nil {
 		return err
+	}
+	frames := l.lies.send(out.Frames)
+	l.delivered = l.delivered || len(out.Delivered) > 0
+	if !mustSync && len(frames)+len(out.Settled)+len(out.Matched)+len(l.waiters.unsynced)+out.Added+out.Appended == 0 {
+		l.report(out)
+		return nil
 	}
 	if began := time.Now(); l.store.Dirty() {
 		if err := l.store.Commit(); err != nil {
@@ -147,12 +160,13 @@ func (l *loop) finishTurn() error {
 		l.metrics.commits.Observe(time.Since(began).Seconds())
 	}
 	// Only from here on may anything leave the server.
-	l.send(l.lies.send(out.Frames))
+	l.send(frames)
 	for _, settled := range out.Settled {
 		l.waiters.settle(settled)
 	}
 	l.waiters.release()
-	if len(out.Delivered) > 0 {
+	if l.delivered {
+		l.delivered = false
 		l.changes.notify()
 	}
 	for _, match := range out.Matched {

@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/bdso-project/bdso/node/internal/transport"
@@ -17,6 +18,8 @@ type writer struct {
 	outbox *transport.Outbox
 	// cancel ends the stream without waiting for the network.
 	cancel context.CancelFunc
+	// unanswered counts the calls that have had no final reply.
+	unanswered atomic.Int64
 
 	// These belong to the loop.
 	requests map[protocols.Digest]struct{}
@@ -28,6 +31,9 @@ func (c call) reply(reply *pb.Reply) {
 	if c.writer.node.metrics.count(reply); reply.GetStored() != nil {
 		c.writer.node.metrics.latency.Observe(time.Since(c.arrived).Seconds())
 	}
+	if reply.GetAccepted() == nil {
+		c.writer.unanswered.Add(-1)
+	}
 	if reply = c.writer.node.lies.reply(nil, reply); reply != nil {
 		reply.Call = c.number
 		if !c.writer.outbox.Push(pb.Marshal(reply)) {
@@ -36,12 +42,18 @@ func (c call) reply(reply *pb.Reply) {
 	}
 }
 
-func (c *clients) serveWrites(s *transport.Stream) {
-	c.serveCalls(s, c.checkRequest)
-}
+func (c *clients) serveWrites(s *transport.Stream) { c.serveCalls(s, c.checkRequests) }
 
-// A checker takes a frame. It fills in the event for the loop, or else replies and returns false.
-type checker func(frame []byte, e *clientEvent) (forLoop bool)
+// A checker takes frames, each with its event. It passes each event to the loop, or else replies and
+// calls [clients.release].
+type checker func(frames [][]byte, events []clientEvent)
+
+// An intake is the frames of one stream that have arrived together, and are not checked yet.
+type intake struct {
+	frames [][]byte
+	events []clientEvent
+	bytes  int
+}
 
 // serveCalls reads frames whose replies come later, and in any order.
 func (c *clients) serveCalls(s *transport.Stream, check checker) {
@@ -54,17 +66,25 @@ func (c *clients) serveCalls(s *transport.Stream, check checker) {
 			defer cancel()
 			_ = w.outbox.Pump(ctx, c.lies.sender(s.Stream))
 		})
-		for number := uint64(1); c.takeCall(call{writer: w, number: number}, check) == nil; {
-			number++
+		var in intake
+		for number, open := uint64(1), true; open; number++ {
+			open = c.takeCall(call{writer: w, number: number}, &in) == nil
+			if !open || !s.Buffered() || len(in.frames) >= intakeFrames || in.bytes >= intakeBytes {
+				check(in.frames, in.events)
+				if in = (intake{}); open && !s.Buffered() && w.unanswered.Load() >= busyStream {
+					time.Sleep(intakePause)
+				}
+			}
 		}
 		c.submit(clientEvent{call: call{writer: w}})
 	})
 }
 
-// takeCall reads and checks one frame, and passes it to the loop or answers it.
-func (c *clients) takeCall(call call, check checker) error {
+// takeCall reads one frame into the intake, or refuses it.
+func (c *clients) takeCall(call call, in *intake) error {
 	s := call.writer.session
 	size, err := s.next(protocols.MaxRequestSize)
+	call.writer.unanswered.Add(1)
 	if call.arrived = time.Now(); errors.Is(err, transport.ErrTooLarge) {
 		call.reply(protocols.Refuse(protocols.Invalid, err.Error()).Reply())
 		s.Linger()
@@ -81,25 +101,32 @@ func (c *clients) takeCall(call call, check checker) error {
 		return s.Skip(size)
 	}
 	data, err := s.Body(size)
-	if e := (clientEvent{call: call, account: s.account, size: size}); err == nil && c.lies.receive(call) && check(data, &e) {
-		c.submit(e) // The loop returns the bytes to the quota.
-		return nil
+	if e := (clientEvent{call: call, account: s.account, size: size}); err == nil && c.lies.receive(call) {
+		in.frames, in.events, in.bytes = append(in.frames, data), append(in.events, e), in.bytes+size
+	} else {
+		c.release(e)
 	}
-	c.buffers.Return(s.account, size)
 	return err
 }
 
-func (c *clients) checkRequest(frame []byte, e *clientEvent) bool {
-	var err error
-	switch e.request, err = protocols.VerifyRequest(c.cluster.ID(), frame); {
-	case err != nil:
-		e.call.reply(protocols.Refuse(protocols.Invalid, err.Error()).Reply())
-	case e.request.Request().Kind == protocols.KindOrder && e.request.Request().Leg == nil && c.ordering != nil:
-		c.ordering.submit(e.call, e.request.Request())
-	default:
-		return true
+// release returns a frame's bytes to the quota.
+func (c *clients) release(e clientEvent) { c.buffers.Return(e.account, e.size) }
+
+func (c *clients) checkRequests(frames [][]byte, events []clientEvent) {
+	verified, errs := protocols.VerifyRequests(c.cluster.ID(), frames)
+	for i, e := range events {
+		switch r := verified[i].Request(); {
+		case errs[i] != nil:
+			e.call.reply(protocols.Refuse(protocols.Invalid, errs[i].Error()).Reply())
+		case r.Kind == protocols.KindOrder && r.Leg == nil && c.ordering != nil:
+			c.ordering.submit(e.call, r)
+		default:
+			e.request = verified[i]
+			c.submit(e)
+			continue
+		}
+		c.release(e)
 	}
-	return false
 }
 
 func (c *clients) submit(e clientEvent) {

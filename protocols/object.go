@@ -54,7 +54,8 @@ func ParseLedger(m *pb.Ledger) (o Object, err error) {
 		o.Kind = KindOrder
 	case len(o.Owner):
 		o.Kind, o.Owner = KindAppend, identity.PublicKey(m.GetOwner())
-	default:
+	}
+	if o.Kind != KindOrder && o.Owner == (identity.PublicKey{}) { // In storage, the zero owner marks an ordered ledger.
 		return o, errors.New("the ledger's owner is not a key")
 	}
 	o.Name, err = ParseName(m.GetName())

@@ -9,7 +9,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"regexp"
 
 	"github.com/ipfs/go-cid"
 
@@ -22,11 +21,18 @@ type Name string
 // MaxNameLength is the longest name, in bytes.
 const MaxNameLength = 64
 
-var validName = regexp.MustCompile(`^[a-z0-9][a-z0-9._-]{0,63}$`)
+func validName(text string) bool {
+	for i, c := range []byte(text) {
+		if (c < 'a' || c > 'z') && (c < '0' || c > '9') && (i == 0 || c != '.' && c != '_' && c != '-') {
+			return false
+		}
+	}
+	return text != "" && len(text) <= MaxNameLength
+}
 
 // ParseName checks that text is a name.
 func ParseName(text string) (Name, error) {
-	if !validName.MatchString(text) {
+	if !validName(text) {
 		return "", fmt.Errorf("bad name %.80q: a name has 1 to 64 of a-z, 0-9, '.', '_' and '-', and starts with a letter or digit", text)
 	}
 	return Name(text), nil

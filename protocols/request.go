@@ -166,7 +166,38 @@ func VerifyRequest(cluster identity.ClusterID, data []byte) (VerifiedRequest, er
 		return VerifiedRequest{}, err
 	}
 	if r.Leg == nil && !r.Author.Verify(identity.PurposeRequest, cluster, r.signed[:], identity.Signature(data)) {
-		return VerifiedRequest{}, errors.New("the request's signature is wrong, or is for another cluster")
+		return VerifiedRequest{}, errSignature
 	}
 	return VerifiedRequest{r}, nil
+}
+
+var errSignature = errors.New("the request's signature is wrong, or is for another cluster")
+
+// minBatch is the fewest signatures that are cheaper to check together.
+const minBatch = 3
+
+// VerifyRequests is [VerifyRequest] for each of many, and faster.
+func VerifyRequests(cluster identity.ClusterID, encoded [][]byte) ([]VerifiedRequest, []error) {
+	verified, errs := make([]VerifiedRequest, len(encoded)), make([]error, len(encoded))
+	if len(encoded) < minBatch {
+		for i, data := range encoded {
+			verified[i], errs[i] = VerifyRequest(cluster, data)
+		}
+		return verified, errs
+	}
+	batch := identity.NewBatch(len(encoded))
+	var batched []int
+	for i, data := range encoded {
+		r, err := ParseRequest(data)
+		if verified[i], errs[i] = (VerifiedRequest{r}), err; err == nil && r.Leg == nil {
+			batch.Add(r.Author, identity.PurposeRequest, cluster, r.signed[:], identity.Signature(data))
+			batched = append(batched, i)
+		}
+	}
+	for j, valid := range batch.Verify() {
+		if !valid {
+			verified[batched[j]], errs[batched[j]] = VerifiedRequest{}, errSignature
+		}
+	}
+	return verified, errs
 }

@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"runtime/debug"
 	"strings"
 
 	"github.com/multiformats/go-multiaddr"
@@ -72,6 +73,7 @@ func (a *app) serveCommand() *cobra.Command {
 		Short: "Run this home's server until it is interrupted",
 		Args:  between(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
+			collectSooner()
 			config, err := flags.config(a.home)
 			if err := cmp.Or(err, a.setLogLevel("info")); err != nil {
 				return err
@@ -158,4 +160,12 @@ func (a *app) askReady(ctx context.Context, address string) (problem string) {
 		return cmp.Or(protocols.Printable(strings.TrimSpace(string(body))), response.Status)
 	}
 	return ""
+}
+
+// collectSooner lowers a server's peak memory. Most of its heap is the store's cache, which has
+// no pointers, so collecting more often costs little.
+func collectSooner() {
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(50)
+	}
 }

@@ -38,7 +38,7 @@ func Works() (names []string) {
 
 const (
 	// saturating is how many writes in flight keep either system fully busy.
-	saturating = 2048
+	saturating = 1024
 	// importers run side by side, since an import into an ordered ledger has only one
 	// request in flight.
 	importers = 4
@@ -80,7 +80,7 @@ func (b *bench) signed(ctx context.Context, records int) error {
 
 // load is signed with more and more writes in flight.
 func (b *bench) load(ctx context.Context, records int) error {
-	for inFlight := 2; inFlight <= saturating; inFlight *= 4 {
+	for inFlight := 4; inFlight <= saturating; inFlight *= 4 {
 		if err := b.signedAt(ctx, Result{Work: "load", Records: min(records, 150*inFlight), InFlight: inFlight}); err != nil {
 			return err
 		}

@@ -14,6 +14,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
@@ -61,6 +62,8 @@ type Client struct {
 	writes, reads, carries []*lane
 	// These say whom to ask first for a write, for records and for receipts.
 	writers, sources, signers *ranking
+	// writeTime is a moving average of how long writes take, in nanoseconds.
+	writeTime atomic.Int64
 
 	ctx  context.Context
 	stop context.CancelFunc

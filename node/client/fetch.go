@@ -14,14 +14,14 @@ import (
 // before the next is asked too.
 const fetchHedge = 100 * time.Millisecond
 
-// fetch returns the first of the records, at least one.
-func (c *Client) fetch(ctx context.Context, set protocols.Name, wanted []gset.Finding, options []ReadOption) ([]Record, error) {
+// fetch returns the first of the records, at least one. Choice is as for askOne.
+func (c *Client) fetch(ctx context.Context, set protocols.Name, wanted []gset.Finding, choice int, options []ReadOption) ([]Record, error) {
 	holders := c.committee.All()
 	for _, f := range wanted {
 		holders &= f.Holders
 	}
 	fetch := gset.NewFetch(set, wanted)
-	if err := c.askOne(ctx, holders, fetch); err != nil {
+	if err := c.askOne(ctx, holders, choice, fetch); err != nil {
 		return nil, err
 	}
 	records := make([]Record, len(fetch.Records))
@@ -34,8 +34,8 @@ func (c *Client) fetch(ctx context.Context, set protocols.Name, wanted []gset.Fi
 }
 
 // askOne runs an exchange that any one correct server can settle. It asks one at a
-// time, the fastest first.
-func (c *Client) askOne(ctx context.Context, holders identity.MemberSet, exchange protocols.Exchange) error {
+// time, starting with the fastest, or for a choice of 1 with the next.
+func (c *Client) askOne(ctx context.Context, holders identity.MemberSet, choice int, exchange protocols.Exchange) error {
 	// A server that is not known to be a holder, but has served well before, most
 	// likely just answered too late to be counted.
 	var likely, doubtful []identity.Member
@@ -45,6 +45,9 @@ func (c *Client) askOne(ctx context.Context, holders identity.MemberSet, exchang
 		} else {
 			doubtful = append(doubtful, m)
 		}
+	}
+	if choice < len(likely) {
+		likely[0], likely[choice] = likely[choice], likely[0]
 	}
 	p := plan{lanes: c.reads, order: slices.Concat(likely, doubtful), first: 1, step: 1}
 	p.hedge = min(2*c.sources.delay(p.order[0]), 10*fetchHedge) + fetchHedge

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"iter"
+	"sync"
 
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
@@ -25,18 +26,49 @@ func (c *Client) Get(ctx context.Context, set string, options ...ReadOption) ite
 // readRecords passes on, in order, the records of a listing that follow a key.
 func (c *Client) readRecords(ctx context.Context, l gset.Listing, above gset.Key, options []ReadOption, yield func([]Record)) error {
 	for page, err := range c.pages(ctx, l, above) {
-		for err == nil && len(page) > 0 {
-			var records []Record
-			if records, err = c.fetch(ctx, l.Set, page, options); err == nil {
-				yield(records)
-				page = page[len(records):]
-			}
+		if err == nil {
+			err = c.readPage(ctx, l.Set, page, options, yield)
 		}
 		if err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// sharedPage is the size from which two servers are asked for half a page each.
+const sharedPage = 512
+
+func (c *Client) readPage(ctx context.Context, set protocols.Name, page []gset.Finding, options []ReadOption, yield func([]Record)) error {
+	var second sync.WaitGroup
+	defer second.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	half := len(page)
+	var ahead []Record
+	if len(page) >= sharedPage {
+		half /= 2
+		rest := page[half:]
+		second.Go(func() { ahead, _ = c.fetch(ctx, set, rest, 1, options) }) // If it fails, they are asked for again.
+	}
+	inTurn := func(wanted []gset.Finding) error {
+		for len(wanted) > 0 {
+			records, err := c.fetch(ctx, set, wanted, 0, options)
+			if err != nil {
+				return err
+			}
+			yield(records)
+			wanted = wanted[len(records):]
+		}
+		return nil
+	}
+	if err := inTurn(page[:half]); err != nil {
+		return err
+	}
+	if second.Wait(); len(ahead) > 0 {
+		yield(ahead)
+	}
+	return inTurn(page[half+len(ahead):])
 }
 
 // IDs is like [Client.Get] without the records' bytes.
@@ -61,7 +93,7 @@ func (c *Client) Fetch(ctx context.Context, set string, id ID, options ...ReadOp
 	if err != nil || len(found) == 0 {
 		return Record{}, cmp.Or(err, ErrNotFound)
 	}
-	records, err := c.fetch(ctx, protocols.Name(set), found, options)
+	records, err := c.fetch(ctx, protocols.Name(set), found, 0, options)
 	if err != nil {
 		return Record{}, err
 	}

@@ -132,7 +132,7 @@ func (l *Ledger) fetch(ctx context.Context, first, last uint64) ([]Entry, error)
 		return nil, err
 	}
 	fetch := l.source.Fetch(first, mark.Head)
-	err = l.client.askOne(ctx, mark.Holders, fetch)
+	err = l.client.askOne(ctx, mark.Holders, 0, fetch)
 	entries := make([]Entry, len(fetch.Records))
 	for i, data := range fetch.Records {
 		entries[i] = Entry{first + uint64(i), Record{ID: fetch.IDs[i], Data: data}}

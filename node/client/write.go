@@ -11,9 +11,13 @@ import (
 	"github.com/bdso-project/bdso/protocols/gset"
 )
 
-// writeHedge is the longest that a request waits on its first servers before it
-// goes to all.
-const writeHedge = 100 * time.Millisecond
+// A request that none of its first servers has finished goes to all after writeHedge more than twice
+// the time that writes have lately taken, and after maxWriteHedge at the latest. So load alone
+// does not make more load.
+const (
+	writeHedge    = 100 * time.Millisecond
+	maxWriteHedge = time.Second
+)
 
 // sign makes a request, with a random nonce unless the header has one.
 func (c *Client) sign(header protocols.Header, records [][]byte) (protocols.VerifiedRequest, error) {
@@ -32,7 +36,8 @@ type pendingWrite func(context.Context) (first uint64, err error)
 // soon as one of those fails or lags. An ordered request goes to all, to reach the leader.
 func (c *Client) write(request *protocols.Request, wait gset.Wait) pendingWrite {
 	op := gset.NewWrite(c.committee, wait, request.Bytes)
-	p := plan{lanes: c.writes, order: c.writers.best(), first: op.Fanout(), step: c.committee.N(), hedge: writeHedge, outrun: true}
+	p := plan{lanes: c.writes, order: c.writers.best(), first: op.Fanout(), step: c.committee.N(), outrun: true}
+	p.hedge = min(writeHedge+2*time.Duration(c.writeTime.Load()), maxWriteHedge)
 	unproven := func(m identity.Member) bool { return !c.writes[m].connected() }
 	if request.Kind == protocols.KindOrder || slices.ContainsFunc(p.order[:p.first], unproven) {
 		p.first = len(p.order)
@@ -42,6 +47,9 @@ func (c *Client) write(request *protocols.Request, wait gset.Wait) pendingWrite 
 		attempts, err := r.finish(ctx)
 		if request.Kind == protocols.KindOrder {
 			return op.First, err
+		}
+		if lately := c.writeTime.Load(); err == nil {
+			c.writeTime.Store(lately + (int64(time.Since(r.began))-lately)/8)
 		}
 		c.writers.noteAnswers(attempts, wait != gset.WaitVisible)
 		return request.First, err

@@ -91,20 +91,22 @@ func (e *engine) start(dir string, heartbeats, viewChanges <-chan time.Time) err
 	e.bft = &consensus.Consensus{
 		Config: tuning(idOf(e.self)), Application: e, Assembler: e, WAL: e, Comm: e, Signer: e, Verifier: e,
 		RequestInspector: e, Synchronizer: e, Logger: e, Scheduler: heartbeats, ViewChangerTicker: viewChanges,
-		WALInitialContent: undecided(entries, metadata.GetLatestSequence()),
+		WALInitialContent: e.undecided(entries, metadata.GetLatestSequence()),
 		Metadata:          metadata, LastProposal: latest.Proposal, LastSignatures: latest.Signatures,
 	}
 	return e.bft.Start()
 }
 
 // undecided drops the log's entries about proposals that are already stored. SmartBFT
-// would take up such a proposal again, from a sequence that it has left behind.
-func undecided(entries [][]byte, height uint64) [][]byte {
+// would take up such a proposal again, from a sequence that it has left behind. The votes
+// in the log go on the ballot.
+func (e *engine) undecided(entries [][]byte, height uint64) [][]byte {
 	return slices.DeleteFunc(entries, func(entry []byte) bool {
 		var saved bftpb.SavedMessage
 		if proto.Unmarshal(entry, &saved) != nil {
 			return false
 		}
+		e.ballot.cast(&bftpb.Message{Content: &bftpb.Message_Prepare{Prepare: saved.GetProposedRecord().GetPrepare()}})
 		sequence := max(saved.GetProposedRecord().GetPrePrepare().GetSeq(), saved.GetCommit().GetCommit().GetSeq())
 		return sequence > 0 && sequence <= height
 	})
@@ -156,6 +158,7 @@ func (e *engine) SendConsensus(to uint64, message *bftpb.Message) {
 	e.sendMu.Lock()
 	defer e.sendMu.Unlock()
 	if message != e.lastMessage {
+		e.ballot.cast(message)
 		e.lastMessage, e.lastFrame = message, pb.Marshal(message)
 	}
 	if m, isMember := memberOf(e.Committee, to); isMember && e.life.Err() == nil {

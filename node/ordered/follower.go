@@ -22,6 +22,9 @@ type follower struct {
 	hurry chan struct{}
 	// answers carries the decisions of the member that is being asked.
 	answers chan []types.Decision
+	// spent is how long each member's answers have taken since this server was last in step.
+	spent   []time.Duration
+	timeout time.Duration
 
 	mu      sync.Mutex
 	heights []uint64
@@ -31,7 +34,10 @@ type follower struct {
 
 func newFollower(s *Service) *follower {
 	n := s.Committee.N()
-	return &follower{Service: s, hurry: make(chan struct{}, 1), answers: make(chan []types.Decision, 1), heights: make([]uint64, n), served: make([]time.Time, n)}
+	return &follower{
+		Service: s, hurry: make(chan struct{}, 1), answers: make(chan []types.Decision, 1), timeout: pullTimeout,
+		spent: make([]time.Duration, n), heights: make([]uint64, n), served: make([]time.Time, n),
+	}
 }
 
 func (f *follower) announce() { f.relay(f.others, &pb.Relay{Of: &pb.Relay_Height{Height: f.Height()}}) }
@@ -55,10 +61,8 @@ func (f *follower) reported() []uint64 {
 	return slices.Clone(f.heights)
 }
 
-// run pulls from members that were ahead a moment ago and still are. It stays with one
-// for as long as that one answers quickly.
+// run pulls from members that were ahead a moment ago and still are.
 func (f *follower) run() {
-	source, timeout := int(f.self), pullTimeout
 	for {
 		heights := f.reported()
 		select {
@@ -68,36 +72,53 @@ func (f *follower) run() {
 		case <-f.ctx.Done():
 			return
 		}
-		for range heights {
-			for heights[source] > f.Height() && f.pull(identity.Member(source), &timeout) {
-				continue
-			}
-			if slices.Max(heights) <= f.Height() {
-				break
-			}
-			source = (source + 1) % len(heights)
+		source, behind := f.choose(heights)
+		if !behind {
+			clear(f.spent)
+		}
+		for behind && f.pull(source) {
+			source, behind = f.choose(heights)
 		}
 	}
 }
 
-// pull reports whether the member is worth asking again.
-func (f *follower) pull(from identity.Member, timeout *time.Duration) bool {
+// choose returns, of the members that are ahead, the one that has taken up the least time. So a
+// liar that stalls or drips gets no more of it than each correct member does.
+func (f *follower) choose(heights []uint64) (source identity.Member, found bool) {
+	for m := range f.others.Members() {
+		if heights[m] > f.Height() && (!found || f.spent[m] < f.spent[source]) {
+			source, found = m, true
+		}
+	}
+	return source, found
+}
+
+// goal returns a height that some correct member has reached.
+func (f *follower) goal() uint64 {
+	heights := slices.Sorted(slices.Values(f.reported()))
+	return heights[len(heights)-f.Committee.OneCorrect()]
+}
+
+// pull reports whether the member sent something new.
+func (f *follower) pull(from identity.Member) bool {
 	f.setAsked(from.Set())
 	defer f.setAsked(0)
 	before, began := f.Height(), time.Now()
 	f.relay(from.Set(), &pb.Relay{Of: &pb.Relay_Pull{Pull: before + 1}})
 	select {
 	case decisions := <-f.answers:
-		if f.chain.apply(decisions...) != nil || f.Height() == before {
-			return false
+		if f.chain.apply(decisions...) == nil && f.Height() > before {
+			f.spent[from] += time.Since(began)
+			f.timeout = min(max(pullTimeout, 2*time.Since(began)), f.timeout)
+			return true
 		}
-		*timeout = max(pullTimeout, 4*time.Since(began))
-		return time.Since(began) < pullTimeout/2
-	case <-time.After(*timeout):
-		f.onHeight(from, 0)
-		*timeout = min(*timeout+*timeout/4, maxPullTimeout)
+	case <-time.After(f.timeout):
+		if f.onHeight(from, 0); f.goal() > before { // One member's word must not lengthen the wait.
+			f.timeout = min(f.timeout+f.timeout/4, maxPullTimeout)
+		}
 	case <-f.ctx.Done():
 	}
+	f.spent[from] += max(time.Since(began), pullTimeout)
 	return false
 }
 
@@ -174,8 +195,7 @@ func (f *follower) onPull(from identity.Member, first uint64) {
 // catchUp waits until this server is as far as some correct member says that it is, or
 // until decisions stop arriving.
 func (f *follower) catchUp(ctx context.Context) {
-	heights := slices.Sorted(slices.Values(f.reported()))
-	goal := heights[len(heights)-f.Committee.OneCorrect()]
+	goal := f.goal()
 	for height, since := f.Height(), time.Now(); height < goal && time.Since(since) < syncPatience && ctx.Err() == nil; {
 		select {
 		case f.hurry <- struct{}{}:

@@ -22,7 +22,7 @@ const (
 	maxHeldAdmitted = 64 << 10
 
 	// pendingPerKey and pendingInAll bound the bytes of requests that wait to be ordered,
-	// each counted with requestOverhead.
+	// each counted with requestOverhead. Half of the whole is for deals' legs.
 	pendingPerKey   = 8 << 20
 	pendingInAll    = 64 << 20
 	requestOverhead = 1 << 10
@@ -46,7 +46,7 @@ const (
 
 	// heightPeriod is how often a server tells the others its height.
 	heightPeriod = 100 * time.Millisecond
-	// pullTimeout is how long a member first gets to send decisions. It doubles each time.
+	// pullTimeout is how long a member first gets to send decisions. It grows each time that it runs out.
 	pullTimeout    = time.Second
 	maxPullTimeout = time.Minute
 	// maxPulled is the most decisions in one answer.

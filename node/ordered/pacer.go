@@ -46,11 +46,8 @@ func (p *pacer) signal() {
 }
 
 func pace(m *bftpb.Message, size int) *paced {
-	return &paced{
-		Message: m, size: size,
-		view:     max(m.GetPrePrepare().GetView(), m.GetPrepare().GetView(), m.GetCommit().GetView()),
-		sequence: max(m.GetPrePrepare().GetSeq(), m.GetPrepare().GetSeq(), m.GetCommit().GetSeq()),
-	}
+	view, sequence := positionOf(m)
+	return &paced{Message: m, size: size, view: view, sequence: sequence}
 }
 
 // add never waits. The oldest messages make room.

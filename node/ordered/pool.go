@@ -25,7 +25,8 @@ const ticketSize = 8
 // is in memory only: until a request is stored, its client keeps sending it.
 type pool struct {
 	*Service
-	bytes *quota.Quota
+	// Legs have a quota apart, or a party could crowd its own leg out once the others had landed.
+	writes, legs *quota.Quota
 
 	mu       sync.Mutex
 	waiting  map[protocols.Digest]*waiter
@@ -54,13 +55,21 @@ type memberAdmissions struct {
 
 func newPool(s *Service) *pool {
 	p := &pool{
-		Service: s, bytes: quota.New(pendingPerKey, pendingInAll), admitted: make([]memberAdmissions, s.Committee.N()),
-		waiting: map[protocols.Digest]*waiter{}, tickets: map[ticket]*waiter{},
+		Service: s, writes: quota.New(pendingPerKey, pendingInAll/2), legs: quota.New(pendingPerKey, pendingInAll/2),
+		admitted: make([]memberAdmissions, s.Committee.N()),
+		waiting:  map[protocols.Digest]*waiter{}, tickets: map[ticket]*waiter{},
 	}
 	for i := range p.admitted {
 		p.admitted[i].byRequest = map[protocols.Digest]*admission{}
 	}
 	return p
+}
+
+func (p *pool) quotaFor(r *protocols.Request) *quota.Quota {
+	if r.Leg != nil {
+		return p.legs
+	}
+	return p.writes
 }
 
 func cost(r *protocols.Request) int { return len(r.Bytes) + requestOverhead + 40*len(r.IDs) }
@@ -103,7 +112,7 @@ func (p *pool) hold(r *protocols.Request) (*waiter, protocols.Outcome) {
 		return nil, protocols.Outcome{Refusal: protocols.Refuse(protocols.Overloaded, "its storage has failed")}
 	case first > 0:
 		return nil, protocols.Outcome{First: first}
-	case !p.bytes.Take(r.Author, cost(r)):
+	case !p.quotaFor(r).Take(r.Author, cost(r)):
 		return nil, protocols.Outcome{Refusal: protocols.Refuse(protocols.Overloaded, "too many bytes are waiting to be ordered")}
 	}
 	p.waiting[r.Digest] = &waiter{request: r, arrived: time.Now()}
@@ -212,7 +221,7 @@ func (p *pool) settle(requests []*protocols.Request, firsts []uint64) {
 
 func (p *pool) finish(w *waiter, outcome protocols.Outcome) {
 	delete(p.waiting, w.request.Digest)
-	p.bytes.Return(w.request.Author, cost(w.request))
+	p.quotaFor(w.request).Return(w.request.Author, cost(w.request))
 	if w.admissions != nil {
 		delete(p.tickets, w.ticket)
 		p.engine.Load().withdraw(w.ticket)

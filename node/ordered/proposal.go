@@ -45,6 +45,9 @@ func (e *engine) VerifyProposal(p types.Proposal) ([]types.RequestInfo, error) {
 	if len(p.Header)+len(p.Payload) > maxProposal || len(p.Metadata) > maxMetadata || pb.Unmarshal(p.Header, &header, maxProposal/16) != nil {
 		return nil, errors.New("the proposal is too large or malformed")
 	}
+	if metadata, err := metadataOf(p.Metadata); err != nil || !e.ballot.open(metadata) {
+		return nil, errors.New("this server has already voted on that sequence in that view")
+	}
 	requests, err := e.chain.proposals.open(p).requests()
 	if err == nil {
 		_, err = e.admissions.cover(requests, header.GetAdmissions())
@@ -152,7 +155,9 @@ func (e *engine) Sign(message []byte) []byte {
 }
 
 // VerifySignature is for SmartBFT.
-func (e *engine) VerifySignature(s types.Signature) error {
+func (e *engine) VerifySignature(s types.Signature) error { return verifyReport(e.Committee, s) }
+
+func verifyReport(committee *identity.Committee, s types.Signature) error {
 	digest := sha256.Sum256(s.Msg)
-	return verifySignature(e.Committee, identity.PurposeView, s, digest[:])
+	return verifySignature(committee, identity.PurposeView, s, digest[:])
 }

@@ -3,6 +3,7 @@ package ordered
 import (
 	"errors"
 
+	"github.com/hyperledger/SmartBFT/pkg/types"
 	bftpb "github.com/hyperledger/SmartBFT/smartbftprotos"
 
 	"github.com/bdso-project/bdso/identity"
@@ -95,7 +96,14 @@ func (s *Service) parseConsensus(frame []byte) (*bftpb.Message, error) {
 	if len(frame) > limit || len(viewData) > s.Committee.N() {
 		return nil, errors.New("a consensus message is too large")
 	}
+	// SmartBFT checks only some of a new view's signatures, and may count one signer twice.
+	var signers identity.MemberSet
 	for _, signed := range viewData {
+		signer, _ := memberOf(s.Committee, signed.GetSigner())
+		if verifyReport(s.Committee, types.Signature{ID: signed.GetSigner(), Value: signed.GetSignature(), Msg: signed.GetRawViewData()}) != nil || signers.Has(signer) {
+			return nil, errors.New("a view change has a wrong or repeated signature")
+		}
+		signers = signers.With(signer)
 		var data bftpb.ViewData
 		err := pb.Unmarshal(signed.GetRawViewData(), &data, 8*identity.MaxMembers)
 		_, lastErr := metadataOf(data.GetLastDecision().GetMetadata())

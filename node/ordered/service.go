@@ -68,6 +68,7 @@ type Service struct {
 	admissions *admissions
 	chain      *chain
 	follower   *follower
+	ballot     ballot
 	// pacers is indexed by member. The one at this server's own place is idle.
 	pacers []*pacer
 	// engine is nil while SmartBFT is starting, or after it has given up.

@@ -30,7 +30,7 @@ const (
 	// memTableSize and cacheSize set most of a server's memory, in bytes. Pebble
 	// counts the memtables against the cache.
 	memTableSize = 16 << 20
-	cacheSize    = 96 << 20
+	cacheSize    = 64 << 20
 )
 
 // A Store is an open data directory. It is a [protocols.Writer] for one

@@ -47,13 +47,18 @@ func (r *reader) Scan(from, to []byte, visit func(key, value []byte) bool) {
 		r.note(err)
 		return
 	}
-	for more := it.First(); more; more = it.Next() {
+	r.walk(it, it.First(), visit)
+	r.note(it.Close())
+}
+
+func (r *reader) walk(it *pebble.Iterator, more bool, visit func(key, value []byte) bool) {
+	for ; more; more = it.Next() {
 		value, err := it.ValueAndErr()
 		if r.note(err); err != nil || !visit(it.Key(), value) {
 			break
 		}
 	}
-	r.note(it.Close())
+	r.note(it.Error())
 }
 
 type snapshot struct {
@@ -88,6 +93,52 @@ type View struct {
 	reader
 	store    *Store
 	snapshot *snapshot
+	// Opening an iterator costs more than moving one, so a view that reads much keeps its own:
+	// one for Get, and those that no Scan is using.
+	gets    int
+	pointer *pebble.Iterator
+	idle    []*pebble.Iterator
+}
+
+// fewGets is how many look-ups are cheaper without an iterator.
+const fewGets = 4
+
+func (v *View) iterator() *pebble.Iterator {
+	it, err := v.source.NewIter(nil)
+	v.note(err)
+	return it
+}
+
+// Get is part of [protocols.Reader]. It is fastest for keys in ascending order.
+func (v *View) Get(key []byte) ([]byte, bool) {
+	if v.gets++; v.gets == fewGets {
+		v.pointer = v.iterator()
+	}
+	if v.pointer == nil {
+		return v.reader.Get(key)
+	}
+	if !v.pointer.SeekGE(key) || !bytes.Equal(v.pointer.Key(), key) {
+		v.note(v.pointer.Error())
+		return nil, false
+	}
+	value, err := v.pointer.ValueAndErr()
+	v.note(err)
+	return bytes.Clone(value), err == nil
+}
+
+// Scan is part of [protocols.Reader].
+func (v *View) Scan(from, to []byte, visit func(key, value []byte) bool) {
+	var it *pebble.Iterator
+	if n := len(v.idle); n > 0 {
+		it, v.idle = v.idle[n-1], v.idle[:n-1]
+	} else if it = v.iterator(); it == nil {
+		return
+	}
+	if bytes.Compare(from, to) < 0 {
+		it.SetBounds(from, to)
+		v.walk(it, it.SeekGE(from), visit)
+	}
+	v.idle = append(v.idle, it)
 }
 
 // View returns the state as of the last commit. It never waits for a commit.
@@ -99,4 +150,11 @@ func (s *Store) View() *View {
 }
 
 // Close releases the view.
-func (v *View) Close() { v.store.release(v.snapshot) }
+func (v *View) Close() {
+	for _, it := range append(v.idle, v.pointer) {
+		if it != nil {
+			_ = it.Close() // It repeats an error that was noted when it arose.
+		}
+	}
+	v.store.release(v.snapshot)
+}

@@ -34,3 +34,13 @@ func TestABatchIsRefusedIfPaddedMisattributedOrOfAnotherCluster(t *testing.T) {
 		}
 	}
 }
+
+func TestPaddingACutCannotHideHowFarAheadItIs(t *testing.T) {
+	cut := Cut{}
+	for i := range Incarnation(4) {
+		cut[Origin{Incarnation: i}] = maxNumber
+	}
+	if ahead := cut.Ahead(Cut{}); ahead != maxNumber {
+		t.Fatalf("it is ahead by %d", ahead)
+	}
+}

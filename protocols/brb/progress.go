@@ -62,10 +62,10 @@ func (c Cut) Progress() Progress {
 	return p
 }
 
-// Ahead returns how many batches the cut has that another lacks.
+// Ahead returns how many batches the cut has that another lacks. It stops counting before it could overflow.
 func (c Cut) Ahead(of Cut) (batches uint64) {
 	for origin, number := range c {
-		batches += number - min(number, of[origin])
+		batches = min(batches+number-min(number, of[origin]), maxNumber)
 	}
 	return batches
 }

@@ -78,6 +78,9 @@ func (p *Parcel) seat() (seat identity.Member, need int, isCarrier bool) {
 // votes returns t+1.
 func (h *Helpers) votes() int { return (len(h.Keys)-1)/2 + 1 }
 
+// ErrUnpromised means that a leg can never be delivered. Correct parties do not accept such a deal.
+var ErrUnpromised = errors.New("no party gathered the promise of the leg's target")
+
 // Pack makes the parcel for one leg of a matched deal, from the acceptances that load returns. It
 // uses the first promise that binds the leg's target, whichever party gathered it. Coordinator is
 // nil for a helper.
@@ -97,5 +100,5 @@ func Pack(key *identity.Key, coordinator *identity.Committee, t *Terms, leg int,
 			return p, nil
 		}
 	}
-	return nil, errors.New("no party gathered the promise of the leg's target")
+	return nil, ErrUnpromised
 }

@@ -110,7 +110,7 @@ func (r *Replica) count(slot brb.Slot, digest protocols.Digest) {
 	held.Endorsements = append(held.Endorsements, slot)
 	e := r.pool.entries[digest]
 	if e == nil {
-		r.state.SaveSettled(digest, held)
+		r.pool.keepSettled(digest, held)
 	} else {
 		r.pool.update(e, held)
 	}

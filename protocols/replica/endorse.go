@@ -55,10 +55,10 @@ func refuse(refusal *protocols.Refusal) *protocols.Outcome {
 func (r *Replica) takeOn(request *protocols.Request) *protocols.Outcome {
 	e := r.pool.entries[request.Digest]
 	if e == nil {
-		if refusal := r.checkBudget(request.Author, cost(request)); refusal != nil {
+		if refusal := r.checkBudget(request.Author, cost(request), request.Leg != nil); refusal != nil {
 			return refuse(refusal)
 		}
-		if held, shelved := r.state.Settled(request.Digest); shelved {
+		if held, shelved := r.pool.locate(request.Digest); shelved {
 			e = r.pool.revive(held, request)
 			r.watch(e)
 		} else {
@@ -77,8 +77,11 @@ func (r *Replica) holdsAll(request *protocols.Request) bool {
 	return true
 }
 
-func (r *Replica) checkBudget(author identity.PublicKey, cost int) *protocols.Refusal {
+// checkBudget keeps some room for legs alone, or a party could crowd its own leg out once the
+// others had landed.
+func (r *Replica) checkBudget(author identity.PublicKey, cost int, isLeg bool) *protocols.Refusal {
 	switch {
+	case isLeg && r.pool.debts[r.self]+cost <= r.budgets.Own+r.budgets.Client/2:
 	case r.pool.clientDebts[author]+cost > r.budgets.Client:
 		return protocols.Refuse(protocols.Overloaded, "too many bytes are pending for this key")
 	case r.pool.debts[r.self]+cost > r.budgets.Own:
@@ -108,7 +111,7 @@ func (r *Replica) endorse(e *entry) *protocols.Refusal {
 		return refusal
 	}
 	if len(e.Endorsements) == 0 && !e.Sponsors.Has(r.self) {
-		if refusal := r.checkBudget(e.Author, int(e.Cost)); refusal != nil {
+		if refusal := r.checkBudget(e.Author, int(e.Cost), e.isLeg); refusal != nil {
 			return refusal
 		}
 		r.pool.charge(e, r.self)

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -118,12 +119,9 @@ func (m *Message) decodeSupply(committee *identity.Committee, data []byte) (err 
 		return err
 	}
 	m.id = supply.GetId()
-	for _, raw := range supply.GetRequests() {
-		r, err := protocols.VerifyRequest(committee.ID(), raw)
-		if err != nil {
-			return err
-		}
-		m.requests = append(m.requests, r)
+	var errs []error
+	if m.requests, errs = protocols.VerifyRequests(committee.ID(), supply.GetRequests()); cmp.Or(errs...) != nil {
+		return cmp.Or(errs...)
 	}
 	m.batches, err = verifyBatches(committee, supply.GetBatches()...)
 	return err

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/internal/state"
@@ -24,6 +25,8 @@ type book struct {
 	runs    map[protocols.Digest]*ledger.Run
 	used    protocols.Tick
 	changed bool
+	// shelved is the cost of the open runs that have been taken off each member's budget.
+	shelved [identity.MaxMembers]int
 }
 
 func (s *shelf) tidy(now protocols.Tick) {
@@ -47,13 +50,21 @@ func (r *Replica) book(l protocols.Object) *book {
 			digest := r.state.DigestAt(open.Place)
 			held, _ := r.pool.locate(digest)
 			if request := r.state.Request(held, digest); request != nil {
-				b.add(request, held)
+				if b.add(request, held); r.pool.entries[digest] == nil {
+					b.shelve(held.Endorsers(), cost(request))
+				}
 			}
 		}
 		r.shelf.books[l] = b
 	}
 	b.used = r.now
 	return b
+}
+
+func (b *book) shelve(sponsors identity.MemberSet, cost int) {
+	for m := range sponsors.Members() {
+		b.shelved[m] += cost
+	}
 }
 
 func (b *book) add(request *protocols.Request, held state.Held) *ledger.Run {
@@ -141,6 +152,9 @@ func (r *Replica) advanceLedgers() bool {
 				r.pool.settle(e)
 			}
 		})
+		if len(b.runs) == 0 {
+			clear(b.shelved[:])
+		}
 	}
 	return len(changed) > 0
 }
@@ -170,8 +184,17 @@ func (r *Replica) shelveIfStuck(e *entry) bool {
 		return false
 	}
 	b := r.book(e.Object)
-	if run := b.runs[e.Digest]; run != nil && b.Judge(run) != ledger.Contested {
-		return false
+	if run := b.runs[e.Digest]; run != nil {
+		// A correct member endorses one client's budget at most before it sees the conflict. What a
+		// liar goes on endorsing stays on its account, or the book would grow without end.
+		entitled := e.Endorsed || e.Sponsors == 0
+		for m := range e.Sponsors.Members() {
+			entitled = entitled || b.shelved[m] <= r.budgets.Client
+		}
+		if !entitled || b.Judge(run) != ledger.Contested {
+			return false
+		}
+		b.shelve(e.Sponsors, int(e.Cost))
 	}
 	r.pool.settle(e)
 	return true

@@ -35,6 +35,9 @@ const (
 	// lingerChecks is how many lingering requests one tick looks at, per queue.
 	lingerChecks = 256
 
+	// recentSettled is how many settled requests stay in memory, at the least.
+	recentSettled = 4096
+
 	// shelfLife is how long a ledger's book stays in memory after its last use.
 	shelfLife protocols.Tick = 5 * protocols.TicksPerSecond
 

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"bytes"
 	"cmp"
 	"maps"
 	"slices"
@@ -39,11 +40,16 @@ type pool struct {
 	next                  state.Place
 	savedNext             state.Place
 	dirty                 []*entry
+	// Endorsements keep arriving for a request that has just settled, so the latest are kept
+	// at hand. When recent fills up it becomes older.
+	recent, older map[protocols.Digest]state.Held
+	// unsaved is the settled requests that have changed this turn.
+	unsaved []protocols.Digest
 }
 
 func loadPool(s *state.State, committee *identity.Committee, self identity.Member) pool {
 	p := pool{
-		state: s, self: self, entries: map[protocols.Digest]*entry{},
+		state: s, self: self, entries: map[protocols.Digest]*entry{}, recent: map[protocols.Digest]state.Held{},
 		debts: make([]int, committee.N()), deliveredDebts: make([]int, committee.N()), clientDebts: map[identity.PublicKey]int{},
 		next: s.NextPlace(),
 	}
@@ -75,6 +81,8 @@ func (p *pool) add(r *protocols.Request) *entry {
 // revive makes a settled request pending again.
 func (p *pool) revive(held state.Held, r *protocols.Request) *entry {
 	p.state.DeleteSettled(r.Digest)
+	delete(p.recent, r.Digest)
+	delete(p.older, r.Digest)
 	return p.enter(held, r)
 }
 
@@ -92,7 +100,17 @@ func (p *pool) locate(digest protocols.Digest) (state.Held, bool) {
 	if e := p.entries[digest]; e != nil {
 		return e.Held, true
 	}
+	if held, found := p.recent[digest]; found {
+		return held, true
+	} else if held, found := p.older[digest]; found {
+		return held, true
+	}
 	return p.state.Settled(digest)
+}
+
+// keepSettled records the state of a request that is not pending.
+func (p *pool) keepSettled(digest protocols.Digest, held state.Held) {
+	p.recent[digest], p.unsaved = held, append(p.unsaved, digest)
 }
 
 // load returns a request that is held, perhaps without its bytes; or nil if the store
@@ -140,7 +158,7 @@ func (p *pool) settle(e *entry) {
 	p.account(e, e.Sponsors, -1)
 	delete(p.entries, e.Digest)
 	e.settled, e.request = true, nil
-	p.state.SaveSettled(e.Digest, e.Held)
+	p.keepSettled(e.Digest, e.Held)
 	if e.saved {
 		p.state.DeletePending(e.Place)
 	}
@@ -163,6 +181,15 @@ func (p *pool) save() {
 	}
 	clear(p.dirty)
 	p.dirty = p.dirty[:0]
+	slices.SortFunc(p.unsaved, func(a, b protocols.Digest) int { return bytes.Compare(a[:], b[:]) })
+	for _, digest := range slices.Compact(p.unsaved) {
+		if held, found := p.recent[digest]; found {
+			p.state.SaveSettled(digest, held)
+		}
+	}
+	if p.unsaved = p.unsaved[:0]; len(p.recent) >= recentSettled {
+		p.recent, p.older = map[protocols.Digest]state.Held{}, p.recent
+	}
 	if p.savedNext != p.next {
 		p.state.SaveNextPlace(p.next)
 		p.savedNext = p.next

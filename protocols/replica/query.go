@@ -182,15 +182,6 @@ func (r Reader) fetch(view *state.View, q *pb.FetchQuery) (*pb.Reply, error) {
 		return nil, err
 	}
 	records := new(pb.Records)
-	for _, id := range ids {
-		data, found := view.AppendRecord(records.GetData(), set, id)
-		if !found {
-			break
-		}
-		records.Sizes, records.Data = append(records.Sizes, uint32(len(data)-len(records.GetData()))), data
-		if len(data) >= gset.FetchBytes {
-			break
-		}
-	}
+	records.Data, records.Sizes = view.Records(set, ids, gset.FetchBytes)
 	return &pb.Reply{Of: &pb.Reply_Records{Records: records}}, nil
 }

@@ -336,3 +336,24 @@ func TestALiarsOwnConflictsStayOnItsBudget(t *testing.T) {
 		c.expect(len(open) == 2, "%d of the liar's two appends are pending", len(open))
 	})
 }
+
+func TestALiarCannotShelveConflictsWithoutEnd(t *testing.T) {
+	scenario(t, 4, func(c *cluster) {
+		c.budgets = tightBudgets
+		c.budgets.Patience = replica.DefaultBudgets().Patience
+		c.servers[3].lie(liar.Omit)
+		cheat := c.start().owner()
+		a, _ := cheat.entries(ledger.Head{}, "a")
+		b, _ := cheat.entries(ledger.Head{}, "b")
+		c.runFor(time.Second)
+		cheat.drop(a, c.servers[0])
+		cheat.drop(b, c.servers[1:3]...)
+		for i := range 200 {
+			request, _ := cheat.entries(ledger.Head{}, fmt.Sprint(i))
+			cheat.drop(request, c.servers[3])
+			c.runFor(100 * time.Millisecond)
+		}
+		open := len(c.servers[0].view().Open(cheat.source.Ledger))
+		c.expect(c.servers[0].length(cheat) == 0 && open > 10 && open < 100, "%d conflicting runs are open", open)
+	})
+}

@@ -132,7 +132,7 @@ func (c *Courier) work(q *queue) {
 			c.problems[j.id()] = protocols.Printable(brief(err))
 		}
 		c.mu.Unlock()
-		if err == nil {
+		if err == nil || errors.Is(err, deal.ErrUnpromised) {
 			continue
 		}
 		select {

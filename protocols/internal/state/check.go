@@ -73,9 +73,8 @@ func (v *View) checkBatch(committee *identity.Committee, slot brb.Slot) {
 }
 
 func (v *View) checkSet(set protocols.Name) (records uint64) {
-	var buffer []byte
 	v.ScanIDs(set, nil, func(id []byte) bool {
-		buffer, _ = v.AppendRecord(buffer[:0], set, protocols.RecordID(id))
+		v.Records(set, []protocols.RecordID{protocols.RecordID(id)}, 1)
 		records++
 		return v.Err() == nil
 	})

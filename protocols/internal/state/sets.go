@@ -2,6 +2,7 @@ package state
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"slices"
 
@@ -31,7 +32,12 @@ func distinctInOrder(ids []protocols.RecordID) []int {
 	return slices.CompactFunc(order, func(a, b int) bool { return ids[a] == ids[b] })
 }
 
-func (s *State) addName(o protocols.Object) { s.kv.Set(append([]byte{tagName}, o.Key()...), nil) }
+func (s *State) addName(o protocols.Object) {
+	if o != s.lastNamed {
+		s.lastNamed = o
+		s.kv.Set(append([]byte{tagName}, o.Key()...), nil)
+	}
+}
 
 func appendLocation(out []byte, place Place, span protocols.Span) []byte {
 	for _, n := range [...]uint64{uint64(place), uint64(span.Offset), uint64(span.Size)} {
@@ -54,31 +60,41 @@ func (v *View) cutLocation(key, value []byte) (place Place, span protocols.Span,
 	return Place(fields[0]), protocols.Span{Offset: uint32(fields[1]), Size: uint32(fields[2])}, value
 }
 
-// appendLocated appends the record that a location points to.
-func (v *View) appendLocated(out, key, location []byte) []byte {
-	place, span, _ := v.cutLocation(key, location)
-	return v.appendSpan(out, place, span)
-}
-
 // Has reports whether a set holds a record.
 func (v *View) Has(set protocols.Name, id protocols.RecordID) bool {
 	_, found := v.kv.Get(append(setPrefix(set), id[:]...))
 	return found
 }
 
-// AppendRecord appends a record's bytes to out, if the set holds it.
-func (v *View) AppendRecord(out []byte, set protocols.Name, id protocols.RecordID) ([]byte, bool) {
-	key := append(setPrefix(set), id[:]...)
-	location, found := v.kv.Get(key)
-	if !found {
-		return out, false
+// Records returns a set's records in the order asked, end to end, with their sizes. It stops at
+// the first that is not held, or once it has enough bytes. It reads in the order of the log.
+func (v *View) Records(set protocols.Name, ids []protocols.RecordID, enough int) (data []byte, sizes []uint32) {
+	type located struct {
+		place         Place
+		span          protocols.Span
+		index, offset int
 	}
-	start := len(out)
-	out = v.appendLocated(out, key, location)
-	if protocols.IDOf(out[start:]) != id {
-		v.damaged(key)
+	var found []located
+	prefix, total := setPrefix(set), 0
+	for i := 0; i < len(ids) && total < enough; i++ {
+		key := append(prefix, ids[i][:]...)
+		location, held := v.kv.Get(key)
+		if !held {
+			break
+		}
+		place, span, _ := v.cutLocation(key, location)
+		found, sizes, total = append(found, located{place, span, i, total}), append(sizes, span.Size), total+int(span.Size)
 	}
-	return out, true
+	slices.SortFunc(found, func(a, b located) int {
+		return cmp.Or(cmp.Compare(a.place, b.place), cmp.Compare(a.span.Offset, b.span.Offset))
+	})
+	data = make([]byte, total)
+	for _, l := range found {
+		if protocols.IDOf(v.appendSpan(data[l.offset:l.offset], l.place, l.span)) != ids[l.index] {
+			v.damaged(append(prefix, ids[l.index][:]...))
+		}
+	}
+	return data, sizes
 }
 
 // Places returns where the requests that brought a record to a set are.

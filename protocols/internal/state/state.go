@@ -34,6 +34,8 @@ func (v *View) scanPrefix(prefix []byte, visit func(key, value []byte) bool) {
 type State struct {
 	View
 	kv protocols.Writer
+	// lastNamed is known to be in the catalogue.
+	lastNamed protocols.Object
 }
 
 // New returns the state that the writer holds.
