@@ -25,6 +25,7 @@ func (a *app) benchCommand() *cobra.Command {
   shared     many adds at once, which the client puts under shared signatures
   import     a stream of records, as with --lines
   load       signed, with more and more writes in flight
+  deals      two-party deals, one at a time and all at once
   pause      the longest stall when a server is killed or frozen under load
   catch-up   a server that was down through an import
   scale      one set as it grows`,

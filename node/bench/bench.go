@@ -120,8 +120,8 @@ func (c Config) check() (chosen []work, _ error) {
 		i := slices.IndexFunc(works, func(w work) bool { return w.name == name })
 		if i < 0 {
 			return nil, fmt.Errorf("unknown work %.40q: choose from %s", name, strings.Join(Works(), ", "))
-		} else if works[i].stopsServers && (c.Home != "" || c.Lie != "" || c.Servers < 4) {
-			return nil, errors.New(name + " stops a server, so it needs a cluster of its own, of four or more with no liar")
+		} else if works[i].ownCluster && (c.Home != "" || c.Lie != "" || c.Servers < 4) {
+			return nil, errors.New(name + " needs a throwaway cluster, of four or more servers with no liar")
 		}
 		chosen = append(chosen, works[i])
 	}

@@ -11,10 +11,10 @@ import (
 )
 
 type work struct {
-	name         string
-	records      int
-	stopsServers bool
-	run          func(b *bench, ctx context.Context, records int) error
+	name       string
+	records    int
+	ownCluster bool
+	run        func(b *bench, ctx context.Context, records int) error
 }
 
 var works = []work{
@@ -23,9 +23,10 @@ var works = []work{
 	{name: "shared", records: 100_000, run: (*bench).shared},
 	{name: "import", records: 200_000, run: (*bench).imports},
 	{name: "load", records: 20_000, run: (*bench).load},
-	{name: "pause", stopsServers: true, run: (*bench).pause},
-	{name: "catch-up", records: 1_000_000, stopsServers: true, run: (*bench).catchUp},
-	{name: "scale", records: 5_000_000, stopsServers: true, run: (*bench).scale},
+	{name: "deals", records: 1000, ownCluster: true, run: (*bench).deals},
+	{name: "pause", ownCluster: true, run: (*bench).pause},
+	{name: "catch-up", records: 1_000_000, ownCluster: true, run: (*bench).catchUp},
+	{name: "scale", records: 5_000_000, ownCluster: true, run: (*bench).scale},
 }
 
 // Works returns the names of all works.

@@ -1,0 +1,49 @@
+package swarm
+
+import (
+	"context"
+	"errors"
+	"testing"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/bdso-project/bdso/node/client"
+)
+
+func TestOneCallerGivingUpDoesNotFailTheAddsThatShareItsRequest(t *testing.T) {
+	f := lay(t, Layout{Servers: 4}, nil).run("s1")
+	texts := numbered("record", 200)
+	impatient, giveUp := context.WithCancel(t.Context())
+	var kept, dropped errgroup.Group
+	for _, text := range texts {
+		kept.Go(func() error {
+			_, err := f.client.Add(t.Context(), "s", []byte(text))
+			return err
+		})
+		dropped.Go(func() error {
+			if _, err := f.client.Add(impatient, "s", []byte(text)); !errors.Is(err, context.Canceled) {
+				return errors.Join(errors.New("an add was not cancelled"), err)
+			}
+			return nil
+		})
+	}
+	giveUp()
+	check(t, dropped.Wait())
+	f.run("s2", "s3")
+	check(t, kept.Wait())
+	f.expectSet("s", texts)
+}
+
+func TestASignedAppendLandsOnceHoweverOftenItIsSent(t *testing.T) {
+	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run()
+	write, err := f.client.OrderedLedger("l").SignAppend([]byte("once"))
+	check(t, err)
+	for range 3 {
+		if index, err := write.Send(t.Context()); err != nil || index != 1 {
+			t.Fatalf("index %d: %v", index, err)
+		}
+	}
+	if _, err := f.client.Ledger("l").SignAppend(nil); !errors.Is(err, client.ErrInvalid) {
+		t.Fatalf("a single-writer entry was signed ahead: %v", err)
+	}
+}
