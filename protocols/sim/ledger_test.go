@@ -341,7 +341,7 @@ func TestALiarCannotShelveConflictsWithoutEnd(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
 		c.budgets = tightBudgets
 		c.budgets.Patience = replica.DefaultBudgets().Patience
-		c.servers[3].lie(liar.Omit)
+		c.servers[3].lie(liar.Forge)
 		cheat := c.start().owner()
 		a, _ := cheat.entries(ledger.Head{}, "a")
 		b, _ := cheat.entries(ledger.Head{}, "b")

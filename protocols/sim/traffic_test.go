@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"flag"
 	"fmt"
 	"testing"
 	"time"
@@ -25,10 +26,11 @@ func traffic(c *cluster, adds int) (frames, bytes float64) {
 	return float64(c.traffic.frames-2*quiet.frames+start.frames) / float64(adds), float64(c.traffic.bytes-2*quiet.bytes+start.bytes) / float64(adds)
 }
 
-// With -v this goes up to 31 servers, and prints the table in docs/performance.md.
+var allSizes = flag.Bool("traffic", false, "count traffic up to 31 servers, which takes minutes; -v prints the table")
+
 func TestBatchingSharesMessagesAmongAdds(t *testing.T) {
 	sizes := []int{4, 7}
-	if testing.Verbose() {
+	if *allSizes {
 		sizes = append(sizes, 10, 16, 22, 31)
 	}
 	for _, n := range sizes {
