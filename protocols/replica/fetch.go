@@ -157,7 +157,7 @@ func (r *Replica) onSupply(from identity.Member, m *Message) {
 		return
 	}
 	p.asked, p.slowUntil = nil, r.now+slowFactor*(r.now-a.at)
-	if r.now-a.at < fetchPatience && m.size >= supplyBytes {
+	if r.now-a.at < fetchTimeout/4 && m.size >= supplyBytes {
 		p.doublings = 0
 	}
 	for _, b := range m.batches {

@@ -64,8 +64,8 @@ const (
 	// its client, before it is fetched for the sake of an echo.
 	fetchDelay protocols.Tick = 2
 	// fetchPatience is how long one member has to supply a thing before another
-	// is asked as well.
-	fetchPatience protocols.Tick = protocols.TicksPerSecond / 2
+	// is asked as well. Writes can stall that long when a member fails.
+	fetchPatience protocols.Tick = 3
 	// fetchTimeout is when a Want counts as lost. It doubles with each that is, up to
 	// maxDoublings times, so that a slow link gets its answer through in the end.
 	fetchTimeout protocols.Tick = 2 * protocols.TicksPerSecond
