@@ -96,7 +96,7 @@ func ReadRecordFile(dir, name string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer root.Close()
+	defer func() { _ = root.Close() }()
 	if info, err := root.Stat(name); err != nil || !info.Mode().IsRegular() {
 		return nil, fmt.Errorf("record_file %.200q must be a file in or below the deal's directory", name)
 	}

@@ -70,7 +70,7 @@ func NewCommittee(nonce Nonce, f int, keys []PublicKey) (*Committee, error) {
 		return nil, fmt.Errorf("%d members are too few for f = %d: n must be at least 3f+1, so add members or lower f to %d", n, f, MaxFaults(n))
 	}
 	sorted := slices.SortedFunc(slices.Values(keys), compareKeys)
-	encoded := append(nonce[:], byte(f), byte(n))
+	encoded := slices.Concat(nonce[:], []byte{byte(f), byte(n)})
 	for i, key := range sorted {
 		if i > 0 && key == sorted[i-1] {
 			return nil, fmt.Errorf("member %s is repeated: each server needs a key of its own", key)

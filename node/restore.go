@@ -43,7 +43,7 @@ func Restore(home configs.Home, backup io.Reader) error {
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(dir)
+	defer func() { _ = os.RemoveAll(dir) }()
 	r := &restorer{home: home, staging: configs.Home(dir), stores: map[byte]*store.Store{}}
 	err = readBackup(backup, func(section byte, name, value []byte) error { return r.use(key, section, name, value) })
 	for _, s := range r.stores {

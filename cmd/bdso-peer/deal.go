@@ -113,11 +113,12 @@ func (a *app) awaitDeal(ctx context.Context, c *client.Client, d *client.Deal) e
 	defer timer.Stop()
 	var last client.DealStatus
 	for status, err := range c.AwaitDeal(waiting, d) {
-		if errors.Is(context.Cause(waiting), stalled) && last.Legs != nil {
+		switch {
+		case errors.Is(context.Cause(waiting), stalled) && last.Legs != nil:
 			break
-		} else if errors.Is(context.Cause(waiting), stalled) {
+		case errors.Is(context.Cause(waiting), stalled):
 			return fmt.Errorf("%w: the coordinator has stopped answering. Your acceptance is stored", client.ErrNoQuorum)
-		} else if err != nil {
+		case err != nil:
 			return err
 		}
 		if countDone(status) > countDone(last) {

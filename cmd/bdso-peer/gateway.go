@@ -29,7 +29,7 @@ in the home, or in $BDSO_GATEWAY_TOKEN if that is set.`,
 			if err != nil {
 				return err
 			}
-			defer g.Close()
+			defer func() { _ = g.Close() }()
 			value, text := gatewayJSON{URL: g.URL()}, fmt.Sprintf("The gateway is at %s, and its API is described at %[1]s/openapi.yaml", g.URL())
 			if config.Token == "" {
 				value.TokenFile, text = a.home.TokenPath(), text+"\nWrites need the token in "+a.home.TokenPath()

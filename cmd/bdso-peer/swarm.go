@@ -175,7 +175,7 @@ func (a *app) hostSwarm(ctx context.Context, s *swarm.Swarm, options swarm.Optio
 		if g, err := gateway.Start(gateway.Config{Home: home, Address: address, Timeout: a.timeout}); err != nil {
 			notef("warning: the swarm has no page: %v", err)
 		} else {
-			defer g.Close()
+			defer func() { _ = g.Close() }()
 			value.Page, text = g.URL(), text+"\nWatch it at "+g.URL()
 		}
 	}

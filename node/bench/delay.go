@@ -52,7 +52,7 @@ func relay(from, to net.Conn, delay time.Duration) {
 	}
 	onTheWay := make(chan packet, 4096)
 	go func() {
-		defer to.Close()
+		defer func() { _ = to.Close() }()
 		for p := range onTheWay {
 			time.Sleep(time.Until(p.due))
 			if _, err := to.Write(p.data); err != nil {

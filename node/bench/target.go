@@ -43,11 +43,7 @@ func (t *tally) add(ids ...client.ID) {
 func (b *bench) newTarget(system System) *target {
 	b.names++
 	t := &target{bench: b, name: fmt.Sprint(b.prefix, "-", b.names)}
-	if system == Ordered {
-		t.ledger = b.client.OrderedLedger(t.name)
-	} else if system == Ledger {
-		t.ledger = b.client.Ledger(t.name)
-	}
+	t.ledger = map[System]*client.Ledger{Ordered: b.client.OrderedLedger(t.name), Ledger: b.client.Ledger(t.name)}[system]
 	return t
 }
 

@@ -115,7 +115,7 @@ const maxAuxiliary = 256
 // SignProposal is for SmartBFT. The message is the proposal's digest, then its extra data.
 func (e *engine) SignProposal(p types.Proposal, auxiliary []byte) *types.Signature {
 	digest := e.chain.proposals.open(p).digest()
-	message := append(digest[:], auxiliary...)
+	message := slices.Concat(digest[:], auxiliary)
 	signature := e.Key.Sign(identity.PurposeCommit, e.Committee.ID(), message)
 	return &types.Signature{ID: idOf(e.self), Value: signature[:], Msg: message}
 }

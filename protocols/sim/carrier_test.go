@@ -35,7 +35,7 @@ func (s *server) carryLegs(match deal.Match) {
 		if match.Delivered.Has(leg) {
 			continue
 		}
-		target, id := s.cluster.world.cluster(l.Target), protocols.LegID{Deal: t.ID(), Number: uint8(leg)}
+		target, id := s.world.cluster(l.Target), protocols.LegID{Deal: t.ID(), Number: uint8(leg)}
 		binds := func(t *deal.Terms, p deal.Promise) bool { return p.Binds(target.committee, deal.Take, t.ID()) }
 		parcel, err := deal.Pack(s.key, s.committee, t, leg, binds, func(leg int) (deal.Acceptance, []byte, error) {
 			return replica.StoredAcceptance(s.disk.synced, s.committee.ID(), protocols.LegID{Deal: t.ID(), Number: uint8(leg)})

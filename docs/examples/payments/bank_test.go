@@ -21,7 +21,7 @@ func TestADoubleSpendFails(t *testing.T) {
 	}
 	cluster, err := swarm.Temporary(swarm.Layout{Servers: 4, Open: true}, swarm.Options{Byzantine: map[string]liar.Mode{"s4": liar.Equivocate}})
 	check(err)
-	defer cluster.Close()
+	defer func() { check(cluster.Close()) }()
 	ctx, issuerKey := t.Context(), identity.GenerateKey()
 	open := func(key *identity.Key, options ...client.Option) bank {
 		c, err := client.New(cluster.Cluster(), key, options...)

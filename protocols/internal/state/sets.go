@@ -76,8 +76,9 @@ func (v *View) Records(set protocols.Name, ids []protocols.RecordID, enough int)
 	}
 	var found []located
 	prefix, total := setPrefix(set), 0
+	key := prefix
 	for i := 0; i < len(ids) && total < enough; i++ {
-		key := append(prefix, ids[i][:]...)
+		key = append(key[:len(prefix)], ids[i][:]...)
 		location, held := v.kv.Get(key)
 		if !held {
 			break
