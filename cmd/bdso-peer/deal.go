@@ -113,12 +113,13 @@ func (a *app) awaitDeal(ctx context.Context, c *client.Client, d *client.Deal) e
 	defer timer.Stop()
 	var last client.DealStatus
 	for status, err := range c.AwaitDeal(waiting, d) {
-		switch {
-		case errors.Is(context.Cause(waiting), stalled) && last.Legs != nil:
+		hasStalled := errors.Is(context.Cause(waiting), stalled)
+		if hasStalled && last.Legs != nil {
 			break
-		case errors.Is(context.Cause(waiting), stalled):
+		}
+		if hasStalled {
 			return fmt.Errorf("%w: the coordinator has stopped answering. Your acceptance is stored", client.ErrNoQuorum)
-		case err != nil:
+		} else if err != nil {
 			return err
 		}
 		if countDone(status) > countDone(last) {
