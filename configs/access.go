@@ -19,8 +19,8 @@ type Grantee struct {
 	Anyone bool
 }
 
-// ParseGrantee reads a peer ID, or "*" or "anyone".
-func ParseGrantee(text string) (Grantee, error) {
+// parseGrantee reads a peer ID, or "*" or "anyone".
+func parseGrantee(text string) (Grantee, error) {
 	if text == "*" || text == "anyone" {
 		return Grantee{Anyone: true}, nil
 	}
@@ -42,8 +42,8 @@ type Pattern string
 // AllNames is the pattern that matches every name.
 const AllNames Pattern = "*"
 
-// ParsePattern checks that text is a pattern.
-func ParsePattern(text string) (Pattern, error) {
+// parsePattern checks that text is a pattern.
+func parsePattern(text string) (Pattern, error) {
 	if text == string(AllNames) {
 		return AllNames, nil
 	}
@@ -51,8 +51,8 @@ func ParsePattern(text string) (Pattern, error) {
 	return Pattern(text), err
 }
 
-// Matches reports whether the pattern takes a name in.
-func (p Pattern) Matches(name protocols.Name) bool { return p.covers(Pattern(name)) }
+// matches reports whether the pattern takes a name in.
+func (p Pattern) matches(name protocols.Name) bool { return p.covers(Pattern(name)) }
 
 func (p Pattern) covers(other Pattern) bool {
 	if prefix, wild := strings.CutSuffix(string(p), "*"); wild {
@@ -66,8 +66,8 @@ func AllRights() []protocols.Right {
 	return []protocols.Right{protocols.Read, protocols.Write, protocols.Deal}
 }
 
-// ParseRight checks that text is a right.
-func ParseRight(text string) (protocols.Right, error) {
+// parseRight checks that text is a right.
+func parseRight(text string) (protocols.Right, error) {
 	if right := protocols.Right(text); slices.Contains(AllRights(), right) {
 		return right, nil
 	}
@@ -139,7 +139,7 @@ func (a *Access) Overlapping(g Grant) []Grant {
 
 // Allows reports whether a key has a right over a name.
 func (a *Access) Allows(key identity.PublicKey, right protocols.Right, name protocols.Name) bool {
-	return a.any(key, func(g Grant) bool { return g.Right == right && g.Names.Matches(name) })
+	return a.any(key, func(g Grant) bool { return g.Right == right && g.Names.matches(name) })
 }
 
 // AllowsSome reports whether a key has one of the rights over any name at all.

@@ -51,18 +51,18 @@ func ParseAccess(text []byte) (*Access, error) {
 
 // ParseGrants reads a grantee, rights and patterns, and returns their [Grants].
 func ParseGrants(grantee string, rights, patterns []string) ([]Grant, error) {
-	to, err := ParseGrantee(grantee)
+	to, err := parseGrantee(grantee)
 	if err != nil {
 		return nil, err
 	}
 	if len(rights) == 0 || len(patterns) == 0 {
 		return nil, errors.New(`it needs both rights and names (["*"] is all names)`)
 	}
-	parsedRights, err := parseAll(rights, ParseRight)
+	parsedRights, err := parseAll(rights, parseRight)
 	if err != nil {
 		return nil, err
 	}
-	parsedPatterns, err := parseAll(patterns, ParsePattern)
+	parsedPatterns, err := parseAll(patterns, parsePattern)
 	return Grants(to, parsedRights, parsedPatterns...), err
 }
 

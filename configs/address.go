@@ -34,8 +34,8 @@ func addressTexts(addresses []multiaddr.Multiaddr) []string {
 	return texts
 }
 
-// ParsePeer reads a public address: a multiaddr that ends in /p2p/PEER-ID.
-func ParsePeer(text string) (Server, error) {
+// parsePeer reads a public address: a multiaddr that ends in /p2p/PEER-ID.
+func parsePeer(text string) (Server, error) {
 	address, id, found := strings.Cut(strings.TrimSpace(text), "/p2p/")
 	if !found {
 		return Server{}, fmt.Errorf("bad address %.120q: it must end in /p2p/ and the server's peer ID", text)
@@ -49,7 +49,7 @@ func ParsePeer(text string) (Server, error) {
 }
 
 // ParsePeers reads public addresses.
-func ParsePeers(texts []string) ([]Server, error) { return parseAll(texts, ParsePeer) }
+func ParsePeers(texts []string) ([]Server, error) { return parseAll(texts, parsePeer) }
 
 // PublicAddresses returns the server's addresses, each with its peer ID.
 func (s Server) PublicAddresses() []string {
@@ -69,7 +69,7 @@ func ParseServers(texts []string) ([]Server, error) {
 		if !named {
 			name, address = "", text
 		}
-		s, err := ParsePeer(address)
+		s, err := parsePeer(address)
 		if err != nil {
 			return nil, err
 		}

@@ -221,3 +221,9 @@ func FuzzDeal(f *testing.F) {
 		}
 	})
 }
+
+func TestAValueOfTheWrongTypeIsNamedPlainly(t *testing.T) {
+	if _, err := ParseNode([]byte("\nprofiling = 'yes'")); err == nil || err.Error() != "line 2: the value has the wrong type (string)" {
+		t.Fatal(err)
+	}
+}

@@ -50,6 +50,9 @@ func describeTOML(err error) error {
 		return fmt.Errorf("line %d: unknown key %.80q", line, strings.Join(strict.Errors[0].Key(), "."))
 	}
 	message := protocols.Printable(strings.TrimPrefix(err.Error(), "toml: "))
+	if got, _, mistyped := strings.Cut(message, " into struct field"); mistyped { // The rest is in Go's terms.
+		message = "the value has the wrong type (" + strings.TrimPrefix(got, "cannot decode TOML ") + ")"
+	}
 	if decode, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := decode.Position()
 		return fmt.Errorf("line %d: %s", line, message)

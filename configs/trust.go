@@ -28,7 +28,7 @@ func ParseTrusts(coordinator string, patterns []string) ([]Trust, error) {
 	if len(patterns) == 0 {
 		return nil, errors.New(`it needs names (["*"] is all names)`)
 	}
-	names, err := parseAll(patterns, ParsePattern)
+	names, err := parseAll(patterns, parsePattern)
 	trusts := make([]Trust, len(names))
 	for i, pattern := range names {
 		trusts[i] = Trust{id, pattern}
@@ -62,7 +62,7 @@ func (a *Access) Distrust(t Trust) error {
 
 // Trusts reports whether a coordinator may bring legs to a name.
 func (a *Access) Trusts(coordinator identity.ClusterID, name protocols.Name) bool {
-	return slices.ContainsFunc(a.trusts, func(t Trust) bool { return t.Coordinator == coordinator && t.Names.Matches(name) })
+	return slices.ContainsFunc(a.trusts, func(t Trust) bool { return t.Coordinator == coordinator && t.Names.matches(name) })
 }
 
 // TargetPath returns where the home lists another cluster that it may deliver legs to.

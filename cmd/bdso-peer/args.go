@@ -57,8 +57,17 @@ func between(least, most int) cobra.PositionalArgs {
 // parent returns a command that only groups others.
 func parent(use, short string, children ...*cobra.Command) *cobra.Command {
 	cmd := &cobra.Command{
-		Use: use, Short: short, Args: between(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error { return usageError(cmd, "a subcommand is missing") },
+		Use: use, Short: short, Args: cobra.ArbitraryArgs,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			problem, names := "a subcommand is missing", make([]string, len(children))
+			if len(args) > 0 {
+				problem = fmt.Sprintf("unknown subcommand %.40q", args[0])
+			}
+			for i, child := range children {
+				names[i] = child.Name()
+			}
+			return fmt.Errorf("%s; usage: %s %s (see --help)", problem, cmd.CommandPath(), strings.Join(names, "|"))
+		},
 	}
 	cmd.AddCommand(children...)
 	return cmd

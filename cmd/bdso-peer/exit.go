@@ -74,7 +74,7 @@ func notef(format string, args ...any) {
 }
 
 // advise adds what to do next to a client's error.
-func advise(err error, c *client.Client) error {
+func (a *app) advise(err error, c *client.Client) error {
 	switch {
 	case errors.Is(err, errDealRefused):
 	case errors.Is(err, client.ErrDenied):
@@ -82,6 +82,9 @@ func advise(err error, c *client.Client) error {
 	case errors.Is(err, client.ErrWrongCluster):
 		return fmt.Errorf("%w. Check that cluster.toml is the one that those servers use", err)
 	case errors.Is(err, client.ErrNoQuorum):
+		if local, _ := a.swarmDir().Cluster(); local != nil && local.ID() == c.Cluster().ID() {
+			return fmt.Errorf("%w. Check that `bdso-peer swarm` is running", err)
+		}
 		committee := c.Cluster().Committee()
 		return fmt.Errorf("%w. Check that at least %d of the %d servers are running", err, committee.Quorum(), committee.N())
 	}

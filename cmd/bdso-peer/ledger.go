@@ -126,8 +126,10 @@ func (a *app) ledgerGetCommand() *cobra.Command {
 				}
 				return follow(ctx, a.out, l.Follow(ctx, from, eventual.option(), a.detail()), a.out.entry)
 			}
-			if _, err := drain(l.Get(ctx, from, eventual.option(), a.detail()), true, a.out.entry); err != nil {
+			if count, err := drain(l.Get(ctx, from, eventual.option(), a.detail()), true, a.out.entry); err != nil {
 				return err
+			} else if count == 0 && from <= 1 {
+				explainEmpty(ctx, c, args[0])
 			}
 			return cmp.Or(a.out.Flush(), noteFrozen(ctx, l, args[0]))
 		}),

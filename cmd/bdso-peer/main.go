@@ -49,10 +49,11 @@ func (a *app) root() *cobra.Command {
   bdso-peer swarm              # run a local cluster; then, in another terminal:
   bdso-peer add notes hello
   bdso-peer get notes`,
-		Version:           node.Version(),
-		SilenceErrors:     true,
-		SilenceUsage:      true,
-		PersistentPreRunE: func(*cobra.Command, []string) error { return a.setUp() },
+		Version:                    node.Version(),
+		SilenceErrors:              true,
+		SuggestionsMinimumDistance: 1,
+		SilenceUsage:               true,
+		PersistentPreRunE:          func(*cobra.Command, []string) error { return a.setUp() },
 	}
 	flags := root.PersistentFlags()
 	flags.StringVar((*string)(&a.home), "home", "", "the `directory` of your key and cluster file (default $BDSO_HOME, or ~/.bdso)")
@@ -98,6 +99,7 @@ func (a *app) withClient(action func(ctx context.Context, c *client.Client, args
 			return err
 		}
 		defer c.Close()
-		return advise(action(cmd.Context(), c, args), c)
+		defer a.explainWait(cmd.Context(), c)()
+		return a.advise(action(cmd.Context(), c, args), c)
 	}
 }

@@ -67,7 +67,10 @@ as a marker with its size and ID; use cat or --json for its bytes.`,
 		Args: between(1, 1),
 		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
 			if !countOnly {
-				_, err := drain(c.Get(ctx, args[0], eventual.option(), a.detail()), true, a.out.record)
+				count, err := drain(c.Get(ctx, args[0], eventual.option(), a.detail()), true, a.out.record)
+				if err == nil && count == 0 {
+					explainEmpty(ctx, c, args[0])
+				}
 				return err
 			}
 			count, err := drain(c.IDs(ctx, args[0], eventual.option()), false, func(client.ID) error { return nil })

@@ -15,6 +15,7 @@ import (
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/gateway"
+	"github.com/bdso-project/bdso/node/store"
 	"github.com/bdso-project/bdso/node/swarm"
 	"github.com/bdso-project/bdso/protocols/liar"
 )
@@ -103,12 +104,14 @@ used again next time. If your home has no cluster, it joins this one.`,
 			if options.Byzantine, err = parseLiars(byzantine); err != nil {
 				return err
 			}
-			layout.dir = cmp.Or(layout.dir, swarm.Dir(a.home.Path("swarm")))
+			layout.dir = cmp.Or(layout.dir, a.swarmDir())
 			if err := cmp.Or(a.setLogLevel("warn"), layout.reuseOrInit(cmd)); err != nil {
 				return err
 			}
 			s, err := layout.dir.Start(options)
-			if err != nil {
+			if errors.Is(err, store.ErrLocked) {
+				return fmt.Errorf("%w. This swarm may be running already", err)
+			} else if err != nil {
 				return err
 			}
 			return cmp.Or(a.hostSwarm(cmd.Context(), s, options), s.Close())
@@ -119,6 +122,8 @@ used again next time. If your home has no cluster, it joins this one.`,
 	cmd.Flags().StringSliceVar(&options.Only, "only", nil, "run only this `server` of the directory, beside serve processes")
 	return cmd
 }
+
+func (a *app) swarmDir() swarm.Dir { return swarm.Dir(a.home.Path("swarm")) }
 
 func parseLiars(specs []string) (map[string]liar.Mode, error) {
 	liars := map[string]liar.Mode{}
@@ -183,7 +188,7 @@ func (a *app) hostSwarm(ctx context.Context, s *swarm.Swarm, options swarm.Optio
 	if standard, _ := configs.DefaultHome(); home == standard {
 		homeFlag = ""
 	}
-	text += fmt.Sprintf("\n\nRunning until Ctrl-C. In another terminal, try:\n  bdso-peer add notes hello%s\n  bdso-peer get notes%[1]s", homeFlag)
+	text += fmt.Sprintf("\n\nRunning until it is interrupted. Try:\n  bdso-peer add notes hello%s\n  bdso-peer get notes%[1]s", homeFlag)
 	_, _ = emit(a.out, value, text), a.out.Flush()
 	select {
 	case <-ctx.Done():

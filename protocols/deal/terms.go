@@ -85,7 +85,7 @@ func (t *Terms) check() error {
 		return fmt.Errorf("a deal has 2 to %d legs, not %d", MaxLegs, len(t.Legs))
 	}
 	if len(t.Label) > MaxLabel || protocols.Printable(t.Label) != t.Label {
-		return fmt.Errorf("the label must be one line of at most %d bytes", MaxLabel)
+		return fmt.Errorf("the label must be one line of at most %d bytes, with no invisible characters", MaxLabel)
 	}
 	for i, l := range t.Legs {
 		_, err := protocols.ParseName(string(l.Into.Name))

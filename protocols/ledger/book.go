@@ -145,7 +145,7 @@ func (b *Book) Next() (Segment, bool) {
 		if r.first > from {
 			break
 		}
-		if r.Endorsers == 0 || !r.Extends(b.head) {
+		if r.Endorsers == 0 || !r.extends(b.head) {
 			continue
 		}
 		hash := r.Hash(from)

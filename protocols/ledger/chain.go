@@ -63,5 +63,5 @@ func (r *Run) Hash(index uint64) protocols.Digest { return r.hashes[index+1-r.fi
 // Head returns the head that the run leads to.
 func (r *Run) Head() Head { return Head{r.Last(), r.Hash(r.Last())} }
 
-// Extends reports whether the run has the entry that follows a head.
-func (r *Run) Extends(h Head) bool { return r.Covers(h.Length+1) && r.Hash(h.Length) == h.Hash }
+// extends reports whether the run has the entry that follows a head.
+func (r *Run) extends(h Head) bool { return r.Covers(h.Length+1) && r.Hash(h.Length) == h.Hash }

@@ -55,8 +55,8 @@ func NewBook(h host.Host, cluster *configs.Cluster, cache string) *Book {
 		b.moved = append(b.moved, make(chan struct{}))
 	}
 	if data, err := os.ReadFile(cache); err == nil { // It is only a cache: if it is bad, it is ignored.
-		d, _ := ParseDirectory(data)
-		b.LearnAll(d.GetRecords())
+		d, _ := parseDirectory(data)
+		b.learnAll(d.GetRecords())
 	}
 	b.cache, b.unsaved = cache, false
 	return b
@@ -117,8 +117,8 @@ func (b *Book) Learn(r *pb.AddressRecord) error {
 	return nil
 }
 
-// LearnAll takes records up to the first that is not genuine.
-func (b *Book) LearnAll(records []*pb.AddressRecord) {
+// learnAll takes records up to the first that is not genuine.
+func (b *Book) learnAll(records []*pb.AddressRecord) {
 	for _, r := range records {
 		if b.Learn(r) != nil {
 			break
@@ -150,7 +150,7 @@ func (b *Book) Directory() *pb.Directory {
 // Ask learns the records that one member holds.
 func (b *Book) Ask(ctx context.Context, m identity.Member) {
 	if d, err := FetchDirectory(ctx, b.host, b.cluster.Server(m).Key.PeerID()); err == nil {
-		b.LearnAll(d.GetRecords())
+		b.learnAll(d.GetRecords())
 	}
 }
 

@@ -23,8 +23,8 @@ const (
 	maxDirectory     = 1 << 20
 )
 
-// ParseDirectory decodes a directory. Nothing in it is checked yet.
-func ParseDirectory(data []byte) (*pb.Directory, error) {
+// parseDirectory decodes a directory. Nothing in it is checked yet.
+func parseDirectory(data []byte) (*pb.Directory, error) {
 	d := new(pb.Directory)
 	if pb.Unmarshal(data, d, identity.MaxMembers*(MaxAddresses+4)+2) != nil || len(d.GetRecords()) > identity.MaxMembers || d.GetVersion() != directoryVersion {
 		return nil, errors.New("its directory is malformed, or of a newer version")
@@ -47,5 +47,5 @@ func FetchDirectory(ctx context.Context, h host.Host, from peer.ID) (*pb.Directo
 	if err != nil {
 		return nil, Explain(cmp.Or(ctx.Err(), err))
 	}
-	return ParseDirectory(frame)
+	return parseDirectory(frame)
 }
