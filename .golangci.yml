@@ -33,3 +33,5 @@ formatters:
     goimports:
       local-prefixes:
         - github.com/bdso-project/bdso
+issues:
+  max-same-issues: 0

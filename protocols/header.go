@@ -2,6 +2,7 @@ package protocols
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -52,7 +53,7 @@ func (h Header) Object() Object {
 func (h Header) proto() *pb.RequestHeader {
 	m := &pb.RequestHeader{Version: requestVersion, Author: h.Author[:], Nonce: h.Nonce[:], Kind: h.Kind, Name: string(h.Name), Attachment: h.Attachment}
 	if h.Leg != nil {
-		m.Leg = append(h.Leg.Deal[:], h.Leg.Number)
+		m.Leg = slices.Concat(h.Leg.Deal[:], []byte{h.Leg.Number})
 	}
 	if h.Kind == KindAppend {
 		m.First, m.Previous = h.First, h.Previous[:]
