@@ -6,7 +6,6 @@ import (
 	"errors"
 
 	"github.com/libp2p/go-libp2p/core/host"
-	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 
@@ -36,7 +35,7 @@ func parseDirectory(data []byte) (*pb.Directory, error) {
 func FetchDirectory(ctx context.Context, h host.Host, from peer.ID) (*pb.Directory, error) {
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
-	raw, err := h.NewStream(network.WithForceDirectDial(ctx, "known server"), from, JoinProtocol)
+	raw, err := newStream(ctx, h, from, JoinProtocol)
 	if err != nil {
 		return nil, Explain(err)
 	}

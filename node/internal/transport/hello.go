@@ -67,8 +67,7 @@ func ClientHello(cluster identity.ClusterID, key *identity.Key, as peer.ID) []by
 func Open(ctx context.Context, h host.Host, to peer.ID, id protocol.ID, hello []byte) (*Stream, error) {
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)
 	defer cancel()
-	// libp2p's own dial backoff grows to minutes. Callers have theirs.
-	raw, err := h.NewStream(network.WithForceDirectDial(ctx, "known server"), to, id)
+	raw, err := newStream(ctx, h, to, id)
 	if err != nil {
 		return nil, Explain(err)
 	}

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"strings"
@@ -13,8 +14,10 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
+	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/gologshim"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
+	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
 	tls "github.com/libp2p/go-libp2p/p2p/security/tls"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
@@ -111,4 +114,19 @@ func Listen(h host.Host, addresses []multiaddr.Multiaddr) error {
 		}
 	}
 	return nil
+}
+
+// newStream dials past libp2p's own backoff, which grows to minutes; callers have theirs. Forcing a
+// direct dial would do the same, but libp2p panics if the host closes during one.
+func newStream(ctx context.Context, h host.Host, to peer.ID, id protocol.ID) (s network.Stream, err error) {
+	const tries = 8 // Another dial may fail, and set the backoff again, just before this one.
+	for range tries {
+		if dialer, ok := h.Network().(*swarm.Swarm); ok {
+			dialer.Backoff().Clear(to)
+		}
+		if s, err = h.NewStream(ctx, to, id); !errors.Is(err, swarm.ErrDialBackoff) {
+			break
+		}
+	}
+	return s, err
 }
