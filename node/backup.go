@@ -15,6 +15,7 @@ import (
 	"path/filepath"
 
 	"github.com/bdso-project/bdso/configs"
+	"github.com/bdso-project/bdso/protocols/replica"
 )
 
 // A backup is this header, then items, then the end: a zero byte and the SHA-256 of all before it.
@@ -25,8 +26,8 @@ const (
 
 	sectionEnd     = 0
 	sectionFile    = 1 // A settings file, by its path in the home.
-	sectionStore   = 2 // A key of the main store.
-	sectionOrdered = 3 // A key of the ordered ledgers' store.
+	sectionStore   = 2 // An item of the main store's dump.
+	sectionOrdered = 3 // The same for the ordered ledgers' store.
 
 	// maxItem bounds a key or a value, so that a damaged length cannot exhaust memory.
 	maxItem = 64 << 20
@@ -64,9 +65,10 @@ func writeBackup(d disks, out io.Writer) error {
 	}
 	for i, s := range d.stores {
 		view := s.View()
-		view.Scan([]byte{}, []byte{0xff}, func(key, value []byte) bool { return w.item(sectionStore+byte(i), key, value) })
-		if view.Close(); view.Err() != nil {
-			return fmt.Errorf("data directory %s %w: %w", d.home.DataPath(), ErrDamaged, view.Err())
+		err := replica.CheckLog(view)
+		view.Dump(func(key, value []byte) bool { return err == nil && w.item(sectionStore+byte(i), key, value) })
+		if view.Close(); cmp.Or(err, view.Err()) != nil {
+			return fmt.Errorf("data directory %s %w: %w", d.home.DataPath(), ErrDamaged, cmp.Or(err, view.Err()))
 		}
 	}
 	if err := cmp.Or(w.WriteByte(sectionEnd), w.Flush()); err != nil {

@@ -33,10 +33,6 @@ const (
 	// intakeFrames and intakeBytes bound the requests whose signatures are checked together.
 	intakeFrames = 256
 	intakeBytes  = 128 << 10
-	// A stream with busyStream calls unanswered is read after intakePause, so that its requests
-	// arrive in company.
-	busyStream  = 96
-	intakePause = 5 * time.Millisecond
 	// clientIdle is how long a client's stream may carry nothing.
 	clientIdle = 5 * time.Minute
 

@@ -132,7 +132,7 @@ func (l *link) connect() (wasUp bool, err error) {
 	group, ctx := errgroup.WithContext(n.ctx)
 	for channel, s := range streams {
 		context.AfterFunc(ctx, s.Abort)
-		group.Go(func() error { return l.outboxes[channel].Pump(ctx, s.Send) })
+		group.Go(func() error { return l.outboxes[channel].Pump(ctx, func() {}, s.Send) })
 		defer l.outboxes[channel].Take()
 		if l.service.heartbeat(channel) {
 			group.Go(func() error { return awaitHeartbeats(s) })

@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/pace"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
@@ -92,6 +93,7 @@ func (l *loop) run() {
 		case <-l.ctx.Done():
 			return
 		}
+		pace.Gather(len(l.waiters.byRequest))
 		for range len(l.fromMembers) {
 			l.onMember(<-l.fromMembers)
 		}
@@ -160,11 +162,11 @@ func (l *loop) finishTurn(mustSync bool) error {
 		l.metrics.commits.Observe(time.Since(began).Seconds())
 	}
 	// Only from here on may anything leave the server.
-	l.send(frames)
 	for _, settled := range out.Settled {
 		l.waiters.settle(settled)
 	}
 	l.waiters.release()
+	l.send(frames)
 	if l.delivered {
 		l.delivered = false
 		l.changes.notify()

@@ -78,7 +78,7 @@ func (r *restorer) use(key *identity.Key, section byte, name, value []byte) (err
 		s.StopWaiting()
 		r.stores[section] = s
 	}
-	if s.Set(name, value); r.unsynced < restoreBatch {
+	if s.Load(name, value); r.unsynced < restoreBatch {
 		r.unsynced += len(name) + len(value)
 		return nil
 	}

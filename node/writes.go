@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/bdso-project/bdso/node/internal/pace"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -26,6 +27,8 @@ type writer struct {
 	waiting  int
 }
 
+func (w *writer) gather() { pace.Gather(int(w.unanswered.Load())) }
+
 // reply queues a reply. It never waits: a client that reads nothing loses its stream.
 func (c call) reply(reply *pb.Reply) {
 	if c.writer.node.metrics.count(reply); reply.GetStored() != nil {
@@ -35,8 +38,7 @@ func (c call) reply(reply *pb.Reply) {
 		c.writer.unanswered.Add(-1)
 	}
 	if reply = c.writer.node.lies.reply(nil, reply); reply != nil {
-		reply.Call = c.number
-		if !c.writer.outbox.Push(pb.Marshal(reply)) {
+		if !c.writer.outbox.Push(protocols.EncodeReply(c.number, reply)) {
 			c.writer.cancel()
 		}
 	}
@@ -64,15 +66,15 @@ func (c *clients) serveCalls(s *transport.Stream, check checker) {
 		w := &writer{session: s, node: c.Node, outbox: transport.NewOutbox(clientOutbox), cancel: cancel, requests: map[protocols.Digest]struct{}{}}
 		c.spawn(func() {
 			defer cancel()
-			_ = w.outbox.Pump(ctx, c.lies.sender(s.Stream))
+			_ = w.outbox.Pump(ctx, w.gather, c.lies.sender(s.Stream))
 		})
 		var in intake
 		for number, open := uint64(1), true; open; number++ {
 			open = c.takeCall(call{writer: w, number: number}, &in) == nil
 			if !open || !s.Buffered() || len(in.frames) >= intakeFrames || in.bytes >= intakeBytes {
 				check(in.frames, in.events)
-				if in = (intake{}); open && !s.Buffered() && w.unanswered.Load() >= busyStream {
-					time.Sleep(intakePause)
+				if in = (intake{}); open && !s.Buffered() {
+					w.gather()
 				}
 			}
 		}

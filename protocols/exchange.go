@@ -21,9 +21,6 @@ type Exchange interface {
 // ErrWrongReply marks a reply that does not answer its call.
 var ErrWrongReply = errors.New("its reply does not fit the question")
 
-// Accepted returns the reply that says that a server has taken a request on.
-func Accepted() *pb.Reply { return &pb.Reply{Of: &pb.Reply_Accepted{Accepted: &pb.Empty{}}} }
-
 // An Outcome is a server's final answer to a request.
 type Outcome struct {
 	// Refusal is nil if the request's records are stored.
@@ -37,5 +34,5 @@ func (o Outcome) Reply() *pb.Reply {
 	if o.Refusal != nil {
 		return o.Refusal.Reply()
 	}
-	return &pb.Reply{Of: &pb.Reply_Stored{Stored: &pb.Stored{First: o.First}}}
+	return stored(o.First)
 }

@@ -45,7 +45,7 @@ type Request struct {
 }
 
 // A VerifiedRequest is a request whose signature has been checked, or that was
-// signed here. Only these reach the rules.
+// signed here. A server takes only these from clients.
 type VerifiedRequest struct{ request *Request }
 
 // Request returns the request.
@@ -158,15 +158,23 @@ func (r *Request) Record(i int) []byte {
 	return r.Bytes[span.Offset : span.Offset+span.Size : span.Offset+span.Size]
 }
 
-// VerifyRequest checks the form and the signature of a request. A leg has no signature:
-// a server endorses one only if it has made it itself.
+// Verify checks a request's signature. A leg has none: a server endorses one only if it has made
+// it itself.
+func (r *Request) Verify(cluster identity.ClusterID) error {
+	if r.Leg == nil && !r.Author.Verify(identity.PurposeRequest, cluster, r.signed[:], identity.Signature(r.Bytes)) {
+		return errSignature
+	}
+	return nil
+}
+
+// VerifyRequest checks the form and the signature of a request.
 func VerifyRequest(cluster identity.ClusterID, data []byte) (VerifiedRequest, error) {
 	r, err := ParseRequest(data)
 	if err != nil {
 		return VerifiedRequest{}, err
 	}
-	if r.Leg == nil && !r.Author.Verify(identity.PurposeRequest, cluster, r.signed[:], identity.Signature(data)) {
-		return VerifiedRequest{}, errSignature
+	if err := r.Verify(cluster); err != nil {
+		return VerifiedRequest{}, err
 	}
 	return VerifiedRequest{r}, nil
 }

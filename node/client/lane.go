@@ -10,6 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/pace"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -98,6 +99,12 @@ func (l *lane) connected() bool {
 	return l.stream != nil
 }
 
+func (l *lane) backlog() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return len(l.sent) + l.queue.Len()
+}
+
 func (l *lane) run() {
 	c := l.client
 	s, err := c.book.Open(c.ctx, l.member, l.protocol, c.hello)
@@ -144,15 +151,18 @@ func (l *lane) pop() *call {
 
 func (l *lane) write(s *transport.Stream, ended <-chan struct{}) {
 	for {
-		if frames := l.take(s); len(frames) > 0 {
+		if frames, more := l.take(s); len(frames) > 0 {
 			if err := s.Send(frames...); err != nil {
 				s.DropIfSilent(err)
 				return
 			}
-			continue
+			if more {
+				continue
+			}
 		}
 		select {
 		case <-l.wake:
+			pace.Gather(l.backlog())
 		case <-ended:
 			return
 		}
@@ -161,10 +171,14 @@ func (l *lane) write(s *transport.Stream, ended <-chan struct{}) {
 
 // take numbers some queued calls and returns their frames. It leaves the rest of a
 // long queue where cancelling can still reach it.
-func (l *lane) take(s *transport.Stream) (frames [][]byte) {
+func (l *lane) take(s *transport.Stream) (frames [][]byte, more bool) {
 	const enough = 64 << 10
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	select {
+	case <-l.wake:
+	default:
+	}
 	wasIdle, size := l.written == l.answered, 0
 	for size < enough && l.queue.Len() > 0 {
 		c := l.pop()
@@ -177,7 +191,7 @@ func (l *lane) take(s *transport.Stream) (frames [][]byte) {
 	} else if wasIdle && len(frames) > 0 {
 		_ = s.SetReadDeadline(time.Now().Add(transport.SilenceTimeout))
 	}
-	return frames
+	return frames, l.queue.Len() > 0
 }
 
 func (l *lane) read(s *transport.Stream) error {
@@ -190,9 +204,9 @@ func (l *lane) read(s *transport.Stream) error {
 		if err != nil {
 			return err
 		}
-		reply, err := replica.ParseReply(frame)
+		number, reply, err := replica.ParseReply(frame)
 		if err == nil {
-			err = l.dispatch(s, reply)
+			err = l.dispatch(s, number, reply)
 		}
 		if err != nil {
 			return err
@@ -200,16 +214,16 @@ func (l *lane) read(s *transport.Stream) error {
 	}
 }
 
-func (l *lane) dispatch(s *transport.Stream, reply *pb.Reply) error {
+func (l *lane) dispatch(s *transport.Stream, number uint64, reply *pb.Reply) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.answered == l.written {
 		return errors.New("it sent a reply that nothing had asked for")
 	}
-	c, final := l.sent[reply.GetCall()], reply.GetAccepted() == nil
+	c, final := l.sent[number], reply.GetAccepted() == nil
 	if final {
 		l.answered++
-		delete(l.sent, reply.GetCall())
+		delete(l.sent, number)
 	}
 	if c != nil && (final || !c.accepted) {
 		c.accepted = true

@@ -61,7 +61,7 @@ func (n *news) listen(ctx context.Context, m identity.Member) {
 		if s.DropIfSilent(err); err != nil {
 			return
 		}
-		reply, replyErr := replica.ParseReply(frame)
+		_, reply, replyErr := replica.ParseReply(frame)
 		progress, progressErr := brb.ParseProgress(c.committee, reply.GetStatus().GetProgress())
 		if replyErr != nil || progressErr != nil {
 			return

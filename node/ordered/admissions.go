@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/pace"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
@@ -18,6 +19,10 @@ type admission struct {
 	member   identity.Member
 	requests []protocols.Digest
 	arrived  time.Time
+}
+
+func (a *admission) signature() identity.Signature {
+	return identity.Signature(a.encoded.GetSignature())
 }
 
 // admissions signs this server's admissions, and checks other members'.
@@ -47,6 +52,9 @@ func (a *admissions) run() {
 		case <-a.ctx.Done():
 			return
 		}
+		if len(a.queue) < maxAdmitted {
+			pace.Gather(int(a.pool.backlog.Load()))
+		}
 		for range min(len(a.queue), maxAdmitted-1) {
 			requests = append(requests, <-a.queue)
 		}
@@ -55,9 +63,6 @@ func (a *admissions) run() {
 		encoded := &pb.Admission{Member: uint32(a.self), Requests: joined, Signature: signature[:]}
 		a.relay(a.others, &pb.Relay{Of: &pb.Relay_Admission{Admission: encoded}})
 		a.pool.addAdmission(&admission{encoded: encoded, member: a.self, requests: requests})
-		if len(requests) < maxAdmitted {
-			a.sleep(admissionPause)
-		}
 	}
 }
 
@@ -68,8 +73,7 @@ func (a *admissions) verify(m *pb.Admission) (*admission, error) {
 	if err != nil || len(requests) == 0 || !isMember || len(m.GetSignature()) != identity.SignatureSize || pb.HasUnknown(m) {
 		return nil, errors.New("an admission is malformed")
 	}
-	if known := a.pool.admissionBy(member, requests[0]); known != nil &&
-		slices.Equal(known.requests, requests) && slices.Equal(known.encoded.GetSignature(), m.GetSignature()) {
+	if known := a.pool.admissionBy(member, identity.Signature(m.GetSignature())); known != nil && slices.Equal(known.requests, requests) {
 		return known, nil
 	}
 	if !a.Committee.Key(member).Verify(identity.PurposeAdmission, a.Committee.ID(), m.GetRequests(), identity.Signature(m.GetSignature())) {

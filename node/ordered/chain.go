@@ -99,8 +99,7 @@ func (c *chain) apply(decisions ...types.Decision) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	var requests []*protocols.Request
-	var firsts []uint64
-	height, records := c.height.Load(), 0
+	height := c.height.Load()
 	// Nothing is written until all of them are known to be good.
 	type decided struct {
 		types.Decision
@@ -122,10 +121,10 @@ func (c *chain) apply(decisions ...types.Decision) error {
 		return nil
 	}
 	for i, d := range fresh {
-		someFirsts, appended := c.sequence.Apply(d.requests)
 		c.Store.Set(decisionKey(c.height.Load()+uint64(i)+1), pb.Marshal(storedForm(d.Decision, d.requests)))
-		requests, firsts, records = append(requests, d.requests...), append(firsts, someFirsts...), records+appended
+		requests = append(requests, d.requests...)
 	}
+	firsts, records := c.sequence.Apply(requests, c.pool.held(requests))
 	c.Store.Set([]byte(heightKey), binary.BigEndian.AppendUint64(nil, height))
 	err := c.sequence.Err()
 	if err == nil {
@@ -145,7 +144,7 @@ func (c *chain) apply(decisions ...types.Decision) error {
 
 // storedForm replaces a decision's payload with its requests' digests.
 func storedForm(d types.Decision, requests []*protocols.Request) *pb.Decision {
-	m := &pb.Decision{Header: d.Proposal.Header, Metadata: d.Proposal.Metadata}
+	m := &pb.Decision{Header: d.Proposal.Header, Metadata: d.Proposal.Metadata, Payload: make([]byte, 0, len(requests)*protocols.DigestSize)}
 	for _, r := range requests {
 		m.Payload = append(m.Payload, r.Digest[:]...)
 	}

@@ -79,7 +79,7 @@ func (e *engine) run(dir string) error {
 }
 
 func (e *engine) start(dir string, heartbeats, viewChanges <-chan time.Time) error {
-	file, entries, err := wal.InitializeAndReadAll(e, dir, &wal.Options{FileSizeBytes: logFileSize})
+	file, entries, err := wal.InitializeAndReadAll(e, dir, &wal.Options{FileSizeBytes: logFileSize, BufferSizeBytes: logBuffer})
 	if err != nil {
 		return fmt.Errorf("cannot open the log in %s: %w", dir, err)
 	}
@@ -180,16 +180,14 @@ func (e *engine) resend(to identity.Member) {
 
 // SendTransaction is for SmartBFT, which calls it when the leader is slow to propose a
 // request. The leader may lack it, or its admissions.
-func (e *engine) SendTransaction(to uint64, ticket []byte) {
+func (e *engine) SendTransaction(to uint64, t []byte) {
 	leader, isMember := memberOf(e.Committee, to)
-	for _, w := range e.pool.lookup(ticket) {
+	if w, found := e.pool.lookup(ticket(t)); found && isMember {
 		forward := &pb.Forward{Request: w.request.Bytes}
 		for _, a := range w.admissions {
 			forward.Admissions = append(forward.Admissions, a.encoded)
 		}
-		if isMember {
-			e.relay(leader.Set(), &pb.Relay{Of: &pb.Relay_Forward{Forward: forward}})
-		}
+		e.relay(leader.Set(), &pb.Relay{Of: &pb.Relay_Forward{Forward: forward}})
 	}
 }
 

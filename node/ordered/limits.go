@@ -15,9 +15,6 @@ const (
 	maxDecision = maxProposal + 128<<10
 	// maxAdmitted is the most requests under one admission.
 	maxAdmitted = 256
-	// admissionPause is the least time between a server's admissions, so that under load
-	// one signature covers many requests. An idle server admits at once.
-	admissionPause = 2 * time.Millisecond
 	// maxHeldAdmitted is how many requests one member's admissions may name at a time.
 	maxHeldAdmitted = 64 << 10
 
@@ -31,6 +28,9 @@ const (
 	// requestLife is how long a request or an admission waits before it is dropped.
 	requestLife = 30 * time.Second
 
+	// overdue is how long a request is ready before it gets a ticket of its own.
+	overdue = 300 * time.Millisecond
+
 	// maxPaced and maxPacedBytes bound the consensus messages kept from one member.
 	maxPaced      = 256
 	maxPacedBytes = 16 << 20
@@ -43,6 +43,8 @@ const (
 
 	// logFileSize is the size at which SmartBFT starts a new file of its log.
 	logFileSize = 16 << 20
+	// logBuffer is what SmartBFT allocates for each entry of its log, before it knows the size.
+	logBuffer = 1 << 10
 
 	// heightPeriod is how often a server tells the others its height.
 	heightPeriod = 100 * time.Millisecond
@@ -63,11 +65,12 @@ const (
 // tuning returns SmartBFT's settings. Its defaults suit slow, large blocks.
 func tuning(self uint64) types.Configuration {
 	return types.Configuration{
-		SelfID:                  self,
-		RequestBatchMaxCount:    maxProposalRequests,
-		RequestBatchMaxInterval: 2 * time.Millisecond,
+		SelfID: self,
+		// One ticket is a full batch, so the leader proposes at once: all that is ready by then.
+		RequestBatchMaxCount:    1,
+		RequestBatchMaxInterval: tickPeriod,
 		// The pool holds tickets, not requests; it never fills, so Submit never waits.
-		RequestBatchMaxBytes:      maxProposalRequests * ticketSize,
+		RequestBatchMaxBytes:      ticketSize,
 		RequestMaxBytes:           ticketSize,
 		RequestPoolSize:           2 * pendingInAll / requestOverhead,
 		RequestPoolSubmitTimeout:  time.Second,

@@ -45,7 +45,7 @@ func (p *pacer) signal() {
 	}
 }
 
-func pace(m *bftpb.Message, size int) *paced {
+func newPaced(m *bftpb.Message, size int) *paced {
 	view, sequence := positionOf(m)
 	return &paced{Message: m, size: size, view: view, sequence: sequence}
 }

@@ -1,11 +1,9 @@
 package ordered
 
 import (
-	"bytes"
-	"encoding/binary"
-	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/bdso-project/bdso/identity"
@@ -15,42 +13,49 @@ import (
 	"github.com/bdso-project/bdso/protocols/replica"
 )
 
-// A ticket stands for a request in SmartBFT's own pool, which would otherwise copy it,
-// and would refuse it for a while if it were once dropped.
-type ticket [ticketSize]byte
-
-const ticketSize = 8
-
 // The pool holds requests until they are ordered, and the admissions that they need. It
 // is in memory only: until a request is stored, its client keeps sending it.
 type pool struct {
 	*Service
 	// Legs have a quota apart, or a party could crowd its own leg out once the others had landed.
 	writes, legs *quota.Quota
+	// backlog counts the requests that are held.
+	backlog atomic.Int64
 
-	mu       sync.Mutex
-	waiting  map[protocols.Digest]*waiter
+	mu      sync.Mutex
+	waiting map[protocols.Digest]*waiter
+	// ready has the requests that have their admissions, oldest first.
+	ready    []*waiter
 	tickets  map[ticket]*waiter
 	issued   uint64
 	admitted []memberAdmissions
 	expired  time.Time
 }
 
+// A waiter is a request that is not ordered yet.
 type waiter struct {
-	request  *protocols.Request
+	// The request is nil while only admissions have named it.
+	admittedRequest
 	arrived  time.Time
 	replies  []func(*pb.Reply)
 	admitted bool
-	// ticket is zero, and admissions nil, until f+1 members have admitted the request.
-	ticket     ticket
+	// readyAt is zero until the request has its admissions, and ticket until SmartBFT knows of it.
+	readyAt  time.Time
+	ticket   ticket
+	finished bool
+}
+
+// An admittedRequest has at most one admission from each member, and f+1 in all once it is ready.
+type admittedRequest struct {
+	request    *protocols.Request
 	admissions []*admission
 }
 
 // memberAdmissions is one member's recent admissions. The oldest make room for the newest.
 type memberAdmissions struct {
-	byRequest map[protocols.Digest]*admission
-	queue     []*admission
-	requests  int
+	bySignature map[identity.Signature]*admission
+	queue       []*admission
+	requests    int
 }
 
 func newPool(s *Service) *pool {
@@ -60,7 +65,7 @@ func newPool(s *Service) *pool {
 		waiting:  map[protocols.Digest]*waiter{}, tickets: map[ticket]*waiter{},
 	}
 	for i := range p.admitted {
-		p.admitted[i].byRequest = map[protocols.Digest]*admission{}
+		p.admitted[i].bySignature = map[identity.Signature]*admission{}
 	}
 	return p
 }
@@ -94,13 +99,15 @@ func (s *Service) Submit(request *protocols.Request, reply func(*pb.Reply)) {
 		p.admissions.admit(request.Digest)
 	}
 	reply(protocols.Accepted())
-	p.promote(w)
+	p.promote(w, w.arrived)
+	p.prompt()
 }
 
 // hold returns a request's waiter, or else why it has none. Since decisions are settled
 // under the same lock, a request cannot slip between being looked up and being held.
 func (p *pool) hold(r *protocols.Request) (*waiter, protocols.Outcome) {
-	if w := p.waiting[r.Digest]; w != nil {
+	w := p.waiting[r.Digest]
+	if w != nil && w.request != nil {
 		return w, protocols.Outcome{}
 	}
 	view := p.Store.View()
@@ -114,98 +121,98 @@ func (p *pool) hold(r *protocols.Request) (*waiter, protocols.Outcome) {
 		return nil, protocols.Outcome{First: first}
 	case !p.quotaFor(r).Take(r.Author, cost(r)):
 		return nil, protocols.Outcome{Refusal: protocols.Refuse(protocols.Overloaded, "too many bytes are waiting to be ordered")}
+	case w == nil:
+		w = new(waiter)
+		p.waiting[r.Digest] = w
 	}
-	p.waiting[r.Digest] = &waiter{request: r, arrived: time.Now()}
-	return p.waiting[r.Digest], protocols.Outcome{}
+	w.request, w.arrived = r, time.Now()
+	p.backlog.Add(1)
+	return w, protocols.Outcome{}
 }
 
 // addForwarded takes a request that is known to have its admissions.
 func (p *pool) addForwarded(r *protocols.Request, admissions []*admission) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if w, _ := p.hold(r); w != nil && w.admissions == nil {
-		p.issue(w, admissions)
+	if w, _ := p.hold(r); w != nil && w.readyAt.IsZero() {
+		w.admissions = admissions
+		p.promote(w, time.Now())
+		p.prompt()
 	}
 }
 
-func (p *pool) addAdmission(a *admission) {
+func (p *pool) addAdmission(verified *admission) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	held := &p.admitted[a.member]
-	entry := *a
-	entry.arrived = time.Now()
-	held.queue, held.requests = append(held.queue, &entry), held.requests+len(a.requests)
+	a, held := new(*verified), &p.admitted[verified.member]
+	a.arrived = time.Now()
+	held.queue, held.requests, held.bySignature[a.signature()] = append(held.queue, a), held.requests+len(a.requests), a
 	for _, digest := range a.requests {
-		held.byRequest[digest] = &entry
-		if w := p.waiting[digest]; w != nil {
-			p.promote(w)
+		w := p.waiting[digest]
+		if w == nil {
+			w = new(waiter)
+			p.waiting[digest] = w
+		}
+		if w.readyAt.IsZero() {
+			w.admissions = append(slices.DeleteFunc(w.admissions, func(b *admission) bool { return b.member == a.member }), a)
+			p.promote(w, a.arrived)
 		}
 	}
 	for held.requests > maxHeldAdmitted {
-		held.dropOldest()
+		p.dropOldest(held)
 	}
+	p.prompt()
 }
 
-func (m *memberAdmissions) dropOldest() {
-	oldest := m.queue[0]
-	m.queue[0], m.queue, m.requests = nil, m.queue[1:], m.requests-len(oldest.requests)
+func (p *pool) dropOldest(held *memberAdmissions) {
+	oldest := held.queue[0]
+	held.queue[0], held.queue, held.requests = nil, held.queue[1:], held.requests-len(oldest.requests)
+	delete(held.bySignature, oldest.signature())
 	for _, digest := range oldest.requests {
-		if m.byRequest[digest] == oldest {
-			delete(m.byRequest, digest)
-		}
-	}
-}
-
-func (p *pool) admissionBy(member identity.Member, request protocols.Digest) *admission {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.admitted[member].byRequest[request]
-}
-
-// promote hands a request to SmartBFT once it has its admissions.
-func (p *pool) promote(w *waiter) {
-	if w.admissions != nil {
-		return
-	}
-	var admissions []*admission
-	for i := range p.admitted {
-		if a := p.admitted[i].byRequest[w.request.Digest]; a != nil {
-			if admissions = append(admissions, a); len(admissions) == p.Committee.OneCorrect() {
-				p.issue(w, admissions)
-				return
+		if w := p.waiting[digest]; w != nil && w.readyAt.IsZero() {
+			if w.admissions = slices.DeleteFunc(w.admissions, func(a *admission) bool { return a == oldest }); w.request == nil && len(w.admissions) == 0 {
+				delete(p.waiting, digest)
 			}
 		}
 	}
 }
 
-func (p *pool) issue(w *waiter, admissions []*admission) {
-	p.issued++
-	binary.BigEndian.PutUint64(w.ticket[:], p.issued)
-	w.admissions, p.tickets[w.ticket] = admissions, w
-	p.engine.Load().submit(w.ticket)
-}
-
-// attach gives a new engine all the tickets.
-func (p *pool) attach(e *engine) {
+func (p *pool) admissionBy(member identity.Member, signature identity.Signature) *admission {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.engine.Store(e)
-	for _, t := range slices.SortedFunc(maps.Keys(p.tickets), func(a, b ticket) int { return bytes.Compare(a[:], b[:]) }) {
-		e.submit(t)
+	return p.admitted[member].bySignature[signature]
+}
+
+// promote makes a request ready to be proposed, once it has its admissions.
+func (p *pool) promote(w *waiter, now time.Time) {
+	if enough := p.Committee.OneCorrect(); w.request != nil && w.readyAt.IsZero() && len(w.admissions) >= enough {
+		w.admissions, w.readyAt, p.ready = w.admissions[:enough], now, append(p.ready, w)
 	}
 }
 
-// lookup returns the waiters of those tickets that are still good.
-func (p *pool) lookup(tickets ...[]byte) []*waiter {
+// proposable returns the oldest requests that are ready, as many as a proposal may have.
+func (p *pool) proposable() []admittedRequest {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	var waiters []*waiter
-	for _, t := range tickets {
-		if w := p.tickets[ticket(t)]; w != nil {
-			waiters = append(waiters, w)
+	oldest := make([]admittedRequest, min(len(p.ready), maxProposalRequests))
+	for i := range oldest {
+		oldest[i] = p.ready[i].admittedRequest
+	}
+	return oldest
+}
+
+// held returns those of some requests that the pool holds. None of them has been applied: one
+// that is applied leaves the pool before the next decision is.
+func (p *pool) held(requests []*protocols.Request) map[protocols.Digest]struct{} {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	held := make(map[protocols.Digest]struct{}, len(requests))
+	for _, r := range requests {
+		if w := p.waiting[r.Digest]; w != nil && w.request != nil {
+			held[r.Digest] = struct{}{}
 		}
 	}
-	return waiters
+	return held
 }
 
 // settle answers the calls that wait for requests that are now synced.
@@ -213,22 +220,28 @@ func (p *pool) settle(requests []*protocols.Request, firsts []uint64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for i, r := range requests {
-		if w := p.waiting[r.Digest]; w != nil {
+		if w := p.waiting[r.Digest]; w != nil && w.request != nil {
 			p.finish(w, protocols.Outcome{First: firsts[i]})
 		}
+		delete(p.waiting, r.Digest)
 	}
+	p.sweep()
 }
 
+// finish must be followed by a sweep, before the lock is released.
 func (p *pool) finish(w *waiter, outcome protocols.Outcome) {
-	delete(p.waiting, w.request.Digest)
+	w.finished = true
+	p.backlog.Add(-1)
 	p.quotaFor(w.request).Return(w.request.Author, cost(w.request))
-	if w.admissions != nil {
-		delete(p.tickets, w.ticket)
-		p.engine.Load().withdraw(w.ticket)
-	}
+	p.withdraw(w)
 	for _, reply := range w.replies {
 		reply(outcome.Reply())
 	}
+}
+
+func (p *pool) sweep() {
+	p.ready = slices.DeleteFunc(p.ready, func(w *waiter) bool { return w.finished })
+	p.prompt()
 }
 
 // expire drops what has waited too long, and admits again what still lacks admissions,
@@ -237,20 +250,22 @@ func (p *pool) expire() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	now := time.Now()
-	if now.Sub(p.expired) < time.Second/2 {
+	if p.ticketOverdue(now); now.Sub(p.expired) < time.Second/2 {
 		return
 	}
 	p.expired = now
-	for _, w := range p.waiting {
-		if age := now.Sub(w.arrived); age > requestLife {
+	for digest, w := range p.waiting {
+		if age := now.Sub(w.arrived); w.request != nil && age > requestLife {
 			p.finish(w, protocols.Outcome{Refusal: protocols.Refuse(protocols.NotYet, "it has not been able to get the request ordered")})
-		} else if w.admitted && w.admissions == nil && age > time.Second/2 {
-			p.admissions.admit(w.request.Digest)
+			delete(p.waiting, digest)
+		} else if w.admitted && w.readyAt.IsZero() && age > time.Second/2 {
+			p.admissions.admit(digest)
 		}
 	}
+	p.sweep()
 	for i := range p.admitted {
 		for held := &p.admitted[i]; len(held.queue) > 0 && now.Sub(held.queue[0].arrived) > requestLife; {
-			held.dropOldest()
+			p.dropOldest(held)
 		}
 	}
 }

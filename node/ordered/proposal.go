@@ -17,24 +17,30 @@ import (
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
-// AssembleProposal is for SmartBFT. Requests that do not fit stay in the pool.
-func (e *engine) AssembleProposal(metadata []byte, tickets [][]byte) types.Proposal {
+// AssembleProposal is for SmartBFT. It takes all that is ready and fits, with a ticket or without.
+func (e *engine) AssembleProposal(metadata []byte, _ [][]byte) types.Proposal {
 	const admissionOverhead = identity.SignatureSize + 16
 	var header pb.Admissions
-	var payload []byte
-	included, headerSize := map[*admission]bool{}, 0
-	for _, w := range e.pool.lookup(tickets...) {
-		more, size := slices.DeleteFunc(slices.Clone(w.admissions), func(a *admission) bool { return included[a] }), headerSize
-		for _, a := range more {
-			size += len(a.encoded.GetRequests()) + admissionOverhead
+	ready, included, size, payloadSize := e.pool.proposable(), map[*admission]bool{}, 0, 0
+	for i, w := range ready {
+		var more []*admission
+		for _, a := range w.admissions {
+			if !included[a] {
+				more, size = append(more, a), size+len(a.encoded.GetRequests())+admissionOverhead
+			}
 		}
-		if size+len(payload)+protowire.SizeBytes(len(w.request.Bytes)) > maxProposal {
+		if size += protowire.SizeBytes(len(w.request.Bytes)); size > maxProposal {
+			ready = ready[:i]
 			break
 		}
 		for _, a := range more {
 			included[a], header.Admissions = true, append(header.Admissions, a.encoded)
 		}
-		payload, headerSize = protowire.AppendBytes(payload, w.request.Bytes), size
+		payloadSize += protowire.SizeBytes(len(w.request.Bytes))
+	}
+	payload := make([]byte, 0, payloadSize)
+	for _, w := range ready {
+		payload = protowire.AppendBytes(payload, w.request.Bytes)
 	}
 	return types.Proposal{Header: pb.Marshal(&header), Payload: payload, Metadata: metadata}
 }

@@ -22,7 +22,7 @@ func (s *Service) Receive(from identity.Member, channel Channel, frame []byte) e
 	if channel == Consensus {
 		message, err := s.parseConsensus(frame)
 		if err == nil {
-			s.onConsensus(from, pace(message, len(frame)))
+			s.onConsensus(from, newPaced(message, len(frame)))
 		}
 		return err
 	}

@@ -10,7 +10,11 @@ import (
 )
 
 // Size returns the bytes that the store takes on disk.
-func (s *Store) Size() uint64 { return s.db.Metrics().DiskSpaceUsage() }
+func (s *Store) Size() uint64 {
+	view := s.View()
+	defer view.Close()
+	return s.db.Metrics().DiskSpaceUsage() + view.log.filed
+}
 
 // Free returns the bytes that are left on its disk, or 0 if that cannot be told.
 func (s *Store) Free() uint64 {

@@ -14,7 +14,7 @@ import (
 )
 
 // formatVersion is the version of the keys and values in a data directory.
-const formatVersion = 1
+const formatVersion = 2
 
 // ownerKey holds the format version (4 bytes, big-endian), the cluster ID and the
 // server's public key.
@@ -45,6 +45,8 @@ func (o Owner) check(mark []byte) error {
 	if len(mark) >= versionSize {
 		if version := binary.BigEndian.Uint32(mark); version > formatVersion {
 			return fmt.Errorf("has format version %d, which is newer than this program's, %d: upgrade bdso-peer", version, formatVersion)
+		} else if version < formatVersion {
+			return fmt.Errorf("has format version %d, which no release has used: move it away, and the server catches up from the others", version)
 		}
 	}
 	if len(mark) != clusterEnd+len(o.Server) {

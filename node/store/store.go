@@ -1,4 +1,4 @@
-// Package store keeps a server's state in Pebble.
+// Package store keeps a server's state: its keys in Pebble, and its log in a file beside them.
 //
 // One goroutine writes, and commits with a sync. Any number read, through views
 // that show only what has been synced: Pebble itself lets a write be read before
@@ -43,6 +43,7 @@ type Store struct {
 	lock     *pebble.Lock
 	disk     *patientFS
 	batch    *pebble.Batch
+	saving   logSaving
 
 	mu      sync.Mutex
 	durable *snapshot
@@ -74,8 +75,11 @@ func open(dir string, owner Owner, fs vfs.FS, readOnly bool) (*Store, error) {
 	}
 	s.batch = s.db.NewIndexedBatch()
 	s.source = s.batch
-	s.publish()
-	if err := s.claim(owner); err != nil {
+	err := s.openLog()
+	if s.publish(); err == nil {
+		err = s.claim(owner)
+	}
+	if err != nil {
 		_ = s.Close()
 		return nil, fmt.Errorf("data directory %s %w", dir, err)
 	}
@@ -145,7 +149,7 @@ func (s *Store) Append(key, more []byte) { s.note(s.batch.Merge(key, more, nil))
 func (s *Store) Delete(key []byte) { s.note(s.batch.Delete(key, nil)) }
 
 // Dirty reports whether there are changes to commit.
-func (s *Store) Dirty() bool { return !s.batch.Empty() }
+func (s *Store) Dirty() bool { return !s.batch.Empty() || s.LogSize() > s.saving.committed }
 
 // Commit makes all changes since the last commit durable, all or none. It waits
 // while the disk is full. On any other failure it returns an error, or else never
@@ -160,7 +164,7 @@ func (s *Store) Commit() (err error) {
 			err = s.failure
 		}
 	}()
-	if s.Err() != nil || s.batch.Empty() {
+	if s.saveLog(); s.Err() != nil || s.batch.Empty() {
 		return s.Err()
 	}
 	if err := s.db.Apply(s.batch, pebble.Sync); err != nil {
@@ -211,6 +215,9 @@ func (s *Store) Close() error {
 	go func() {
 		s.release(s.durable)
 		err := cmp.Or(s.batch.Close(), s.db.Close())
+		if s.log.file != nil {
+			err = cmp.Or(err, s.log.file.Close())
+		}
 		if err == nil {
 			s.seal()
 		}

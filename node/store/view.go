@@ -11,6 +11,7 @@ import (
 // reader makes a [protocols.Reader] of a Pebble batch or snapshot.
 type reader struct {
 	source pebble.Reader
+	log    logState
 	err    error
 }
 
@@ -63,13 +64,14 @@ func (r *reader) walk(it *pebble.Iterator, more bool, visit func(key, value []by
 
 type snapshot struct {
 	*pebble.Snapshot
+	log   logState
 	users atomic.Int32
 }
 
 // publish makes the present state, all of which is synced, the one that new views
 // show.
 func (s *Store) publish() {
-	next := &snapshot{Snapshot: s.db.NewSnapshot()}
+	next := &snapshot{Snapshot: s.db.NewSnapshot(), log: s.log}
 	next.users.Store(1)
 	s.mu.Lock()
 	previous := s.durable
@@ -146,7 +148,7 @@ func (s *Store) View() *View {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.durable.users.Add(1)
-	return &View{reader: reader{source: s.durable.Snapshot, err: s.Failure()}, store: s, snapshot: s.durable}
+	return &View{reader: reader{source: s.durable.Snapshot, log: s.durable.log, err: s.Failure()}, store: s, snapshot: s.durable}
 }
 
 // Close releases the view.

@@ -81,7 +81,7 @@ func (c *direct) next() (*pb.Reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	reply, err := replica.ParseReply(frame)
+	_, reply, err := replica.ParseReply(frame)
 	if refusal := protocols.RefusalIn(reply); refusal != nil {
 		return nil, refusal
 	}

@@ -7,7 +7,6 @@ import (
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/gset"
-	"github.com/bdso-project/bdso/protocols/internal/state"
 )
 
 // advance echoes and delivers every batch that it can, and reports whether there
@@ -94,47 +93,39 @@ func (r *Replica) apply(b *brb.Batch) {
 	r.out.Delivered = append(r.out.Delivered, b)
 	r.chargeFresh(b)
 	for _, digest := range b.Requests() {
-		r.count(b.Slot, digest)
+		r.count(b.Slot, r.pool.locate(digest))
 	}
 }
 
-func (r *Replica) count(slot brb.Slot, digest protocols.Digest) {
-	held, _ := r.pool.locate(digest)
-	if held.Endorsers().Has(slot.Member) {
+func (r *Replica) count(slot brb.Slot, e *entry) {
+	if e.Endorsers().Has(slot.Member) {
 		r.peers[slot.Member].repeats++
-		if slices.ContainsFunc(held.Endorsements, func(s brb.Slot) bool { return s.Origin == slot.Origin }) {
+		if slices.ContainsFunc(e.Endorsements, func(s brb.Slot) bool { return s.Origin == slot.Origin }) {
 			return
 		}
 	}
-	wasStored := gset.Stored(r.committee, held.Endorsers())
-	held.Endorsements = append(held.Endorsements, slot)
-	e := r.pool.entries[digest]
-	if e == nil {
-		r.pool.keepSettled(digest, held)
-	} else {
-		r.pool.update(e, held)
-	}
-	switch {
-	case held.Kind == protocols.KindAppend:
-		r.countAppend(digest, held)
-	case held.Kind != protocols.KindOrder && !wasStored && gset.Stored(r.committee, held.Endorsers()):
-		r.store(digest, held)
+	wasStored := gset.Stored(r.committee, e.Endorsers())
+	switch r.pool.addEndorsement(e, slot); {
+	case e.Kind == protocols.KindAppend:
+		r.countAppend(e)
+	case e.Kind != protocols.KindOrder && !wasStored && gset.Stored(r.committee, e.Endorsers()):
+		r.store(e)
 	}
 }
 
-func (r *Replica) store(digest protocols.Digest, held state.Held) {
-	request := r.pool.load(digest, held)
+func (r *Replica) store(e *entry) {
+	request := r.pool.load(e)
 	if request == nil {
 		return
 	}
 	if request.Kind == protocols.KindAccept {
-		r.storeAcceptance(held.Place, request)
+		r.storeAcceptance(e.Place, request)
 	} else {
-		r.state.AddRecords(held.Place, request)
+		r.state.AddRecords(e.Place, request)
 		r.out.Added += len(request.IDs)
 	}
-	if e := r.pool.entries[digest]; e != nil {
+	if !e.settled() {
 		r.pool.settle(e)
 	}
-	r.out.Settled = append(r.out.Settled, Settlement{Request: digest})
+	r.out.Settled = append(r.out.Settled, Settlement{Request: e.Digest})
 }

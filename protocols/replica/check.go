@@ -16,3 +16,10 @@ func Check(storage protocols.Reader, committee *identity.Committee) (Census, err
 	census := view.Check(committee)
 	return census, view.Err()
 }
+
+// CheckLog is the quick part of [Check] that covers the storage's log, which has no checksums.
+func CheckLog(storage protocols.Reader) error {
+	view := state.NewView(storage)
+	view.ScanLog(func(state.Place, *protocols.Request) {})
+	return view.Err()
+}

@@ -97,8 +97,7 @@ func Landed(storage protocols.Reader, leg *protocols.Request) (*protocols.Outcom
 func StoredAcceptance(storage protocols.Reader, cluster identity.ClusterID, leg protocols.LegID) (deal.Acceptance, []byte, error) {
 	view := state.NewView(storage)
 	if record := view.Deal(leg.Deal); record != nil && record.Accepted.Has(int(leg.Number)) {
-		digest, held := view.At(state.Place(record.Places[leg.Number]))
-		if request := view.Request(held, digest); request != nil {
+		if request := view.RequestAt(state.Place(record.Places[leg.Number])); request != nil {
 			a, err := deal.AcceptanceIn(cluster, request)
 			return a, request.Record(0), err
 		}

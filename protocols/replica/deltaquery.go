@@ -64,7 +64,7 @@ func (d deltaScan) has(id []byte) (gained bool) {
 	for _, place := range d.view.Places(d.set, protocols.RecordID(id)) {
 		h, known := d.held[place]
 		if !known {
-			_, h = d.view.At(place)
+			h = d.view.SettledAt(place)
 			d.held[place] = h
 		}
 		if d.storedAt(d.Since, h) {

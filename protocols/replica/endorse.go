@@ -37,7 +37,7 @@ func (r *Replica) Submit(verified protocols.VerifiedRequest) *protocols.Outcome 
 		return refuse(protocols.Deny(protocols.Write, request.Name))
 	case request.Kind == protocols.KindAppend:
 		return r.submitAppend(request)
-	case r.pool.entries[request.Digest] == nil && r.holdsAll(request):
+	case r.pool.entries[request.Digest] == nil && r.gathering.lacking[request.Digest] == 0 && r.holdsAll(request):
 		return &protocols.Outcome{}
 	}
 	return r.takeOn(request)
@@ -58,14 +58,23 @@ func (r *Replica) takeOn(request *protocols.Request) *protocols.Outcome {
 		if refusal := r.checkBudget(request.Author, cost(request), request.Leg != nil); refusal != nil {
 			return refuse(refusal)
 		}
-		if held, shelved := r.pool.locate(request.Digest); shelved {
-			e = r.pool.revive(held, request)
+		if shelved := r.shelved(request); shelved != nil {
+			e = r.pool.revive(shelved, request)
 			r.watch(e)
 		} else {
 			e = r.hold(request)
 		}
 	}
 	return refuse(r.endorse(e))
+}
+
+// shelved returns the entry of a request that is neither pending nor stored, if it is held. Asking
+// storage is most of what a new add costs, so it is asked only if it may know.
+func (r *Replica) shelved(request *protocols.Request) *entry {
+	if r.gathering.lacking[request.Digest] > 0 || request.Kind == protocols.KindAdd && !r.pool.hasWriteOff {
+		return nil
+	}
+	return r.pool.find(request.Digest)
 }
 
 func (r *Replica) holdsAll(request *protocols.Request) bool {
@@ -131,7 +140,7 @@ func (r *Replica) seal() bool {
 	queue := r.endorsing.queue
 	for ; len(queue) > 0 && len(fresh)+len(seconded) < brb.MaxEndorsements; queue = queue[1:] {
 		switch e := queue[0]; {
-		case e.settled || e.Endorsers().Has(r.self):
+		case e.settled() || e.Endorsers().Has(r.self):
 		case e.Sponsors.Has(r.self):
 			fresh = append(fresh, e.Digest)
 		default:

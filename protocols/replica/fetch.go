@@ -165,8 +165,7 @@ func (r *Replica) onSupply(from identity.Member, m *Message) {
 			r.broadcast.OnSend(b)
 		}
 	}
-	for _, verified := range m.requests {
-		request := verified.Request()
+	for _, request := range m.requests {
 		why, asked := a.reasons[request.Digest]
 		if !asked || r.gathering.lacking[request.Digest] == 0 || !why.decided && r.overBudget(why.member) {
 			continue
@@ -191,8 +190,8 @@ func (a *ask) answeredBy(m *Message) bool {
 			return false
 		}
 	}
-	for i, verified := range m.requests {
-		if verified.Request().Digest != a.requests[i] {
+	for i, request := range m.requests {
+		if request.Digest != a.requests[i] {
 			return false
 		}
 	}

@@ -1,7 +1,6 @@
 package replica
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -52,7 +51,7 @@ type Frame struct {
 	Data    []byte
 }
 
-// A Message is a decoded frame, with all signatures in it checked. Only
+// A Message is a decoded frame, with all signatures in it checked but those of adds. Only
 // [Decode] makes one, so nothing else can reach a [Replica].
 type Message struct {
 	channel  Channel
@@ -61,7 +60,7 @@ type Message struct {
 	progress brb.Progress
 	digests  []protocols.Digest
 	batches  []*brb.Batch
-	requests []protocols.VerifiedRequest
+	requests []*protocols.Request
 	size     int
 }
 
@@ -119,9 +118,16 @@ func (m *Message) decodeSupply(committee *identity.Committee, data []byte) (err 
 		return err
 	}
 	m.id = supply.GetId()
-	var errs []error
-	if m.requests, errs = protocols.VerifyRequests(committee.ID(), supply.GetRequests()); cmp.Or(errs...) != nil {
-		return cmp.Or(errs...)
+	m.requests = make([]*protocols.Request, len(supply.GetRequests()))
+	for i, data := range supply.GetRequests() {
+		// An add is stored at f+1 endorsements, and so a correct server has checked its signature.
+		// This one does so only if it comes to endorse the add itself.
+		if m.requests[i], err = protocols.ParseRequest(data); err == nil && m.requests[i].Kind != protocols.KindAdd {
+			err = m.requests[i].Verify(committee.ID())
+		}
+		if err != nil {
+			return err
+		}
 	}
 	m.batches, err = verifyBatches(committee, supply.GetBatches()...)
 	return err

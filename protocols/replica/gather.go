@@ -61,10 +61,8 @@ func (r *Replica) survey() []brb.Task {
 func (r *Replica) newJob(b *brb.Batch) *job {
 	j := &job{since: r.now}
 	for i, digest := range b.Requests() {
-		if r.gathering.lacking[digest] == 0 {
-			if _, held := r.pool.locate(digest); held {
-				continue
-			}
+		if r.gathering.lacking[digest] == 0 && r.pool.find(digest) != nil {
+			continue
 		}
 		r.gathering.lacking[digest]++
 		j.missing = append(j.missing, wanted{digest, i < len(b.Fresh)})

@@ -98,8 +98,7 @@ func rivals(view *state.View, places []state.Place, index uint64) (found [][]byt
 	}
 	successors := map[protocols.Digest]successor{}
 	for _, place := range places {
-		digest, held := view.At(place)
-		request := view.Request(held, digest)
+		request := view.RequestAt(place)
 		if request == nil {
 			return nil
 		}

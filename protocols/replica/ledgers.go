@@ -47,11 +47,10 @@ func (r *Replica) book(l protocols.Object) *book {
 		b = &book{ledger: l, runs: map[protocols.Digest]*ledger.Run{}}
 		b.Book = ledger.NewBook(r.committee, r.state.Head(l), func(index uint64) protocols.Digest { return r.state.EntryHash(l, index) })
 		for _, open := range r.state.Open(l) {
-			digest := r.state.DigestAt(open.Place)
-			held, _ := r.pool.locate(digest)
-			if request := r.state.Request(held, digest); request != nil {
-				if b.add(request, held); r.pool.entries[digest] == nil {
-					b.shelve(held.Endorsers(), cost(request))
+			if request := r.state.RequestAt(open.Place); request != nil {
+				e := r.pool.locate(request.Digest)
+				if b.add(request, e.Held); e.settled() {
+					b.shelve(e.Endorsers(), cost(request))
 				}
 			}
 		}
@@ -125,10 +124,10 @@ func (r *Replica) openAppend(e *entry, request *protocols.Request) {
 }
 
 // countAppend passes a delivered endorsement to the request's book.
-func (r *Replica) countAppend(digest protocols.Digest, held state.Held) {
-	b := r.book(held.Object)
-	if run := b.runs[digest]; run != nil {
-		run.Endorsers = held.Endorsers()
+func (r *Replica) countAppend(e *entry) {
+	b := r.book(e.Object)
+	if run := b.runs[e.Digest]; run != nil {
+		run.Endorsers = e.Endorsers()
 		r.shelf.touch(b)
 	}
 }
@@ -145,10 +144,10 @@ func (r *Replica) advanceLedgers() bool {
 		}
 		b.Close(func(run *ledger.Run, verdict ledger.Verdict) {
 			delete(b.runs, run.Request)
-			held, _ := r.pool.locate(run.Request)
-			r.state.DeleteOpen(b.ledger, held.Place)
+			e := r.pool.locate(run.Request)
+			r.state.DeleteOpen(b.ledger, e.Place)
 			r.out.Settled = append(r.out.Settled, Settlement{run.Request, protocols.Outcome{Refusal: refusalFor(run, verdict)}})
-			if e := r.pool.entries[run.Request]; e != nil && r.excused(e) {
+			if !e.settled() && r.excused(e) {
 				r.pool.settle(e)
 			}
 		})
@@ -160,10 +159,11 @@ func (r *Replica) advanceLedgers() bool {
 }
 
 func (r *Replica) storeSegment(s ledger.Segment) {
-	held, _ := r.pool.locate(s.Request)
-	if request := r.pool.load(s.Request, held); request != nil {
+	e := r.pool.locate(s.Request)
+	if request := r.pool.load(e); request != nil {
 		count := int(s.To + 1 - s.From)
-		r.state.AppendEntries(ledger.Head{Length: s.From - 1, Hash: s.Hash(s.From - 1)}, held.Place, request, int(s.From-s.First()), count)
+		head := r.state.AppendEntries(ledger.Head{Length: s.From - 1, Hash: s.Hash(s.From - 1)}, e.Place, request, int(s.From-s.First()), count)
+		r.state.SaveHead(e.Object, head)
 		r.out.Appended += count
 	}
 }

@@ -38,6 +38,9 @@ const (
 	// recentSettled is how many settled requests stay in memory, at the least.
 	recentSettled = 4096
 
+	// groupSize is how many pending requests are saved under one key.
+	groupSize = 64
+
 	// shelfLife is how long a ledger's book stays in memory after its last use.
 	shelfLife protocols.Tick = 5 * protocols.TicksPerSecond
 

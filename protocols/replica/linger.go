@@ -20,13 +20,13 @@ func (r *Replica) endorseLingering() {
 			e := (*queue)[0].entry
 			(*queue)[0] = reminder{}
 			*queue = (*queue)[1:]
-			if e.request = nil; e.settled {
+			if e.request = nil; e.settled() {
 				continue
 			}
 			if checks++; !behind {
 				r.attend(e)
 			}
-			if !e.settled {
+			if !e.settled() {
 				r.endorsing.parked = append(r.endorsing.parked, reminder{e, r.now + linger})
 			}
 		}
@@ -53,13 +53,23 @@ func (r *Replica) allows(e *entry) bool {
 	switch {
 	case e.isLeg || e.Kind == protocols.KindOrder:
 		return false
-	case e.Kind != protocols.KindAccept:
-		return r.access.Allows(e.Author, protocols.Write, e.Name)
-	case e.acceptable == nil:
+	case e.Kind != protocols.KindAccept && !r.access.Allows(e.Author, protocols.Write, e.Name):
+		return false
+	case e.Kind == protocols.KindAppend || e.Kind == protocols.KindAdd && e.Endorsed:
+		return true
+	case e.valid == nil:
 		request := r.state.Request(e.Held, e.Digest)
-		e.acceptable = new(request != nil && r.vet(request) == nil)
+		e.valid = new(request != nil && r.validate(request) == nil)
 	}
-	return *e.acceptable
+	return *e.valid
+}
+
+// validate checks what [Decode] has not, of an add or an acceptance that a member supplied.
+func (r *Replica) validate(request *protocols.Request) error {
+	if request.Kind == protocols.KindAccept {
+		return r.vet(request)
+	}
+	return request.Verify(r.committee.ID())
 }
 
 // writeOff takes a request that is going nowhere off the budgets, or else a revoked key
@@ -80,7 +90,7 @@ func (r *Replica) writeOff(e *entry) {
 		}
 	}
 	if sponsors == 0 {
-		r.pool.settle(e)
+		r.pool.writeOff(e)
 	}
 }
 

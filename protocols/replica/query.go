@@ -41,13 +41,16 @@ func ParseQuery(frame []byte) (*pb.Query, error) {
 	return query, nil
 }
 
-// ParseReply decodes a server's frame.
-func ParseReply(frame []byte) (*pb.Reply, error) {
-	reply := new(pb.Reply)
-	if pb.Unmarshal(frame, reply, maxCallFields) != nil {
-		return nil, errors.New("it sent a malformed reply")
+// ParseReply decodes a server's frame, and says which call it answers. The reply must not be changed.
+func ParseReply(frame []byte) (call uint64, reply *pb.Reply, _ error) {
+	if call, reply := protocols.ParseAcknowledgement(frame); reply != nil {
+		return call, reply, nil
 	}
-	return reply, nil
+	reply = new(pb.Reply)
+	if pb.Unmarshal(frame, reply, maxCallFields) != nil {
+		return 0, nil, errors.New("it sent a malformed reply")
+	}
+	return reply.GetCall(), reply, nil
 }
 
 // Answer returns the reply to a query, which may be a refusal. An error means

@@ -9,42 +9,40 @@ import (
 // A Sequence is the state of the ordered ledgers: what comes of applying requests in an
 // order that consensus has settled. It has a storage of its own, which a [Reader] can
 // answer from.
-type Sequence struct {
-	state *state.State
-	next  state.Place
-}
+type Sequence struct{ state *state.State }
 
 // NewSequence returns the sequence that the storage holds.
-func NewSequence(storage protocols.Writer) *Sequence {
-	s := &Sequence{state: state.New(storage)}
-	s.next = s.state.NextPlace()
-	return s
-}
+func NewSequence(storage protocols.Writer) *Sequence { return &Sequence{state.New(storage)} }
 
 // Err returns the first failure of the storage. Nothing may be saved after one.
 func (s *Sequence) Err() error { return s.state.Err() }
 
-// Apply appends the records of each request that has not been applied before. It
-// returns the index of each request's first record, and how many records were new.
-func (s *Sequence) Apply(requests []*protocols.Request) (firsts []uint64, appended int) {
-	heads := map[protocols.Name]ledger.Head{}
-	for _, r := range requests {
-		held, applied := s.state.Settled(r.Digest)
-		if !applied {
-			head, known := heads[r.Name]
-			if !known {
-				head = s.state.Head(r.Object())
-			}
-			held = state.HeldAt(s.next, r)
-			held.First = head.Length + 1
-			s.state.SaveRequest(s.next, r)
-			s.state.SaveSettled(r.Digest, held)
-			heads[r.Name] = s.state.AppendEntries(head, s.next, r, 0, len(r.IDs))
-			s.next, appended = s.next+1, appended+len(r.IDs)
+// Apply appends the records of each request that has not been applied before. It returns the
+// index of each request's first record, and how many records were new. To save look-ups, the
+// caller may name requests that it knows to be unapplied; each is struck off as it is applied.
+func (s *Sequence) Apply(requests []*protocols.Request, unapplied map[protocols.Digest]struct{}) (firsts []uint64, appended int) {
+	heads := map[protocols.Object]ledger.Head{}
+	firsts = make([]uint64, len(requests))
+	for i, r := range requests {
+		if _, known := unapplied[r.Digest]; known {
+			delete(unapplied, r.Digest)
+		} else if held, applied := s.state.Settled(r.Digest); applied {
+			firsts[i] = held.First
+			continue
 		}
-		firsts = append(firsts, held.First)
+		held := s.state.SaveRequest(r)
+		head, known := heads[held.Object]
+		if !known {
+			head = s.state.Head(held.Object)
+		}
+		held.First = head.Length + 1
+		s.state.SaveSettled(r.Digest, &held)
+		heads[held.Object] = s.state.AppendEntries(head, held.Place, r, 0, len(r.IDs))
+		firsts[i], appended = held.First, appended+len(r.IDs)
 	}
-	s.state.SaveNextPlace(s.next)
+	for l, head := range heads {
+		s.state.SaveHead(l, head)
+	}
 	return firsts, appended
 }
 

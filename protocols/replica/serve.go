@@ -61,8 +61,10 @@ func (r *Replica) supply(member identity.Member, m *Message) (cost int) {
 		if size >= supplyBytes {
 			break
 		}
-		if held, found := r.pool.locate(digest); found {
-			reply.Requests, size = append(reply.Requests, r.state.RequestBytes(held)), size+int(held.Size)
+		if e := r.pool.find(digest); e != nil {
+			if request := r.state.Request(e.Held, digest); request != nil {
+				reply.Requests, size = append(reply.Requests, request.Bytes), size+len(request.Bytes)
+			}
 		}
 	}
 	r.send(member.Set(), Supply, pb.Marshal(reply))

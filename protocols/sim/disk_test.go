@@ -10,11 +10,14 @@ import (
 type table struct {
 	keys   []string
 	values map[string][]byte
+	log    []byte
 }
 
 func newTable() *table { return &table{values: map[string][]byte{}} }
 
-func (t *table) clone() *table { return &table{slices.Clone(t.keys), maps.Clone(t.values)} }
+func (t *table) clone() *table {
+	return &table{slices.Clone(t.keys), maps.Clone(t.values), slices.Clone(t.log)}
+}
 
 func (t *table) Err() error { return nil }
 
@@ -30,6 +33,12 @@ func (t *table) Scan(from, to []byte, visit func(key, value []byte) bool) {
 			return
 		}
 	}
+}
+
+func (t *table) LogSize() uint64 { return uint64(len(t.log)) }
+
+func (t *table) ReadLog(into []byte, offset uint64) bool {
+	return offset <= t.LogSize() && copy(into, t.log[offset:]) == len(into)
 }
 
 func (t *table) put(key string, value []byte) {
@@ -59,6 +68,10 @@ func (d *disk) Delete(key []byte)     { d.write(string(key), nil) }
 
 func (d *disk) Append(key, more []byte) { d.Set(key, slices.Concat(d.values[string(key)], more)) }
 
+func (d *disk) AppendLog(data []byte) { d.log = append(d.log, data...) }
+
+func (d *disk) dirty() bool { return len(d.unsynced) > 0 || len(d.log) > len(d.synced.log) }
+
 func (d *disk) write(key string, value []byte) {
 	d.put(key, value)
 	d.unsynced = append(d.unsynced, key)
@@ -68,5 +81,5 @@ func (d *disk) sync() {
 	for _, key := range d.unsynced {
 		d.synced.put(key, d.values[key])
 	}
-	d.unsynced = d.unsynced[:0]
+	d.unsynced, d.synced.log = d.unsynced[:0], append(d.synced.log, d.log[len(d.synced.log):]...)
 }

@@ -34,7 +34,7 @@ func (s *server) applyOrder() {
 		return
 	}
 	requests := s.order.log[s.applied:]
-	firsts, _ := replica.NewSequence(s.ledgers).Apply(requests)
+	firsts, _ := replica.NewSequence(s.ledgers).Apply(requests, nil)
 	s.ledgers.sync()
 	s.applied = len(s.order.log)
 	for i, r := range requests {

@@ -11,6 +11,7 @@ import (
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/internal/state"
 	"github.com/bdso-project/bdso/protocols/liar"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
@@ -280,7 +281,8 @@ func TestALiarsJunkStopsAtItsBudget(t *testing.T) {
 			stranger.drop(stranger.request("junk", fmt.Sprint(i, strings.Repeat("x", 7000))), c.servers[3])
 			c.runFor(50 * ms)
 		}
-		held := c.servers[0].view().NextPlace()
+		held := 0
+		c.servers[0].view().ScanLog(func(state.Place, *protocols.Request) { held++ })
 		c.expect(held >= 6 && held <= 10, "%d requests of 8 KiB are on disk, under a budget of 48 KiB and half as much written off", held)
 		c.user().add("s", gset.WaitVisible, "still works")
 		c.converge()

@@ -128,7 +128,7 @@ func (s *server) turn() {
 	if err != nil {
 		s.failf("server %d: %v", s.id, err)
 	}
-	if len(s.disk.unsynced) == 0 {
+	if !s.disk.dirty() {
 		s.release(out)
 		return
 	}

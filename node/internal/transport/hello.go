@@ -92,7 +92,7 @@ func (s *Stream) greet(hello []byte) error {
 	if err != nil {
 		return err
 	}
-	reply, err := replica.ParseReply(frame)
+	_, reply, err := replica.ParseReply(frame)
 	if refusal := protocols.RefusalIn(reply); refusal != nil {
 		return refusal
 	}

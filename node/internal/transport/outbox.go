@@ -43,11 +43,16 @@ func (o *Outbox) Take() [][]byte {
 	defer o.mu.Unlock()
 	frames := o.frames
 	o.frames, o.size = nil, 0
+	select {
+	case <-o.wake:
+	default:
+	}
 	return frames
 }
 
-// Pump passes the queued frames to send until that fails or the context ends.
-func (o *Outbox) Pump(ctx context.Context, send func(frames ...[]byte) error) error {
+// Pump passes the queued frames to send until that fails or the context ends. It calls
+// gather whenever frames arrive, before it takes them.
+func (o *Outbox) Pump(ctx context.Context, gather func(), send func(frames ...[]byte) error) error {
 	for {
 		if frames := o.Take(); len(frames) > 0 {
 			if err := send(frames...); err != nil {
@@ -56,6 +61,7 @@ func (o *Outbox) Pump(ctx context.Context, send func(frames ...[]byte) error) er
 		}
 		select {
 		case <-o.wake:
+			gather()
 		case <-ctx.Done():
 			return ctx.Err()
 		}

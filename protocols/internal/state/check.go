@@ -22,10 +22,18 @@ type Census struct {
 // other. Err reports what it finds.
 func (v *View) Check(committee *identity.Committee) (c Census) {
 	v.Broadcasts(committee)
-	v.Pending()
-	for next := v.NextPlace(); Place(c.Requests) < next && v.Err() == nil; c.Requests++ {
-		v.checkRequest(committee, Place(c.Requests))
+	pending := map[Place]Held{}
+	for _, p := range v.Pending() {
+		pending[p.Place] = p.Held
 	}
+	v.ScanLog(func(place Place, r *protocols.Request) {
+		held, isPending := pending[place]
+		if !isPending {
+			held, _ = v.Settled(r.Digest)
+		}
+		v.checkRequest(committee, place, r, held)
+		c.Requests++
+	})
 	for _, last := range v.Progress(committee) {
 		for number := uint64(1); number <= last.Number && v.Err() == nil; number++ {
 			v.checkBatch(committee, last.At(number))
@@ -47,18 +55,16 @@ func (v *View) Check(committee *identity.Committee) (c Census) {
 	return c
 }
 
-func (v *View) checkRequest(committee *identity.Committee, place Place) {
-	digest, held := v.At(place)
-	verified, err := protocols.VerifyRequest(committee.ID(), v.RequestBytes(held))
-	if err != nil || verified.Request().Digest != digest || held.Place != place || held.Object != verified.Request().Object() {
-		v.damaged(chunkKey(place, 0))
+func (v *View) checkRequest(committee *identity.Committee, place Place, r *protocols.Request, held Held) {
+	// A liar may have endorsed an add with a wrong signature, which is then held but never stored.
+	inSet := r.Kind == protocols.KindAdd && gset.Stored(committee, held.Endorsers())
+	if held.Place != place || held.Object != r.Object() || (inSet || r.Kind != protocols.KindAdd) && r.Verify(committee.ID()) != nil {
+		v.damagedLog(place)
 		return
 	}
-	if held.Kind == protocols.KindAdd && gset.Stored(committee, held.Endorsers()) {
-		for _, id := range verified.Request().IDs {
-			if !v.Has(held.Name, id) {
-				v.damaged(append(setPrefix(held.Name), id[:]...))
-			}
+	for i := 0; inSet && i < len(r.IDs); i++ {
+		if !v.Has(held.Name, r.IDs[i]) {
+			v.damaged(v.recordKey(held.Name, r.IDs[i]))
 		}
 	}
 }

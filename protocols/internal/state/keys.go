@@ -13,27 +13,24 @@ import (
 
 // The first byte of a key says what it holds. Numbers are big-endian, and a
 // slot is member (1 byte), incarnation (2) and number (8). A ledger is its owner's key
-// (zeros if it has none), its name and a zero; a location is place, offset and size as
-// uvarints. Keys that start with
-// a zero byte belong to whoever provides the storage.
+// (zeros if it has none), its name and a zero. values.go describes a location and a held. Keys
+// that start with a zero byte belong to whoever provides the storage.
 const (
 	tagOpen       = 'a' // ledger, place → first and last index: an append that may yet be stored
 	tagBatch      = 'b' // slot → digest, batch: echoed or delivered
 	tagName       = 'c' // catalogue key → nothing
-	tagSettled    = 'd' // request digest → RequestState
+	tagSettled    = 'd' // request digest → held
 	tagEntry      = 'e' // ledger, index → entry hash, record ID, location
-	tagDigest     = 'g' // place → request digest
 	tagHead       = 'h' // ledger → length, hash of the last entry
 	tagDeal       = 'k' // deal ID → DealState
-	tagLog        = 'l' // place, chunk number → part of a request
 	tagMatched    = 'm' // deal ID → nothing: all have accepted, and some leg is undelivered
-	tagNext       = 'n' // → the next place in the log
 	tagOwn        = 'o' // → the last slot that this server filled
 	tagProgress   = 'p' // origin → the last number delivered
-	tagPending    = 'q' // place → RequestState
+	tagPending    = 'q' // group → for each request: sponsors, cost, whether this server has endorsed it, held
 	tagReady      = 'r' // slot → digest: this server's READY, until delivery
 	tagRecord     = 's' // set name, 0, record ID → a location for each request that brought it
 	tagProvenance = 'v' // name, 0, provenance key → nothing
+	tagWriteOff   = 'w' // → nothing: some request has been settled unstored
 	tagParty      = 'y' // party, 0, deal ID → nothing
 )
 
@@ -56,21 +53,18 @@ func slotOf(b []byte) brb.Slot {
 	return origin.At(binary.BigEndian.Uint64(b[originSize:]))
 }
 
-func placeKey(tag byte, place Place) []byte {
-	return binary.BigEndian.AppendUint64(append(make([]byte, 0, 11), tag), uint64(place))
+// settledKey and recordKey return a key that is valid until either is called again.
+func (v *View) settledKey(d protocols.Digest) []byte {
+	v.key = append(append(v.key[:0], tagSettled), d[:]...)
+	return v.key
 }
 
-func chunkKey(place Place, chunk uint32) []byte {
-	return binary.BigEndian.AppendUint16(placeKey(tagLog, place), uint16(chunk))
+func (v *View) recordKey(set protocols.Name, id protocols.RecordID) []byte {
+	v.key = append(append(append(append(v.key[:0], tagRecord), set...), 0), id[:]...)
+	return v.key
 }
 
-func settledKey(d protocols.Digest) []byte { return append([]byte{tagSettled}, d[:]...) }
-
-// setPrefix leaves room to append a record ID without allocating.
-func setPrefix(set protocols.Name) []byte {
-	key := append(make([]byte, 0, 2+len(set)+len(protocols.RecordID{})), tagRecord)
-	return append(append(key, set...), 0)
-}
+func setPrefix(set protocols.Name) []byte { return append(append([]byte{tagRecord}, set...), 0) }
 
 // ledgerKey leaves room to append an index without allocating.
 func ledgerKey(tag byte, ledger protocols.Object) []byte {

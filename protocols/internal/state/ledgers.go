@@ -26,21 +26,24 @@ func (v *View) Head(l protocols.Object) ledger.Head {
 }
 
 // AppendEntries stores records of a request that is in the log, from its record
-// number skip on, as the count entries that follow the head. It returns the new head.
+// number skip on, as the count entries that follow the head. It returns the new head, for [State.SaveHead].
 func (s *State) AppendEntries(head ledger.Head, place Place, r *protocols.Request, skip, count int) ledger.Head {
 	if head.Length == 0 {
 		s.addName(r.Object())
 	}
 	prefix := ledgerKey(tagEntry, r.Object())
-	var value []byte
 	for i := skip; i < skip+count; i++ {
 		head = head.Next(r.IDs[i])
-		value = appendLocation(append(append(value[:0], head.Hash[:]...), r.IDs[i][:]...), place, r.Spans[i])
-		s.kv.Set(binary.BigEndian.AppendUint64(prefix, head.Length), value)
+		s.value = appendLocation(append(append(s.value[:0], head.Hash[:]...), r.IDs[i][:]...), place, r.Spans[i])
+		s.kv.Set(binary.BigEndian.AppendUint64(prefix, head.Length), s.value)
 	}
 	s.addProvenance(r, protocols.IndexSubject(head.Length))
-	s.kv.Set(ledgerKey(tagHead, r.Object()), append(binary.BigEndian.AppendUint64(nil, head.Length), head.Hash[:]...))
 	return head
+}
+
+// SaveHead keeps the last stored entry of a ledger.
+func (s *State) SaveHead(l protocols.Object, head ledger.Head) {
+	s.kv.Set(ledgerKey(tagHead, l), append(binary.BigEndian.AppendUint64(nil, head.Length), head.Hash[:]...))
 }
 
 // An Entry is a stored entry of a ledger.
@@ -82,7 +85,7 @@ func (v *View) AppendEntry(out []byte, previous ledger.Head, e Entry) []byte {
 	start := len(out)
 	out = v.appendSpan(out, e.Place, e.Span)
 	if previous.Next(protocols.IDOf(out[start:])).Hash != e.Hash {
-		v.damaged(chunkKey(e.Place, e.Span.Offset/chunkSize))
+		v.damagedLog(e.Place)
 	}
 	return out
 }

@@ -2,8 +2,6 @@ package state
 
 import (
 	"bytes"
-	"cmp"
-	"encoding/binary"
 	"slices"
 
 	"github.com/bdso-project/bdso/protocols"
@@ -11,11 +9,9 @@ import (
 
 // AddRecords puts the records of a request that is in the log into its set.
 func (s *State) AddRecords(place Place, r *protocols.Request) {
-	prefix := setPrefix(r.Name)
-	var value []byte
 	for _, i := range distinctInOrder(r.IDs) {
-		value = appendLocation(value[:0], place, r.Spans[i])
-		s.kv.Append(append(prefix, r.IDs[i][:]...), value)
+		s.value = appendLocation(s.value[:0], place, r.Spans[i])
+		s.kv.Append(s.recordKey(r.Name, r.IDs[i]), s.value)
 	}
 	s.addName(r.Object())
 	s.addProvenance(r, protocols.Digest(r.IDs[0]))
@@ -39,60 +35,28 @@ func (s *State) addName(o protocols.Object) {
 	}
 }
 
-func appendLocation(out []byte, place Place, span protocols.Span) []byte {
-	for _, n := range [...]uint64{uint64(place), uint64(span.Offset), uint64(span.Size)} {
-		out = binary.AppendUvarint(out, n)
-	}
-	return out
-}
-
-// cutLocation reads the first location in a value.
-func (v *View) cutLocation(key, value []byte) (place Place, span protocols.Span, rest []byte) {
-	var fields [3]uint64
-	for i := range fields {
-		field, n := binary.Uvarint(value)
-		if n <= 0 || i > 0 && field > protocols.MaxRequestSize {
-			v.damaged(key)
-			return 0, span, nil
-		}
-		fields[i], value = field, value[n:]
-	}
-	return Place(fields[0]), protocols.Span{Offset: uint32(fields[1]), Size: uint32(fields[2])}, value
-}
-
 // Has reports whether a set holds a record.
 func (v *View) Has(set protocols.Name, id protocols.RecordID) bool {
-	_, found := v.kv.Get(append(setPrefix(set), id[:]...))
+	_, found := v.kv.Get(v.recordKey(set, id))
 	return found
 }
 
 // Records returns a set's records in the order asked, end to end, with their sizes. It stops at
-// the first that is not held, or once it has enough bytes. It reads in the order of the log.
+// the first that is not held, or once it has enough bytes.
 func (v *View) Records(set protocols.Name, ids []protocols.RecordID, enough int) (data []byte, sizes []uint32) {
-	type located struct {
-		place         Place
-		span          protocols.Span
-		index, offset int
-	}
-	var found []located
-	prefix, total := setPrefix(set), 0
-	key := prefix
-	for i := 0; i < len(ids) && total < enough; i++ {
-		key = append(key[:len(prefix)], ids[i][:]...)
+	for i := 0; i < len(ids) && len(data) < enough; i++ {
+		key := v.recordKey(set, ids[i])
 		location, held := v.kv.Get(key)
 		if !held {
 			break
 		}
 		place, span, _ := v.cutLocation(key, location)
-		found, sizes, total = append(found, located{place, span, i, total}), append(sizes, span.Size), total+int(span.Size)
-	}
-	slices.SortFunc(found, func(a, b located) int {
-		return cmp.Or(cmp.Compare(a.place, b.place), cmp.Compare(a.span.Offset, b.span.Offset))
-	})
-	data = make([]byte, total)
-	for _, l := range found {
-		if protocols.IDOf(v.appendSpan(data[l.offset:l.offset], l.place, l.span)) != ids[l.index] {
-			v.damaged(append(prefix, ids[l.index][:]...))
+		if i == 0 { // Records of one set tend to be of one size.
+			data = make([]byte, 0, min(len(ids)*int(span.Size), enough+int(span.Size)))
+		}
+		start := len(data)
+		if data, sizes = v.appendSpan(data, place, span), append(sizes, span.Size); protocols.IDOf(data[start:]) != ids[i] {
+			v.damagedLog(place)
 		}
 	}
 	return data, sizes
@@ -100,7 +64,7 @@ func (v *View) Records(set protocols.Name, ids []protocols.RecordID, enough int)
 
 // Places returns where the requests that brought a record to a set are.
 func (v *View) Places(set protocols.Name, id protocols.RecordID) (places []Place) {
-	key := append(setPrefix(set), id[:]...)
+	key := v.recordKey(set, id)
 	for value, _ := v.kv.Get(key); len(value) > 0; {
 		var place Place
 		place, _, value = v.cutLocation(key, value)

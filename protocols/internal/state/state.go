@@ -12,6 +12,8 @@ import (
 type View struct {
 	kv     protocols.Reader
 	damage error
+	// key is room for the key of one call to the storage.
+	key []byte
 }
 
 // NewView returns a view of what the reader holds.
@@ -26,6 +28,15 @@ func (v *View) damaged(key []byte) {
 	}
 }
 
+func (v *View) damagedLog(place Place) {
+	if v.damage == nil {
+		v.damage = fmt.Errorf("the store is damaged in the request at byte %d of its log", place)
+	}
+}
+
+// Missing marks the store as damaged, for lack of a request that it must have.
+func (v *View) Missing(request protocols.Digest) { v.damaged(v.settledKey(request)) }
+
 func (v *View) scanPrefix(prefix []byte, visit func(key, value []byte) bool) {
 	v.kv.Scan(prefix, after(prefix), visit)
 }
@@ -36,6 +47,8 @@ type State struct {
 	kv protocols.Writer
 	// lastNamed is known to be in the catalogue.
 	lastNamed protocols.Object
+	// value is room for the value of one write.
+	value []byte
 }
 
 // New returns the state that the writer holds.

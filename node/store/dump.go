@@ -1,0 +1,30 @@
+package store
+
+import "bytes"
+
+// dumpPart is how many bytes of the log one item of a dump has.
+const dumpPart = 1 << 20
+
+// Dump visits all that the view holds, until visit returns false: every key with its value, and
+// then the log, in parts that have an empty key. The slices are valid only during the visit.
+func (v *View) Dump(visit func(key, value []byte) bool) {
+	more := true
+	v.Scan([]byte{}, []byte{0xff}, func(key, value []byte) bool {
+		more = bytes.HasPrefix(key, []byte(filedKey)) || visit(key, value)
+		return more
+	})
+	buffer := make([]byte, dumpPart)
+	for offset := uint64(0); more && offset < v.LogSize(); offset += dumpPart {
+		part := buffer[:min(dumpPart, v.LogSize()-offset)]
+		more = v.ReadLog(part, offset) && visit(nil, part)
+	}
+}
+
+// Load writes the next item of a [View.Dump].
+func (s *Store) Load(key, value []byte) {
+	if len(key) == 0 {
+		s.AppendLog(value)
+	} else {
+		s.Set(key, value)
+	}
+}
