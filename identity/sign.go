@@ -63,7 +63,11 @@ func (k *Key) Sign(purpose Purpose, cluster ClusterID, message []byte) Signature
 // Verify reports whether the key signed the message for this purpose in this
 // cluster. The zero key, which stands for "nobody", signs nothing: under ZIP-215 anyone could.
 func (p PublicKey) Verify(purpose Purpose, cluster ClusterID, message []byte, signature Signature) bool {
-	return p != PublicKey{} && verifier.VerifyWithOptions(p[:], signedBytes(purpose, cluster, message), signature[:], zip215)
+	return claim{p, signedBytes(purpose, cluster, message), signature}.holds()
+}
+
+func (c claim) holds() bool {
+	return c.key != PublicKey{} && verifier.VerifyWithOptions(c.key[:], c.signed, c.signature[:], zip215)
 }
 
 func signedBytes(purpose Purpose, cluster ClusterID, message []byte) []byte {
@@ -74,28 +78,4 @@ func signedBytes(purpose Purpose, cluster ClusterID, message []byte) []byte {
 	out = append(out, 0)
 	out = append(out, cluster[:]...)
 	return append(out, message...)
-}
-
-// A Batch checks many signatures together, for half the cost of checking each.
-type Batch struct {
-	batch   *ed25519.BatchVerifier
-	zeroKey []bool
-}
-
-// NewBatch returns an empty batch with room for some signatures.
-func NewBatch(room int) *Batch { return &Batch{batch: ed25519.NewBatchVerifierWithCapacity(room)} }
-
-// Add puts a signature in the batch. Its arguments are those of [PublicKey.Verify].
-func (b *Batch) Add(p PublicKey, purpose Purpose, cluster ClusterID, message []byte, signature Signature) {
-	verifier.AddWithOptions(b.batch, p[:], signedBytes(purpose, cluster, message), signature[:], zip215)
-	b.zeroKey = append(b.zeroKey, p == PublicKey{})
-}
-
-// Verify returns what [PublicKey.Verify] would for each signature, in the order of adding.
-func (b *Batch) Verify() []bool {
-	_, valid := b.batch.Verify(nil)
-	for i := range valid {
-		valid[i] = valid[i] && !b.zeroKey[i]
-	}
-	return valid
 }

@@ -2,12 +2,14 @@ package node
 
 import (
 	"cmp"
+	"runtime"
 	"time"
 
 	"golang.org/x/sync/semaphore"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/pace"
+	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
@@ -93,6 +95,9 @@ func (l *loop) run() {
 		case <-l.ctx.Done():
 			return
 		}
+		if pace.Yield {
+			runtime.Gosched()
+		}
 		pace.Gather(len(l.waiters.byRequest))
 		for range len(l.fromMembers) {
 			l.onMember(<-l.fromMembers)
@@ -134,6 +139,8 @@ func (l *loop) onClient(e clientEvent) {
 		outcome = &protocols.Outcome{Refusal: protocols.Refuse(protocols.Overloaded, "too many requests are waiting on this stream")}
 	case e.leg != nil:
 		outcome = l.replica.SubmitLeg(e.leg)
+	case e.call.manner&transport.InReserve != 0:
+		outcome = l.replica.SubmitInReserve(e.request)
 	default:
 		outcome = l.replica.Submit(e.request)
 	}

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
@@ -13,6 +14,7 @@ import (
 type call struct {
 	writer  *writer
 	number  uint64
+	manner  transport.Manner
 	arrived time.Time
 }
 

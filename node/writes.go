@@ -38,7 +38,11 @@ func (c call) reply(reply *pb.Reply) {
 		c.writer.unanswered.Add(-1)
 	}
 	if reply = c.writer.node.lies.reply(nil, reply); reply != nil {
-		if !c.writer.outbox.Push(protocols.EncodeReply(c.number, reply)) {
+		push := c.writer.outbox.Push
+		if reply.GetAccepted() != nil && c.manner&transport.Patient != 0 {
+			push = c.writer.outbox.PushLater
+		}
+		if !push(protocols.EncodeReply(c.number, reply)) {
 			c.writer.cancel()
 		}
 	}
@@ -69,11 +73,13 @@ func (c *clients) serveCalls(s *transport.Stream, check checker) {
 			_ = w.outbox.Pump(ctx, w.gather, c.lies.sender(s.Stream))
 		})
 		var in intake
-		for number, open := uint64(1), true; open; number++ {
-			open = c.takeCall(call{writer: w, number: number}, &in) == nil
+		for last, open := (call{writer: w}), true; open; {
+			open = c.takeFrame(&last, &in) == nil
 			if !open || !s.Buffered() || len(in.frames) >= intakeFrames || in.bytes >= intakeBytes {
 				check(in.frames, in.events)
-				if in = (intake{}); open && !s.Buffered() {
+				clear(in.frames)
+				clear(in.events)
+				if in = (intake{frames: in.frames[:0], events: in.events[:0]}); open && !s.Buffered() {
 					w.gather()
 				}
 			}
@@ -82,10 +88,18 @@ func (c *clients) serveCalls(s *transport.Stream, check checker) {
 	})
 }
 
-// takeCall reads one frame into the intake, or refuses it.
-func (c *clients) takeCall(call call, in *intake) error {
-	s := call.writer.session
+// takeFrame reads one frame: a manner for the calls that follow the last, or else the next call,
+// which it puts in the intake or refuses.
+func (c *clients) takeFrame(last *call, in *intake) error {
+	s := last.writer.session
 	size, err := s.next(protocols.MaxRequestSize)
+	if err == nil && size == transport.MannerSize {
+		frame, err := s.Body(size)
+		last.manner = transport.Manner(frame[0])
+		return err
+	}
+	last.number++
+	call := *last
 	call.writer.unanswered.Add(1)
 	if call.arrived = time.Now(); errors.Is(err, transport.ErrTooLarge) {
 		call.reply(protocols.Refuse(protocols.Invalid, err.Error()).Reply())

@@ -1,6 +1,11 @@
 package protocols
 
 import (
+	"bytes"
+	"math"
+
+	"google.golang.org/protobuf/encoding/protowire"
+
 	"errors"
 	"slices"
 
@@ -61,9 +66,69 @@ func (h Header) proto() *pb.RequestHeader {
 	return m
 }
 
+var (
+	errMalformedHeader = errors.New("the request's header is malformed")
+	// errUnknownHeader covers a field of a later version too: what is signed must be understood whole.
+	errUnknownHeader = errors.New("the request is of a version or kind that this server does not know")
+)
+
+// decodeHeader does for a header what [pb.Unmarshal] would, at a third of the cost: the message
+// shares memory with the bytes, and can stay on the stack.
+func decodeHeader(encoded []byte, m *pb.RequestHeader) error {
+	const version, author, nonce, kind, name, sizes, first, previous, attachment, leg = 1, 2, 3, 4, 5, 6, 7, 8, 9, 10
+	for fields := 0; len(encoded) > 0; fields++ {
+		field, wire, tagSize := protowire.ConsumeTag(encoded)
+		if tagSize < 0 || fields == maxHeaderFields {
+			return errMalformedHeader
+		}
+		var number uint64
+		var data []byte
+		size, isNumber := -1, field == version || field == kind || field == first
+		switch {
+		case isNumber && wire == protowire.VarintType:
+			number, size = protowire.ConsumeVarint(encoded[tagSize:])
+		case !isNumber && wire == protowire.BytesType && field <= leg:
+			data, size = protowire.ConsumeBytes(encoded[tagSize:])
+		default:
+			return errUnknownHeader
+		}
+		if size < 0 || field != first && number > math.MaxInt32 {
+			return errMalformedHeader
+		}
+		switch encoded = encoded[tagSize+size:]; field {
+		case version:
+			m.Version = uint32(number)
+		case author:
+			m.Author = data
+		case nonce:
+			m.Nonce = data
+		case kind:
+			m.Kind = Kind(number)
+		case name:
+			m.Name = string(data)
+		case sizes:
+			for ; len(data) > 0; data = data[size:] {
+				if number, size = protowire.ConsumeVarint(data); size < 0 || number > math.MaxUint32 {
+					return errMalformedHeader
+				}
+				m.Sizes = append(m.Sizes, uint32(number))
+			}
+		case first:
+			m.First = number
+		case previous:
+			m.Previous = data
+		case attachment:
+			m.Attachment = bytes.Clone(data) // A header outlives its request's bytes.
+		case leg:
+			m.Leg = data
+		}
+	}
+	return nil
+}
+
 func parseHeader(m *pb.RequestHeader) (h Header, err error) {
-	if m.GetVersion() != requestVersion || pb.HasUnknown(m) || m.GetKind() < KindAdd || m.GetKind() > KindAccept {
-		return h, errors.New("the request is of a version or kind that this server does not know")
+	if m.GetVersion() != requestVersion || m.GetKind() < KindAdd || m.GetKind() > KindAccept {
+		return h, errUnknownHeader
 	}
 	if len(m.GetAuthor()) != len(h.Author) || len(m.GetNonce()) != len(h.Nonce) {
 		return h, errors.New("the request has a bad author or nonce")

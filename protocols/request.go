@@ -109,8 +109,8 @@ func ParseRequest(data []byte) (*Request, error) {
 		return nil, errors.New("the request's header has a bad length")
 	}
 	var header pb.RequestHeader
-	if err := pb.Unmarshal(encoded, &header, maxHeaderFields); err != nil {
-		return nil, fmt.Errorf("the request's header: %w", err)
+	if err := decodeHeader(encoded, &header); err != nil {
+		return nil, err
 	}
 	h, err := parseHeader(&header)
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/protocol"
@@ -28,14 +29,15 @@ type event struct {
 }
 
 // A call is one frame for one server. It yields at most two events: "accepted",
-// and a final one.
+// unless its manner is patient, and a final one.
 type call struct {
 	frame  []byte
+	manner transport.Manner
 	events chan<- event
 	// queued is set until the frame is taken to be written, and number after that.
 	queued   *list.Element
 	number   uint64
-	accepted bool
+	accepted atomic.Bool
 }
 
 // A lane carries calls of one protocol to one server, pipelined on one stream that
@@ -54,8 +56,10 @@ type lane struct {
 	stream  *transport.Stream
 	// written and answered count the stream's calls, cancelled ones included.
 	written, answered uint64
-	dialErr           error
-	dialAfter         time.Time
+	// manner is the last that the stream has carried.
+	manner    transport.Manner
+	dialErr   error
+	dialAfter time.Time
 }
 
 func newLane(c *Client, m identity.Member, id protocol.ID) *lane {
@@ -63,8 +67,8 @@ func newLane(c *Client, m identity.Member, id protocol.ID) *lane {
 }
 
 // send starts a call. The channel must have room for both of its events.
-func (l *lane) send(frame []byte, events chan<- event) *call {
-	c := &call{frame: frame, events: events}
+func (l *lane) send(frame []byte, manner transport.Manner, events chan<- event) *call {
+	c := &call{frame: frame, manner: manner, events: events}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if !l.running {
@@ -113,7 +117,7 @@ func (l *lane) run() {
 		return
 	}
 	l.mu.Lock()
-	l.stream, l.written, l.answered = s, 0, 0
+	l.stream, l.written, l.answered, l.manner = s, 0, 0, 0
 	l.mu.Unlock()
 	var writer sync.WaitGroup
 	ended := make(chan struct{})
@@ -182,6 +186,9 @@ func (l *lane) take(s *transport.Stream) (frames [][]byte, more bool) {
 	wasIdle, size := l.written == l.answered, 0
 	for size < enough && l.queue.Len() > 0 {
 		c := l.pop()
+		if c.manner != l.manner {
+			l.manner, frames = c.manner, append(frames, []byte{byte(c.manner)})
+		}
 		l.written++
 		c.number, l.sent[l.written] = l.written, c
 		frames, size = append(frames, c.frame), size+len(c.frame)
@@ -225,8 +232,7 @@ func (l *lane) dispatch(s *transport.Stream, number uint64, reply *pb.Reply) err
 		l.answered++
 		delete(l.sent, number)
 	}
-	if c != nil && (final || !c.accepted) {
-		c.accepted = true
+	if c != nil && (final || !c.accepted.Swap(true) && c.manner&transport.Patient == 0) {
 		e := event{from: l.member, reply: reply}
 		if refusal := protocols.RefusalIn(reply); refusal != nil {
 			e.err = refusal
@@ -244,7 +250,7 @@ func (l *lane) dispatch(s *transport.Stream, number uint64, reply *pb.Reply) err
 // once makes one call, and returns its first reply.
 func (l *lane) once(ctx context.Context, frame []byte) (*pb.Reply, error) {
 	events := make(chan event, 2)
-	defer l.cancel(l.send(frame, events))
+	defer l.cancel(l.send(frame, 0, events))
 	select {
 	case e := <-events:
 		return e.reply, e.err

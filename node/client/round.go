@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 )
 
@@ -23,6 +24,9 @@ type plan struct {
 	// outrun brings the hedge forward once one server has finished: the others get
 	// about as long again.
 	outrun bool
+	// manner is how servers are asked, and reserves those that are asked to stay in reserve as well.
+	manner   transport.Manner
+	reserves identity.MemberSet
 	// timeout, if it is set, replaces the client's.
 	timeout time.Duration
 	// grace is how long to go on, once the exchange is done, for servers that have
@@ -156,7 +160,11 @@ func (r *round) dispatch(now, wake time.Time) time.Time {
 			}
 		default:
 			if frame := r.op.Ask(m); frame != nil {
-				a.call, a.sentAt = r.lanes[m].send(frame, r.events), now
+				manner := r.manner
+				if r.reserves.Has(m) {
+					manner |= transport.InReserve
+				}
+				a.call, a.sentAt = r.lanes[m].send(frame, manner, r.events), now
 			}
 		}
 	}
@@ -209,7 +217,9 @@ func (r *round) refused(code protocols.RefusalCode) error {
 }
 
 func (r *round) noQuorum(cause error) error {
-	failure := r.blame(func(a attempt) bool { return !a.heard && !a.sentAt.IsZero() })
+	failure := r.blame(func(a attempt) bool {
+		return !a.heard && (a.call == nil || !a.call.accepted.Load()) && !a.sentAt.IsZero()
+	})
 	failure.Kind, failure.cause = ErrNoQuorum, cause
 	failure.conflicted = slices.ContainsFunc(r.servers, func(a attempt) bool { return a.refusal != nil && a.refusal.Code == protocols.Conflict })
 	return failure

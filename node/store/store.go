@@ -10,11 +10,15 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
+	"github.com/cockroachdb/pebble/v2/sstable"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	logging "github.com/ipfs/go-log/v2"
+
+	"github.com/bdso-project/bdso/node/internal/pace"
 )
 
 var log = logging.Logger("bdso/store")
@@ -42,8 +46,13 @@ type Store struct {
 	db       *pebble.DB
 	lock     *pebble.Lock
 	disk     *patientFS
-	batch    *pebble.Batch
-	saving   logSaving
+	// batch is nil until some staged writes are moved to it.
+	batch  *pebble.Batch
+	staged staged
+	// filling ends with the filling of the filter.
+	filling sync.WaitGroup
+	closing atomic.Bool
+	saving  logSaving
 
 	mu      sync.Mutex
 	durable *snapshot
@@ -73,8 +82,7 @@ func open(dir string, owner Owner, fs vfs.FS, readOnly bool) (*Store, error) {
 	if err := s.open(); err != nil {
 		return nil, err
 	}
-	s.batch = s.db.NewIndexedBatch()
-	s.source = s.batch
+	s.source, s.filter = s.db, newFilter()
 	err := s.openLog()
 	if s.publish(); err == nil {
 		err = s.claim(owner)
@@ -84,6 +92,10 @@ func open(dir string, owner Owner, fs vfs.FS, readOnly bool) (*Store, error) {
 		return nil, fmt.Errorf("data directory %s %w", dir, err)
 	}
 	s.disk.patient.Store(true)
+	if !readOnly {
+		view := s.View()
+		s.filling.Go(func() { s.filter.fill(view, &s.closing) })
+	}
 	return s, nil
 }
 
@@ -123,8 +135,8 @@ func (s *Store) options() *pebble.Options {
 		FS: s.disk, Lock: s.lock, Logger: logger{s}, ReadOnly: s.readOnly,
 		// Named, so that a newer Pebble does not move the format by itself.
 		FormatMajorVersion:          pebble.FormatTableFormatV6,
-		CacheSize:                   cacheSize,
-		MemTableSize:                memTableSize,
+		CacheSize:                   int64(pace.Env("CACHE", 40)) << 20,
+		MemTableSize:                uint64(pace.Env("MEM", 8192)) << 10,
 		MemTableStopWritesThreshold: 4,
 		L0CompactionThreshold:       4,
 		L0StopWritesThreshold:       64,
@@ -136,20 +148,15 @@ func (s *Store) options() *pebble.Options {
 		},
 	}
 	o.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
+	// Keys and values are mostly hashes.
+	o.Levels[0].Compression = func() *sstable.CompressionProfile { return sstable.NoCompression }
 	return o
 }
 
-// Set is part of [protocols.Writer].
-func (s *Store) Set(key, value []byte) { s.note(s.batch.Set(key, value, nil)) }
-
-// Append is part of [protocols.Writer]. Pebble's default merge concatenates.
-func (s *Store) Append(key, more []byte) { s.note(s.batch.Merge(key, more, nil)) }
-
-// Delete is part of [protocols.Writer].
-func (s *Store) Delete(key []byte) { s.note(s.batch.Delete(key, nil)) }
-
 // Dirty reports whether there are changes to commit.
-func (s *Store) Dirty() bool { return !s.batch.Empty() || s.LogSize() > s.saving.committed }
+func (s *Store) Dirty() bool {
+	return s.batch != nil || len(s.staged.writes) > 0 || s.LogSize() > s.saving.committed
+}
 
 // Commit makes all changes since the last commit durable, all or none. It waits
 // while the disk is full. On any other failure it returns an error, or else never
@@ -164,7 +171,12 @@ func (s *Store) Commit() (err error) {
 			err = s.failure
 		}
 	}()
-	if s.saveLog(); s.Err() != nil || s.batch.Empty() {
+	if s.saveLog(); !s.Dirty() {
+		return s.Err()
+	} else if s.batch == nil {
+		s.batch = s.db.NewBatchWithSize(len(s.staged.data) + 8*len(s.staged.writes) + 16)
+	}
+	if s.unstage(); s.Err() != nil {
 		return s.Err()
 	}
 	if err := s.db.Apply(s.batch, pebble.Sync); err != nil {
@@ -172,8 +184,7 @@ func (s *Store) Commit() (err error) {
 	}
 	s.publish()
 	err = s.batch.Close()
-	s.batch = s.db.NewIndexedBatch()
-	s.source = s.batch
+	s.batch, s.source = nil, s.db
 	return err
 }
 
@@ -208,13 +219,15 @@ func (s *Store) StopWaiting() { s.disk.patient.Store(false) }
 // be closed. A store that has failed is left as it is, like one that crashed.
 func (s *Store) Close() error {
 	s.StopWaiting()
+	s.closing.Store(true)
 	if s.Failure() != nil {
 		return nil
 	}
 	closed := make(chan error, 1)
 	go func() {
+		s.filling.Wait()
 		s.release(s.durable)
-		err := cmp.Or(s.batch.Close(), s.db.Close())
+		err := s.db.Close()
 		if s.log.file != nil {
 			err = cmp.Or(err, s.log.file.Close())
 		}

@@ -8,9 +8,13 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
+// endOfKeys is above every key.
+var endOfKeys = []byte{0xff}
+
 // reader makes a [protocols.Reader] of a Pebble batch or snapshot.
 type reader struct {
 	source pebble.Reader
+	filter *filter
 	log    logState
 	err    error
 }
@@ -26,6 +30,9 @@ func (r *reader) Err() error { return r.err }
 
 // Get is part of [protocols.Reader].
 func (r *reader) Get(key []byte) ([]byte, bool) {
+	if r.filter.excludes(key) {
+		return nil, false
+	}
 	value, closer, err := r.source.Get(key)
 	if err != nil {
 		if !errors.Is(err, pebble.ErrNotFound) {
@@ -148,7 +155,7 @@ func (s *Store) View() *View {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.durable.users.Add(1)
-	return &View{reader: reader{source: s.durable.Snapshot, log: s.durable.log, err: s.Failure()}, store: s, snapshot: s.durable}
+	return &View{reader: reader{source: s.durable.Snapshot, filter: s.filter, log: s.durable.log, err: s.Failure()}, store: s, snapshot: s.durable}
 }
 
 // Close releases the view.

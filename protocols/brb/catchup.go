@@ -71,11 +71,16 @@ func (m *Machine) prove(r *Resend, o *origin) {
 		return
 	}
 	for number := uint64(1); number <= Window && len(o.instances) > 0; number++ {
-		if in := o.instances[number]; in != nil && in.batch != nil {
+		if in := o.instances[number]; in != nil && m.maySend(in) {
 			r.Sends = append(r.Sends, in.batch.Bytes)
 			return
 		}
 	}
+}
+
+// maySend holds back a batch of this server's own that it has not echoed, since sending it would count as that.
+func (m *Machine) maySend(in *instance) bool {
+	return in.batch != nil && (in.batch.Slot.Member != m.self || in.echoed != nil && *in.echoed == in.batch.Digest)
 }
 
 func (m *Machine) resend(r *Resend, o *origin, to identity.Member, theirs uint64) {
@@ -92,7 +97,7 @@ func (m *Machine) resend(r *Resend, o *origin, to identity.Member, theirs uint64
 		}
 		// An origin is sent its own batches too: that is how it finds out that
 		// it has forgotten them.
-		if in.batch != nil && (latest && o.id.Member == m.self || o.id.Member == to) {
+		if m.maySend(in) && (latest && o.id.Member == m.self || o.id.Member == to) {
 			r.Sends = append(r.Sends, in.batch.Bytes)
 		}
 		if latest && in.echoed != nil {

@@ -44,7 +44,9 @@ func (m *Machine) Echo(b *Batch) {
 	}
 	in.batch, in.echoed = b, &b.Digest
 	m.log.SaveEcho(b)
-	m.out.Echoes = append(m.out.Echoes, b.Vote())
+	if b.Slot.Member != m.self { // Its SEND counts as a member's ECHO.
+		m.out.Echoes = append(m.out.Echoes, b.Vote())
+	}
 	m.OnEcho(m.self, b.Vote())
 }
 

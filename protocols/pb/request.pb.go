@@ -7,11 +7,12 @@
 package pb
 
 import (
-	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
-	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
+
+	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
+	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 )
 
 const (
@@ -96,7 +97,7 @@ type RequestHeader struct {
 	Kind  RequestKind `protobuf:"varint,4,opt,name=kind,proto3,enum=bdso.v1.RequestKind" json:"kind,omitempty"`
 	// The name that the request writes to.
 	Name string `protobuf:"bytes,5,opt,name=name,proto3" json:"name,omitempty"`
-	// The length in bytes of each record.
+	// The length in bytes of each record, packed, as proto3 writes it.
 	Sizes []uint32 `protobuf:"varint,6,rep,packed,name=sizes,proto3" json:"sizes,omitempty"`
 	// For an append: the index of the first record, from 1, and the hash of the entry
 	// before it, which is all zeros before the first.

@@ -164,7 +164,7 @@ func (r *Replica) requeue() {
 			inFlight[digest] = true
 		}
 	}
-	r.endorsing.queue = nil
+	r.endorsing.queue, r.reserve.entries = nil, nil
 	for _, e := range r.pool.oldestFirst() {
 		if e.Endorsed && !inFlight[e.Digest] {
 			r.endorsing.queue = append(r.endorsing.queue, e)

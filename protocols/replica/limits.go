@@ -35,6 +35,12 @@ const (
 	// lingerChecks is how many lingering requests one tick looks at, per queue.
 	lingerChecks = 256
 
+	// reserveTime is how long an endorsement stays in reserve while too few batches name its request.
+	reserveTime protocols.Tick = 3
+	// For each tick that reserves have cost, a server keeps none for waryFactor ticks. That bounds the
+	// share of the time that a liar can waste by withholding its endorsements.
+	waryFactor = 20
+
 	// recentSettled is how many settled requests stay in memory, at the least.
 	recentSettled = 4096
 

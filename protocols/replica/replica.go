@@ -67,6 +67,7 @@ type Replica struct {
 
 	pool      pool
 	endorsing endorsing
+	reserve   reserve
 	gathering gathering
 	shelf     shelf
 	peers     []peer
@@ -117,7 +118,10 @@ func New(c Config) (*Replica, error) {
 func (r *Replica) Step(from identity.Member, m *Message) {
 	switch m.channel {
 	case Send:
-		r.broadcast.OnSend(m.batches[0])
+		b := m.batches[0]
+		if r.broadcast.OnSend(b); b.Slot.Member == from { // A member sends its own batch only once it has echoed it.
+			r.broadcast.OnEcho(from, b.Vote())
+		}
 	case Echo:
 		for _, v := range m.votes {
 			r.broadcast.OnEcho(from, v)
@@ -155,6 +159,7 @@ func (r *Replica) Tick() {
 	if r.now%(60*protocols.TicksPerSecond) == 0 {
 		r.forgive()
 	}
+	r.callUpReserve()
 	r.endorseLingering()
 	r.shelf.tidy(r.now)
 }

@@ -55,24 +55,32 @@ func (h *broadcastHistory) forget(s *server) {
 // checkFrame checks that a correct server never contradicts itself, and echoes
 // only what it has saved.
 func (c *cluster) checkFrame(s *server, f replica.Frame) {
-	if f.Channel != replica.Echo && f.Channel != replica.Ready {
+	switch f.Channel {
+	case replica.Send:
+		// Receivers count this as its ECHO, which matters unless it has been delivered.
+		if b, _ := brb.ParseBatch(c.committee, f.Data); b.Slot.Member == s.id && c.broadcasts.delivered[b.Slot] != b.Digest {
+			c.checkVote(s, replica.Echo, b.Vote())
+		}
+	case replica.Echo, replica.Ready:
+		var votes pb.Votes
+		_ = pb.Unmarshal(f.Data, &votes, len(f.Data))
+		for _, v := range votes.GetVotes() {
+			slot, _ := brb.ParseSlot(c.committee, v.GetSlot())
+			c.checkVote(s, f.Channel, brb.Vote{Slot: slot, Digest: protocols.Digest(v.GetDigest())})
+		}
+	}
+}
+
+func (c *cluster) checkVote(s *server, channel replica.Channel, vote brb.Vote) {
+	said := statement{s.id, channel, vote.Slot}
+	if before, repeated := c.broadcasts.said[said]; repeated {
+		if before != vote.Digest {
+			c.failf("server %d voted for two batches in slot %v", s.id, vote.Slot)
+		}
 		return
 	}
-	var votes pb.Votes
-	_ = pb.Unmarshal(f.Data, &votes, len(f.Data))
-	for _, v := range votes.GetVotes() {
-		slot, _ := brb.ParseSlot(c.committee, v.GetSlot())
-		vote, said := brb.Vote{Slot: slot, Digest: protocols.Digest(v.GetDigest())}, statement{s.id, f.Channel, slot}
-		if before, repeated := c.broadcasts.said[said]; repeated {
-			if before != vote.Digest {
-				c.failf("server %d voted for two batches in slot %v", s.id, slot)
-			}
-			continue
-		}
-		c.broadcasts.said[said] = vote.Digest
-		if f.Channel == replica.Echo {
-			c.checkEcho(s, vote)
-		}
+	if c.broadcasts.said[said] = vote.Digest; channel == replica.Echo {
+		c.checkEcho(s, vote)
 	}
 }
 

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"slices"
 	"time"
 
 	"github.com/bdso-project/bdso/identity"
@@ -41,6 +42,8 @@ type round struct {
 	then     func(*protocols.Refusal)
 	// abandoned, if it is set, says when whoever began the round has died.
 	abandoned func() bool
+	// order is the servers, as they are asked.
+	order []int
 	// calls numbers each server's open call. Replies to older ones are dropped.
 	calls    []int
 	refusers map[protocols.RefusalCode]identity.MemberSet
@@ -52,7 +55,8 @@ type round struct {
 func (r *round) run(first int) {
 	r.open++
 	r.calls, r.refusers = make([]int, len(r.servers)), map[protocols.RefusalCode]identity.MemberSet{}
-	for i, m := range r.rng.Perm(len(r.servers)) {
+	r.order = r.rng.Perm(len(r.servers))
+	for i, m := range r.order {
 		delay := time.Duration(0)
 		if i >= first {
 			delay = hedgeTime
@@ -119,14 +123,17 @@ func (c client) sign(header protocols.Header, records ...[]byte) protocols.Verif
 // write sends a request until it has what it waits for, and not once more.
 func (c client) write(request protocols.VerifiedRequest, wait gset.Wait, then func(*protocols.Refusal)) {
 	write := gset.NewWrite(c.committee, wait, request.Request().Bytes)
-	deliver := func(s *server, _ []byte, respond func(*pb.Reply)) { s.write(request, respond) }
-	(&round{client: c, exchange: write, deliver: deliver, then: then}).run(write.Fanout())
+	r := &round{client: c, exchange: write, then: then}
+	r.deliver = func(s *server, _ []byte, respond func(*pb.Reply)) {
+		s.write(request, slices.Contains(r.order[c.committee.OneCorrect():write.Fanout()], int(s.id)), respond)
+	}
+	r.run(write.Fanout())
 }
 
 // drop sends a request once to some servers, and waits for nothing.
 func (c client) drop(request protocols.VerifiedRequest, to ...*server) {
 	for _, s := range to {
-		c.carry(func() { s.write(request, func(*pb.Reply) {}) })
+		c.carry(func() { s.write(request, c.chance(0.25), func(*pb.Reply) {}) })
 	}
 }
 

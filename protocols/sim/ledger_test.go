@@ -205,7 +205,7 @@ func (s *server) length(o *owner) uint64 { return s.view().Head(o.source.Ledger)
 
 // offer gives one server an append, and returns its final reply within a second, or nil.
 func (s *server) offer(request protocols.VerifiedRequest) (final *pb.Reply) {
-	s.write(request, func(reply *pb.Reply) {
+	s.write(request, false, func(reply *pb.Reply) {
 		if reply.GetAccepted() == nil {
 			final = reply
 		}

@@ -182,7 +182,7 @@ func (s *server) release(out replica.Output) {
 }
 
 // write takes a client's request.
-func (s *server) write(request protocols.VerifiedRequest, send func(*pb.Reply)) {
+func (s *server) write(request protocols.VerifiedRequest, inReserve bool, send func(*pb.Reply)) {
 	respond := func(reply *pb.Reply) {
 		if s.liar == nil {
 			s.checkAcknowledgement(s, request.Request(), reply)
@@ -202,7 +202,11 @@ func (s *server) write(request protocols.VerifiedRequest, send func(*pb.Reply)) 
 				return
 			}
 		}
-		s.answer(request.Request(), s.replica.Submit(request), respond)
+		submit := s.replica.Submit
+		if inReserve {
+			submit = s.replica.SubmitInReserve
+		}
+		s.answer(request.Request(), submit(request), respond)
 	})
 }
 

@@ -11,11 +11,11 @@ import (
 
 var (
 	// busy is the backlog from which there is any wait.
-	busy = env("BUSY", 32)
+	busy = Env("BUSY", 32)
 	// perRequest is a small part of what a request costs, so the wait is a small part of the time
 	// that the backlog takes anyway.
-	perRequest = time.Duration(env("PER", 4)) * time.Microsecond
-	longest    = time.Duration(env("LONG", 4)) * time.Millisecond
+	perRequest = time.Duration(Env("PER", 2)) * time.Microsecond
+	longest    = time.Duration(Env("LONG", 2)) * time.Millisecond
 )
 
 // Gather waits for more work, in proportion to the requests that are under way. With few it returns at once.
@@ -25,9 +25,11 @@ func Gather(backlog int) {
 	}
 }
 
-func env(name string, d int) int {
+func Env(name string, d int) int {
 	if v, err := strconv.Atoi(os.Getenv(name)); err == nil {
 		return v
 	}
 	return d
 }
+
+var Yield = Env("YIELD", 1) == 1

@@ -3,10 +3,15 @@ package transport
 import (
 	"context"
 	"sync"
+	"time"
 )
 
-// frameOverhead is what a queued frame counts besides its bytes.
-const frameOverhead = 48
+const (
+	// frameOverhead is what a queued frame counts besides its bytes.
+	frameOverhead = 48
+	// longestLater is how long a frame that is not urgent may wait.
+	longestLater = 50 * time.Millisecond
+)
 
 // An Outbox is a bounded queue of frames for one stream, so that whoever makes
 // them never waits for a peer.
@@ -17,24 +22,45 @@ type Outbox struct {
 	mu     sync.Mutex
 	frames [][]byte
 	size   int
+	later  *time.Timer
 }
 
 // NewOutbox returns an outbox that takes frames until it holds limit bytes.
 func NewOutbox(limit int) *Outbox { return &Outbox{limit: limit, wake: make(chan struct{}, 1)} }
 
 // Push queues a frame, or reports that the outbox is full.
-func (o *Outbox) Push(frame []byte) bool {
+func (o *Outbox) Push(frame []byte) bool { return o.push(frame, true) }
+
+// PushLater is like Push for a frame that may wait a little for another to go with.
+func (o *Outbox) PushLater(frame []byte) bool { return o.push(frame, false) }
+
+func (o *Outbox) push(frame []byte, urgent bool) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.size >= o.limit {
 		return false
 	}
 	o.frames, o.size = append(o.frames, frame), o.size+len(frame)+frameOverhead
+	switch {
+	case urgent || o.size > o.limit/8:
+		o.signal()
+	case o.later == nil:
+		o.later = time.AfterFunc(longestLater, func() {
+			o.mu.Lock()
+			defer o.mu.Unlock()
+			if o.later = nil; len(o.frames) > 0 {
+				o.signal()
+			}
+		})
+	}
+	return true
+}
+
+func (o *Outbox) signal() {
 	select {
 	case o.wake <- struct{}{}:
 	default:
 	}
-	return true
 }
 
 // Take empties the outbox.
