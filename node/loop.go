@@ -2,7 +2,6 @@ package node
 
 import (
 	"cmp"
-	"runtime"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -95,9 +94,6 @@ func (l *loop) run() {
 		case <-l.ctx.Done():
 			return
 		}
-		if pace.Yield {
-			runtime.Gosched()
-		}
 		pace.Gather(len(l.waiters.byRequest))
 		for range len(l.fromMembers) {
 			l.onMember(<-l.fromMembers)
@@ -158,7 +154,7 @@ func (l *loop) finishTurn(mustSync bool) error {
 	}
 	frames := l.lies.send(out.Frames)
 	l.delivered = l.delivered || len(out.Delivered) > 0
-	if !mustSync && len(frames)+len(out.Settled)+len(out.Matched)+len(l.waiters.unsynced)+out.Added+out.Appended == 0 {
+	if !mustSync && !l.waiters.urgent && len(frames)+len(out.Settled)+len(out.Matched)+out.Added+out.Appended == 0 {
 		l.report(out)
 		return nil
 	}

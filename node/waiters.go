@@ -23,6 +23,8 @@ type call struct {
 type waiters struct {
 	byRequest map[protocols.Digest][]call
 	unsynced  []heldReply
+	// urgent says that some client is waiting for one of those.
+	urgent bool
 }
 
 type heldReply struct {
@@ -34,14 +36,14 @@ func newWaiters() waiters { return waiters{byRequest: map[protocols.Digest][]cal
 
 // answer gives a call its final reply.
 func (w *waiters) answer(c call, outcome protocols.Outcome) {
-	w.unsynced = append(w.unsynced, heldReply{c, outcome.Reply()})
+	w.unsynced, w.urgent = append(w.unsynced, heldReply{c, outcome.Reply()}), true
 }
 
 func (w *waiters) wait(c call, request protocols.Digest) {
 	w.byRequest[request] = append(w.byRequest[request], c)
 	c.writer.requests[request] = struct{}{}
 	c.writer.waiting++
-	w.unsynced = append(w.unsynced, heldReply{c, protocols.Accepted()})
+	w.unsynced, w.urgent = append(w.unsynced, heldReply{c, protocols.Accepted()}), w.urgent || c.manner&transport.Patient == 0
 }
 
 func (w *waiters) settle(s replica.Settlement) {
@@ -69,5 +71,5 @@ func (w *waiters) release() {
 		held.call.reply(held.reply)
 	}
 	clear(w.unsynced)
-	w.unsynced = w.unsynced[:0]
+	w.unsynced, w.urgent = w.unsynced[:0], false
 }

@@ -22,7 +22,7 @@ func (a *app) benchCommand() *cobra.Command {
 
   latency    one write at a time, on idle servers
   signed     many writes at once, with one signature each, made ahead
-  shared     many adds at once, which the client puts under shared signatures
+  shared     many writes at once, which the client puts under shared signatures
   import     a stream of records, as with --lines
   load       signed, with more and more writes in flight
   deals      two-party deals, one at a time and all at once

@@ -40,6 +40,8 @@ func Works() (names []string) {
 const (
 	// saturating is how many writes in flight keep either system fully busy.
 	saturating = 1024
+	// manyCallers fill shared requests as an import does.
+	manyCallers = 4096
 	// importers run side by side, since an import into an ordered ledger has only one
 	// request in flight.
 	importers = 4
@@ -109,11 +111,21 @@ func (b *bench) signedAt(ctx context.Context, labels Result) error {
 	return b.compare(ctx, trial{set, run}, trial{ordered, run})
 }
 
-// shared calls Add from many goroutines, and leaves the batching to the client.
+// shared calls Add, or Append, from many goroutines, and leaves the batching to the client.
 func (b *bench) shared(ctx context.Context, records int) error {
-	return b.compare(ctx, trial{Result{Work: "shared", System: Set, Records: records, InFlight: saturating}, func(ctx context.Context, t *target, r *Result) error {
-		return t.drive(ctx, r, func(ctx context.Context, i int) (client.ID, error) { return t.client.Add(ctx, t.name, t.record(i)) })
-	}})
+	one := func(system System, callers int) trial {
+		return trial{Result{Work: "shared", System: system, Records: records, InFlight: callers}, func(ctx context.Context, t *target, r *Result) error {
+			return t.drive(ctx, r, func(ctx context.Context, i int) (client.ID, error) {
+				record := t.record(i)
+				if t.ledger == nil {
+					return t.client.Add(ctx, t.name, record)
+				}
+				_, err := t.ledger.Append(ctx, record)
+				return client.IDOf(record), err
+			})
+		}}
+	}
+	return b.compare(ctx, one(Set, saturating), one(Ordered, saturating), one(Set, manyCallers), one(Ordered, manyCallers))
 }
 
 // drive keeps r.InFlight writes going until r.Records are acknowledged.

@@ -16,10 +16,7 @@ func (c *Client) Add(ctx context.Context, set string, record []byte, options ...
 	if err != nil {
 		return ID{}, err
 	}
-	if err := protocols.CheckRecordSize(len(record)); err != nil {
-		return ID{}, invalid(err)
-	}
-	if err := c.addShared(ctx, shareKey{name, apply(options).wait}, record); err != nil {
+	if _, err := c.writeShared(ctx, shareKey{protocols.KindAdd, name, apply(options).wait}, record); err != nil {
 		return ID{}, err
 	}
 	return IDOf(record), nil

@@ -14,11 +14,14 @@ import (
 var errAcceptedIsForSets = invalid(errors.New("only a write to a set can wait for acceptance alone: choose visible or stored"))
 
 // Append appends a record, and returns its index. When it returns nil, every later
-// default read shows the entry.
+// default read shows the entry. Concurrent calls on an ordered ledger share signatures.
 //
 // After [ErrNoQuorum] the record may still be appended, once, so do not just append it
 // again. On a single-writer ledger, call [Ledger.Resume]; on an ordered one, use [Once].
 func (l *Ledger) Append(ctx context.Context, record []byte, options ...WriteOption) (uint64, error) {
+	if o := apply(options); l.err == nil && l.ordered() && o.once == "" && o.wait != gset.WaitAccepted {
+		return l.client.writeShared(ctx, shareKey{protocols.KindOrder, l.source.Ledger.Name, o.wait}, record)
+	}
 	indexes, err := l.AppendMany(ctx, [][]byte{record}, options...)
 	if err != nil {
 		return 0, err

@@ -23,11 +23,45 @@ func (c *Client) Get(ctx context.Context, set string, options ...ReadOption) ite
 	}), keep)
 }
 
+// sharedPage is the size from which two servers are asked for half a page each.
+const sharedPage = 512
+
+// A part is some of a page's records. The first of them are being fetched, until done is closed.
+type part struct {
+	wanted []gset.Finding
+	first  []Record
+	err    error
+	done   chan struct{}
+}
+
 // readRecords passes on, in order, the records of a listing that follow a key.
 func (c *Client) readRecords(ctx context.Context, l gset.Listing, above gset.Key, options []ReadOption, yield func([]Record)) error {
-	for page, err := range c.pages(ctx, l, above) {
+	var fetching sync.WaitGroup
+	defer fetching.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	for p, err := range readAhead(ctx, func(listing context.Context, yield func(*part)) error {
+		for page, err := range c.pages(listing, l, above) {
+			if err != nil {
+				return err
+			}
+			for half := 0; len(page) > 0; half++ {
+				p := &part{wanted: page, done: make(chan struct{})}
+				if half == 0 && len(page) >= sharedPage {
+					p.wanted = page[:len(page)/2]
+				}
+				fetching.Go(func() {
+					defer close(p.done)
+					p.first, p.err = c.fetch(ctx, l.Set, p.wanted, half, options)
+				})
+				page = page[len(p.wanted):]
+				yield(p)
+			}
+		}
+		return nil
+	}) {
 		if err == nil {
-			err = c.readPage(ctx, l.Set, page, options, yield)
+			err = c.finishPart(ctx, l.Set, p, options, yield)
 		}
 		if err != nil {
 			return err
@@ -36,39 +70,16 @@ func (c *Client) readRecords(ctx context.Context, l gset.Listing, above gset.Key
 	return nil
 }
 
-// sharedPage is the size from which two servers are asked for half a page each.
-const sharedPage = 512
-
-func (c *Client) readPage(ctx context.Context, set protocols.Name, page []gset.Finding, options []ReadOption, yield func([]Record)) error {
-	var second sync.WaitGroup
-	defer second.Wait()
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	half := len(page)
-	var ahead []Record
-	if len(page) >= sharedPage {
-		half /= 2
-		rest := page[half:]
-		second.Go(func() { ahead, _ = c.fetch(ctx, set, rest, 1, options) }) // If it fails, they are asked for again.
-	}
-	inTurn := func(wanted []gset.Finding) error {
-		for len(wanted) > 0 {
-			records, err := c.fetch(ctx, set, wanted, 0, options)
-			if err != nil {
-				return err
-			}
-			yield(records)
-			wanted = wanted[len(records):]
+func (c *Client) finishPart(ctx context.Context, set protocols.Name, p *part, options []ReadOption, yield func([]Record)) error {
+	<-p.done
+	records, err := p.first, p.err
+	for wanted := p.wanted; err == nil; records, err = c.fetch(ctx, set, wanted, 0, options) {
+		yield(records)
+		if wanted = wanted[len(records):]; len(wanted) == 0 {
+			break
 		}
-		return nil
 	}
-	if err := inTurn(page[:half]); err != nil {
-		return err
-	}
-	if second.Wait(); len(ahead) > 0 {
-		yield(ahead)
-	}
-	return inTurn(page[half+len(ahead):])
+	return err
 }
 
 // IDs is like [Client.Get] without the records' bytes.

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/bdso-project/bdso/identity"
-	"github.com/bdso-project/bdso/node/internal/pace"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
@@ -43,7 +42,7 @@ func (c *Client) write(request *protocols.Request, wait gset.Wait) pendingWrite 
 	unproven := func(m identity.Member) bool { return !c.writes[m].connected() }
 	if request.Kind == protocols.KindOrder || slices.ContainsFunc(p.order[:p.first], unproven) {
 		p.first = len(p.order)
-	} else if request.Kind == protocols.KindAdd && pace.Env("RES", 1) == 1 {
+	} else if request.Kind == protocols.KindAdd {
 		for _, m := range p.order[c.committee.OneCorrect():p.first] {
 			p.reserves = p.reserves.With(m)
 		}

@@ -17,8 +17,6 @@ import (
 	"github.com/cockroachdb/pebble/v2/sstable"
 	"github.com/cockroachdb/pebble/v2/vfs"
 	logging "github.com/ipfs/go-log/v2"
-
-	"github.com/bdso-project/bdso/node/internal/pace"
 )
 
 var log = logging.Logger("bdso/store")
@@ -33,8 +31,8 @@ var (
 const (
 	// memTableSize and cacheSize set most of a server's memory, in bytes. Pebble
 	// counts the memtables against the cache.
-	memTableSize = 16 << 20
-	cacheSize    = 64 << 20
+	memTableSize = 8 << 20
+	cacheSize    = 48 << 20
 )
 
 // A Store is an open data directory. It is a [protocols.Writer] for one
@@ -135,8 +133,8 @@ func (s *Store) options() *pebble.Options {
 		FS: s.disk, Lock: s.lock, Logger: logger{s}, ReadOnly: s.readOnly,
 		// Named, so that a newer Pebble does not move the format by itself.
 		FormatMajorVersion:          pebble.FormatTableFormatV6,
-		CacheSize:                   int64(pace.Env("CACHE", 40)) << 20,
-		MemTableSize:                uint64(pace.Env("MEM", 8192)) << 10,
+		CacheSize:                   cacheSize,
+		MemTableSize:                memTableSize,
 		MemTableStopWritesThreshold: 4,
 		L0CompactionThreshold:       4,
 		L0StopWritesThreshold:       64,

@@ -3,19 +3,15 @@
 // that for each.
 package pace
 
-import (
-	"os"
-	"strconv"
-	"time"
-)
+import "time"
 
-var (
+const (
 	// busy is the backlog from which there is any wait.
-	busy = Env("BUSY", 32)
+	busy = 64
 	// perRequest is a small part of what a request costs, so the wait is a small part of the time
 	// that the backlog takes anyway.
-	perRequest = time.Duration(Env("PER", 2)) * time.Microsecond
-	longest    = time.Duration(Env("LONG", 2)) * time.Millisecond
+	perRequest = 2 * time.Microsecond
+	longest    = 2 * time.Millisecond
 )
 
 // Gather waits for more work, in proportion to the requests that are under way. With few it returns at once.
@@ -24,12 +20,3 @@ func Gather(backlog int) {
 		time.Sleep(min(time.Duration(backlog)*perRequest, longest))
 	}
 }
-
-func Env(name string, d int) int {
-	if v, err := strconv.Atoi(os.Getenv(name)); err == nil {
-		return v
-	}
-	return d
-}
-
-var Yield = Env("YIELD", 1) == 1
