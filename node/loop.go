@@ -88,13 +88,14 @@ func (l *loop) run() {
 		case <-ticker.C:
 			mustSync = true
 			l.replica.Tick()
+			l.waiters.tick()
 			l.lies.tick(l)
 			l.standing.reportProgress(l.self, l.replica.Progress())
 			l.metrics.pending.Set(float64(l.replica.Pending()))
 		case <-l.ctx.Done():
 			return
 		}
-		pace.Gather(len(l.waiters.byRequest))
+		pace.Gather(l.waiters.backlog())
 		for range len(l.fromMembers) {
 			l.onMember(<-l.fromMembers)
 		}

@@ -25,6 +25,8 @@ type waiters struct {
 	unsynced  []heldReply
 	// urgent says that some client is waiting for one of those.
 	urgent bool
+	// lately counts the calls of the last few ticks.
+	lately int
 }
 
 type heldReply struct {
@@ -33,6 +35,11 @@ type heldReply struct {
 }
 
 func newWaiters() waiters { return waiters{byRequest: map[protocols.Digest][]call{}} }
+
+// backlog returns how many requests are under way. Those that are stuck do not count.
+func (w *waiters) backlog() int { return min(len(w.byRequest), w.lately) }
+
+func (w *waiters) tick() { w.lately = w.lately * 3 / 4 }
 
 // answer gives a call its final reply.
 func (w *waiters) answer(c call, outcome protocols.Outcome) {
@@ -43,6 +50,7 @@ func (w *waiters) wait(c call, request protocols.Digest) {
 	w.byRequest[request] = append(w.byRequest[request], c)
 	c.writer.requests[request] = struct{}{}
 	c.writer.waiting++
+	w.lately++
 	w.unsynced, w.urgent = append(w.unsynced, heldReply{c, protocols.Accepted()}), w.urgent || c.manner&transport.Patient == 0
 }
 

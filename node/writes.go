@@ -93,10 +93,8 @@ func (c *clients) serveCalls(s *transport.Stream, check checker) {
 func (c *clients) takeFrame(last *call, in *intake) error {
 	s := last.writer.session
 	size, err := s.next(protocols.MaxRequestSize)
-	if err == nil && size == transport.MannerSize {
-		frame, err := s.Body(size)
-		last.manner = transport.Manner(frame[0])
-		return err
+	if err == nil && s.TakeManner(size, &last.manner) {
+		return nil
 	}
 	last.number++
 	call := *last

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"google.golang.org/protobuf/encoding/protowire"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -133,4 +134,39 @@ func FuzzParseRecordID(f *testing.F) {
 			}
 		}
 	})
+}
+
+// What is decoded by hand is what protobuf would have decoded.
+func FuzzHandDecoding(f *testing.F) {
+	header := Header{Kind: KindAppend, Name: "s", First: 1 << 40, Attachment: []byte("a"), Leg: &LegID{}}.proto()
+	header.Sizes = []uint32{0, 300, MaxRecordSize}
+	f.Add(pb.Marshal(header))
+	f.Add(append(pb.Marshal(header), pb.Marshal(header)[:2]...))
+	for _, reply := range []*pb.Reply{Accepted(), Outcome{}.Reply(), Outcome{First: 1 << 50}.Reply()} {
+		f.Add(EncodeReply(300, reply))
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		var byHand, header pb.RequestHeader
+		if decodeHeader(data, &byHand) == nil && proto.Unmarshal(data, &header) == nil && !proto.Equal(&byHand, &header) {
+			t.Errorf("the header %v was decoded as %v", &header, &byHand)
+		}
+		if call, quick := ParseAcknowledgement(data); quick != nil {
+			var reply pb.Reply
+			if proto.Unmarshal(data, &reply) != nil || !proto.Equal(&reply, &pb.Reply{Call: call, Of: quick.GetOf()}) {
+				t.Errorf("the reply %v was decoded as %v for call %d", &reply, quick, call)
+			}
+		}
+	})
+}
+
+func TestRepliesAreEncodedAsProtobufWould(t *testing.T) {
+	for _, reply := range []*pb.Reply{Accepted(), Outcome{}.Reply(), Outcome{First: 1}.Reply(), Outcome{First: MaxIndex}.Reply(), Refuse(Denied, "no").Reply()} {
+		frame := EncodeReply(1<<33, reply)
+		if want := pb.Marshal(&pb.Reply{Call: 1 << 33, Of: reply.GetOf()}); !bytes.Equal(frame, want) {
+			t.Errorf("%v is %x, not %x", reply, frame, want)
+		}
+		if _, quick := ParseAcknowledgement(frame); (quick == nil) != (reply.GetRefusal() != nil) {
+			t.Errorf("%v was decoded as %v", reply, quick)
+		}
+	}
 }

@@ -166,25 +166,45 @@ func TestAFlippedByteAnywhereInTheStoreIsReported(t *testing.T) {
 		}
 		return os.WriteFile(path, data, 0o600)
 	}))
-	if c.must("check", "--home", c.path("s1")); !kinds[".sst"] || !kinds[".log"] || !kinds["MANIFEST"] {
+	if c.must("check", "--home", c.path("s1")); !kinds[".sst"] || !kinds[".log"] || !kinds["MANIFEST"] || !kinds["REQUESTS"] {
 		t.Fatalf("the store had only %v", kinds)
 	}
 
+	// The log of requests has no checksums of its own, and its damage must not reach a backup.
+	requests := filepath.Join(c.dir.Home("s1").DataPath(), "REQUESTS")
+	flipMiddle(t, requests)
+	if r := c.run("backup", c.path("backup"), "--home", c.path("s1")); r.code == exitDone || !strings.Contains(r.stderr, "is damaged") {
+		t.Errorf("backup: exit %d: %s", r.code, r.stderr)
+	}
+	flipMiddle(t, requests)
+
 	// A server that comes upon damage stops, and its readers get the right answer from the others.
-	tables, _ := filepath.Glob(filepath.Join(c.dir.Home("s1").DataPath(), "*.sst"))
-	for _, table := range tables {
-		data, _ := os.ReadFile(table)
+	for _, pattern := range []string{"REQUESTS", "*.sst"} {
+		files, _ := filepath.Glob(filepath.Join(c.dir.Home("s1").DataPath(), pattern))
+		flipMiddle(t, files...)
+		check(t, os.Truncate(c.path("s1.log"), 0))
+		c.serve("s1")
+		eventually(t, "the server to report damage to "+pattern, func() bool {
+			if got := len(splitLines(c.must("get", "s"))); got != 70_000 {
+				t.Fatalf("get printed %d records", got)
+			}
+			log, _ := os.ReadFile(c.path("s1.log"))
+			return strings.Contains(string(log), "is damaged")
+		})
+		if c.kill("s1"); pattern == "REQUESTS" {
+			flipMiddle(t, files...)
+		}
+	}
+}
+
+// flipMiddle damages the middle half of some files, or undoes that.
+func flipMiddle(t *testing.T, paths ...string) {
+	for _, path := range paths {
+		data, err := os.ReadFile(path)
+		check(t, err)
 		for i := len(data) / 4; i < len(data)*3/4; i += 1000 {
 			data[i] ^= 1
 		}
-		check(t, os.WriteFile(table, data, 0o600))
+		check(t, os.WriteFile(path, data, 0o600))
 	}
-	c.serve("s1")
-	eventually(t, "the server to report the damage", func() bool {
-		if got := len(splitLines(c.must("get", "s"))); got != 70_000 {
-			t.Fatalf("get printed %d records", got)
-		}
-		log, _ := os.ReadFile(c.path("s1.log"))
-		return strings.Contains(string(log), "is damaged")
-	})
 }

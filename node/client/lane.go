@@ -187,7 +187,7 @@ func (l *lane) take(s *transport.Stream) (frames [][]byte, more bool) {
 	for size < enough && l.queue.Len() > 0 {
 		c := l.pop()
 		if c.manner != l.manner {
-			l.manner, frames = c.manner, append(frames, []byte{byte(c.manner)})
+			l.manner, frames = c.manner, append(frames, c.manner.Frame())
 		}
 		l.written++
 		c.number, l.sent[l.written] = l.written, c

@@ -11,9 +11,10 @@ import (
 
 // Size returns the bytes that the store takes on disk.
 func (s *Store) Size() uint64 {
-	view := s.View()
-	defer view.Close()
-	return s.db.Metrics().DiskSpaceUsage() + view.log.filed
+	s.mu.Lock()
+	filed := s.durable.log.filed
+	s.mu.Unlock()
+	return s.db.Metrics().DiskSpaceUsage() + filed
 }
 
 // Free returns the bytes that are left on its disk, or 0 if that cannot be told.

@@ -22,7 +22,7 @@ func TestOversizedAndMalformedFramesAreRefused(t *testing.T) {
 	f := start(t, 4, nil)
 	for _, id := range []protocol.ID{transport.WriteProtocol, transport.ReadProtocol} {
 		d := f.direct("s1", id)
-		for _, junk := range [][]byte{nil, {0xff}, make([]byte, 100_000)} {
+		for _, junk := range [][]byte{nil, {0xff}, {1, 1}, make([]byte, 100_000)} {
 			_, err := d.call(junk)
 			expectRefusal(t, err, protocols.Invalid)
 		}

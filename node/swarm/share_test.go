@@ -47,3 +47,28 @@ func TestASignedAppendLandsOnceHoweverOftenItIsSent(t *testing.T) {
 		t.Fatalf("a single-writer entry was signed ahead: %v", err)
 	}
 }
+
+func TestConcurrentAppendsShareRequestsAndEachLearnsItsOwnIndex(t *testing.T) {
+	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run("s1") // Nothing ends until the others start.
+	ledger, texts := f.client.OrderedLedger("l"), numbered("entry", 300)
+	indexes := make([]uint64, len(texts))
+	var appends errgroup.Group
+	for i, text := range texts {
+		appends.Go(func() (err error) {
+			indexes[i], err = ledger.Append(t.Context(), []byte(text))
+			return err
+		})
+	}
+	f.run("s2", "s3", "s4")
+	check(t, appends.Wait())
+	stored := map[uint64]string{}
+	for entry, err := range ledger.Get(t.Context(), 1) {
+		check(t, err)
+		stored[entry.Index] = string(entry.Data)
+	}
+	for i, text := range texts {
+		if stored[indexes[i]] != text || len(stored) != len(texts) {
+			t.Fatalf("%q was given index %d, which has %q, of %d entries", text, indexes[i], stored[indexes[i]], len(stored))
+		}
+	}
+}

@@ -13,7 +13,7 @@ import (
 // A plant is a bug put into the production source, for one build only.
 type plant struct {
 	file, correct, wrong string
-	// test is the random test that must catch it, with a message that matches caught.
+	// test is the test that must catch it, with a message that matches caught.
 	test, caught string
 }
 
@@ -33,6 +33,10 @@ var plants = map[string]plant{
 	"an echo sent before it is saved": {
 		"../brb/rules.go", "m.log.SaveEcho(b)", "", // It is then saved only on delivery.
 		"TestRandomSets", "before saving its batch",
+	},
+	"a supplied add endorsed unchecked": {
+		"../replica/linger.go", "return request.Verify(r.committee.ID())", "return nil",
+		"TestAnAddWithAWrongSignatureIsNeverEndorsed", "no allowed client added",
 	},
 	"a ledger's threshold one too small": {
 		"../ledger/book.go", ">= b.committee.Quorum()", ">= b.committee.Quorum()-1",

@@ -44,8 +44,11 @@ type Book struct {
 	moved     []chan struct{}
 	refreshed time.Time
 	refresh   chan struct{}
-	saved     time.Time
-	unsaved   bool
+	// unsaved is the members whose move is not in the cache, and saved when each one's last was put there.
+	unsaved identity.MemberSet
+	saved   [identity.MaxMembers]time.Time
+	// saving keeps older records from being written after newer ones.
+	saving sync.Mutex
 }
 
 // NewBook returns the book of a host that [NewHost] made.
@@ -58,7 +61,7 @@ func NewBook(h host.Host, cluster *configs.Cluster, cache string) *Book {
 		d, _ := parseDirectory(data)
 		b.learnAll(d.GetRecords())
 	}
-	b.cache, b.unsaved = cache, false
+	b.cache, b.unsaved = cache, 0
 	return b
 }
 
@@ -112,7 +115,7 @@ func (b *Book) Learn(r *pb.AddressRecord) error {
 	b.host.Peerstore().AddAddrs(server.Key.PeerID(), slices.Concat(addresses, server.Addresses), peerstore.PermanentAddrTTL)
 	if slices.ContainsFunc(addresses, func(a multiaddr.Multiaddr) bool { return !slices.ContainsFunc(known, a.Equal) }) {
 		close(b.moved[m])
-		b.moved[m], b.unsaved = make(chan struct{}), true
+		b.moved[m], b.unsaved = make(chan struct{}), b.unsaved.With(m)
 	}
 	return nil
 }
@@ -127,12 +130,16 @@ func (b *Book) learnAll(records []*pb.AddressRecord) {
 	b.Save()
 }
 
-// Save writes the cache, if there is news and it has not just been written.
+// Save writes the cache, if some member has moved that has not just done so before.
 func (b *Book) Save() {
+	b.saving.Lock()
+	defer b.saving.Unlock()
 	b.mu.Lock()
-	due := b.cache != "" && b.unsaved && time.Since(b.saved) > savePause
-	if due {
-		b.unsaved, b.saved = false, time.Now()
+	due := false
+	for m := range b.unsaved.Members() {
+		if b.cache != "" && time.Since(b.saved[m]) > savePause {
+			due, b.unsaved, b.saved[m] = true, b.unsaved.Without(m), time.Now()
+		}
 	}
 	b.mu.Unlock()
 	if due {
