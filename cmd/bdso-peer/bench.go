@@ -45,6 +45,7 @@ func (a *app) benchCommand() *cobra.Command {
 			if c.Program, err = os.Executable(); err != nil {
 				return err
 			}
+			defer collectLater()()
 			return bench.Run(cmd.Context(), c, func(r bench.Result) { _, _ = emit(a.out, r, describeResult(r)), a.out.Flush() })
 		},
 	}

@@ -99,6 +99,7 @@ func (a *app) withClient(action func(ctx context.Context, c *client.Client, args
 			return err
 		}
 		defer c.Close()
+		defer collectLater()()
 		defer a.explainWait(cmd.Context(), c)()
 		return a.advise(action(cmd.Context(), c, args), c)
 	}

@@ -9,7 +9,6 @@ import (
 	"net"
 	"net/http"
 	"os"
-	"runtime/debug"
 	"strings"
 
 	"github.com/multiformats/go-multiaddr"
@@ -160,12 +159,4 @@ func (a *app) askReady(ctx context.Context, address string) (problem string) {
 		return cmp.Or(protocols.Printable(strings.TrimSpace(string(body))), response.Status)
 	}
 	return ""
-}
-
-// collectSooner lowers a server's peak memory. Most of its heap is the store's cache, which has
-// no pointers, so collecting more often costs little.
-func collectSooner() {
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(50)
-	}
 }

@@ -31,8 +31,8 @@ var (
 const (
 	// memTableSize and cacheSize set most of a server's memory, in bytes. Pebble
 	// counts the memtables against the cache.
-	memTableSize = 8 << 20
-	cacheSize    = 48 << 20
+	memTableSize = 16 << 20
+	cacheSize    = 64 << 20
 )
 
 // A Store is an open data directory. It is a [protocols.Writer] for one
@@ -136,7 +136,7 @@ func (s *Store) options() *pebble.Options {
 		CacheSize:                   cacheSize,
 		MemTableSize:                memTableSize,
 		MemTableStopWritesThreshold: 4,
-		L0CompactionThreshold:       4,
+		L0CompactionThreshold:       6,
 		L0StopWritesThreshold:       64,
 		EventListener: &pebble.EventListener{
 			BackgroundError: func(err error) { log.Errorf("storage: %v", err) },

@@ -2,6 +2,7 @@ package state
 
 import (
 	"bytes"
+	"cmp"
 	"slices"
 
 	"github.com/bdso-project/bdso/protocols"
@@ -42,22 +43,34 @@ func (v *View) Has(set protocols.Name, id protocols.RecordID) bool {
 }
 
 // Records returns a set's records in the order asked, end to end, with their sizes. It stops at
-// the first that is not held, or once it has enough bytes.
+// the first that is not held, or once it has enough bytes. It reads in the order of the log.
 func (v *View) Records(set protocols.Name, ids []protocols.RecordID, enough int) (data []byte, sizes []uint32) {
-	for i := 0; i < len(ids) && len(data) < enough; i++ {
+	type located struct {
+		place  Place
+		span   protocols.Span
+		offset int
+	}
+	found, total := make([]located, 0, len(ids)), 0
+	for i := 0; i < len(ids) && total < enough; i++ {
 		key := v.recordKey(set, ids[i])
 		location, held := v.kv.Get(key)
 		if !held {
 			break
 		}
 		place, span, _ := v.cutLocation(key, location)
-		if i == 0 { // Records of one set tend to be of one size.
-			data = make([]byte, 0, min(len(ids)*int(span.Size), enough+int(span.Size)))
+		found, sizes, total = append(found, located{place, span, total}), append(sizes, span.Size), total+int(span.Size)
+	}
+	slices.SortFunc(found, func(a, b located) int { return cmp.Compare(a.place+Place(a.span.Offset), b.place+Place(b.span.Offset)) })
+	data = make([]byte, total)
+	for _, l := range found {
+		v.appendSpan(data[l.offset:l.offset], l.place, l.span)
+	}
+	rest := data
+	for i, size := range sizes {
+		if protocols.IDOf(rest[:size]) != ids[i] {
+			v.damaged(v.recordKey(set, ids[i]))
 		}
-		start := len(data)
-		if data, sizes = v.appendSpan(data, place, span), append(sizes, span.Size); protocols.IDOf(data[start:]) != ids[i] {
-			v.damagedLog(place)
-		}
+		rest = rest[size:]
 	}
 	return data, sizes
 }
