@@ -19,10 +19,10 @@ type work struct {
 
 var works = []work{
 	{name: "latency", records: 200, run: (*bench).latency},
-	{name: "signed", records: 30_000, run: (*bench).signed},
+	{name: "signed", records: 50_000, run: (*bench).signed},
 	{name: "shared", records: 100_000, run: (*bench).shared},
 	{name: "import", records: 200_000, run: (*bench).imports},
-	{name: "load", records: 20_000, run: (*bench).load},
+	{name: "load", records: 30_000, run: (*bench).load},
 	{name: "deals", records: 1000, ownCluster: true, run: (*bench).deals},
 	{name: "pause", ownCluster: true, run: (*bench).pause},
 	{name: "catch-up", records: 1_000_000, ownCluster: true, run: (*bench).catchUp},
@@ -38,10 +38,8 @@ func Works() (names []string) {
 }
 
 const (
-	// saturating is how many writes in flight keep either system fully busy.
-	saturating = 1024
-	// manyCallers fill shared requests as an import does.
-	manyCallers = 4096
+	// Either system is busy with manyWrites in flight, and at its fastest with mostWrites.
+	manyWrites, mostWrites = 1024, 4096
 	// importers run side by side, since an import into an ordered ledger has only one
 	// request in flight.
 	importers = 4
@@ -78,12 +76,17 @@ func (b *bench) latency(ctx context.Context, records int) error {
 
 // signed writes records that have one signature each, made before the clock starts.
 func (b *bench) signed(ctx context.Context, records int) error {
-	return b.signedAt(ctx, Result{Work: "signed", Records: records, InFlight: saturating})
+	for _, inFlight := range []int{manyWrites, mostWrites} {
+		if err := b.signedAt(ctx, Result{Work: "signed", Records: records, InFlight: inFlight}); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // load is signed with more and more writes in flight.
 func (b *bench) load(ctx context.Context, records int) error {
-	for inFlight := 4; inFlight <= saturating; inFlight *= 4 {
+	for inFlight := 4; inFlight <= mostWrites; inFlight *= 4 {
 		if err := b.signedAt(ctx, Result{Work: "load", Records: min(records, 150*inFlight), InFlight: inFlight}); err != nil {
 			return err
 		}
@@ -125,7 +128,7 @@ func (b *bench) shared(ctx context.Context, records int) error {
 			})
 		}}
 	}
-	return b.compare(ctx, one(Set, saturating), one(Ordered, saturating), one(Set, manyCallers), one(Ordered, manyCallers))
+	return b.compare(ctx, one(Set, manyWrites), one(Ordered, manyWrites), one(Set, mostWrites), one(Ordered, mostWrites))
 }
 
 // drive keeps r.InFlight writes going until r.Records are acknowledged.
