@@ -153,7 +153,7 @@ func (a *Access) any(key identity.PublicKey, match func(Grant) bool) bool {
 
 // Access reads the home's access rules. With no file, everything is forbidden.
 func (h Home) Access() (*Access, error) {
-	a, err := loadFile(h.AccessPath(), ParseAccess)
+	a, err := loadFile(h.AccessPath(), parseAccess)
 	if errors.Is(err, fs.ErrNotExist) {
 		return new(Access), nil
 	}

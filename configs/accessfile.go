@@ -25,8 +25,8 @@ type grantFile struct {
 	Names  []string `toml:"names"`
 }
 
-// ParseAccess reads the text of access rules.
-func ParseAccess(text []byte) (*Access, error) {
+// parseAccess reads the text of access rules.
+func parseAccess(text []byte) (*Access, error) {
 	file, err := decodeTOML[accessFile](text)
 	if err != nil {
 		return nil, err

@@ -176,13 +176,13 @@ func fuzzFile[T interface{ Encode() []byte }](f *testing.F, parse func([]byte) (
 func FuzzCluster(f *testing.F) { fuzzFile(f, ParseCluster, sampleCluster(f)) }
 
 func FuzzNode(f *testing.F) {
-	fuzzFile(f, ParseNode, Node{Listen: sampleCluster(f).Servers()[0].Addresses})
+	fuzzFile(f, parseNode, Node{Listen: sampleCluster(f).Servers()[0].Addresses})
 }
 
 func FuzzAccess(f *testing.F) {
 	a := new(Access)
 	a.Grant(Grants(Grantee{Anyone: true}, AllRights(), "a*", "b")...)
-	fuzzFile(f, ParseAccess, a)
+	fuzzFile(f, parseAccess, a)
 }
 
 func FuzzLines(f *testing.F) {
@@ -223,7 +223,7 @@ func FuzzDeal(f *testing.F) {
 }
 
 func TestAValueOfTheWrongTypeIsNamedPlainly(t *testing.T) {
-	if _, err := ParseNode([]byte("\nprofiling = 'yes'")); err == nil || err.Error() != "line 2: the value has the wrong type (string)" {
+	if _, err := parseNode([]byte("\nprofiling = 'yes'")); err == nil || err.Error() != "line 2: the value has the wrong type (string)" {
 		t.Fatal(err)
 	}
 }

@@ -150,16 +150,6 @@ func MakeDir(dir string) error {
 	return SyncDir(filepath.Dir(dir))
 }
 
-// RemoveFile removes a file for good, if it is there.
-func RemoveFile(path string) error {
-	if err := os.Remove(path); errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	return SyncDir(filepath.Dir(path))
-}
-
 // SyncDir makes the changes to a directory's entries outlast a power cut.
 func SyncDir(dir string) error {
 	if runtime.GOOS == "windows" {

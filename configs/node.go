@@ -49,8 +49,8 @@ type nodeFile struct {
 	Gossip    *bool    `toml:"gossip,omitempty"`
 }
 
-// ParseNode reads the text of a server's settings.
-func ParseNode(text []byte) (Node, error) {
+// parseNode reads the text of a server's settings.
+func parseNode(text []byte) (Node, error) {
 	file, err := decodeTOML[nodeFile](text)
 	if err != nil {
 		return Node{}, err
@@ -104,7 +104,7 @@ func (n Node) Encode() []byte {
 
 // Node reads the home's server settings, or returns the defaults if it has none.
 func (h Home) Node() (Node, error) {
-	n, err := loadFile(h.NodePath(), ParseNode)
+	n, err := loadFile(h.NodePath(), parseNode)
 	if errors.Is(err, fs.ErrNotExist) {
 		return Node{}, nil
 	}

@@ -37,7 +37,7 @@ type disks struct {
 	stores []*store.Store
 }
 
-// Each frame of a chore starts with one of these. An empty frame says only that it is still at work.
+// Each frame of a chore starts with one of these. Output with no data says only that it is still at work.
 const (
 	frameOutput byte = iota
 	frameDone

@@ -14,7 +14,7 @@ import (
 )
 
 // The loop is the one goroutine that runs the rules. Each turn takes all the input
-// that is waiting, saves with one sync, and then sends.
+// that is waiting, saves with one sync at most, and then sends.
 type loop struct {
 	*Node
 	replica *replica.Replica
@@ -26,6 +26,8 @@ type loop struct {
 	inboxes   []*semaphore.Weighted
 	broadcast *service
 	waiters   waiters
+	// A turn that lets nothing out shares the sync of the next that does, unless mustSync is set.
+	mustSync bool
 	// delivered says that watchers have news, once it is synced.
 	delivered bool
 	// conflicts is the members that have been logged as signing two batches.
@@ -75,18 +77,15 @@ func (l *loop) run() {
 	ticker := time.NewTicker(time.Second / protocols.TicksPerSecond)
 	defer ticker.Stop()
 	for {
-		// A turn that lets nothing out shares the sync of the next that does, or of the next tick.
-		mustSync := false
 		select {
 		case e := <-l.fromMembers:
 			l.onMember(e)
 		case e := <-l.fromClients:
 			l.onClient(e)
 		case e := <-l.fromCourier:
-			l.replica.Carried(e.leg, e.index)
-			mustSync = true
+			l.onCarried(e)
 		case <-ticker.C:
-			mustSync = true
+			l.mustSync = true
 			l.replica.Tick()
 			l.waiters.tick()
 			l.lies.tick(l)
@@ -103,11 +102,9 @@ func (l *loop) run() {
 			l.onClient(<-l.fromClients)
 		}
 		for range len(l.fromCourier) {
-			e := <-l.fromCourier
-			l.replica.Carried(e.leg, e.index)
-			mustSync = true
+			l.onCarried(<-l.fromCourier)
 		}
-		if err := l.finishTurn(mustSync); err != nil {
+		if err := l.finishTurn(); err != nil {
 			l.stop(err)
 			return
 		}
@@ -121,6 +118,11 @@ func (l *loop) onMember(e memberEvent) {
 	}
 	l.replica.Step(e.from, e.message)
 	l.inboxes[e.from].Release(e.cost)
+}
+
+func (l *loop) onCarried(e carriedEvent) {
+	l.replica.Carried(e.leg, e.index)
+	l.mustSync = true
 }
 
 func (l *loop) onClient(e clientEvent) {
@@ -148,14 +150,14 @@ func (l *loop) onClient(e clientEvent) {
 	}
 }
 
-func (l *loop) finishTurn(mustSync bool) error {
+func (l *loop) finishTurn() error {
 	out, err := l.replica.Flush()
 	if err != nil {
 		return err
 	}
 	frames := l.lies.send(out.Frames)
 	l.delivered = l.delivered || len(out.Delivered) > 0
-	if !mustSync && !l.waiters.urgent && len(frames)+len(out.Settled)+len(out.Matched)+out.Added+out.Appended == 0 {
+	if !l.mustSync && !l.waiters.urgent && len(frames)+len(out.Settled)+len(out.Matched)+out.Added+out.Appended == 0 {
 		l.report(out)
 		return nil
 	}
@@ -165,6 +167,7 @@ func (l *loop) finishTurn(mustSync bool) error {
 		}
 		l.metrics.commits.Observe(time.Since(began).Seconds())
 	}
+	l.mustSync = false
 	// Only from here on may anything leave the server.
 	for _, settled := range out.Settled {
 		l.waiters.settle(settled)

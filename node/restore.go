@@ -127,7 +127,7 @@ func (r *restorer) install(key *identity.Key) error {
 			return err
 		}
 	}
-	if err := configs.RemoveFile(r.home.DataPath()); err != nil { // It is empty, if it is there.
+	if err := os.Remove(r.home.DataPath()); err != nil && !errors.Is(err, fs.ErrNotExist) { // It is empty, if it is there.
 		return err
 	}
 	return cmp.Or(os.Rename(r.staging.DataPath(), r.home.DataPath()), configs.SyncDir(string(r.home)))

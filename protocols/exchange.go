@@ -29,7 +29,7 @@ type Outcome struct {
 	First uint64
 }
 
-// Reply returns the outcome as it travels.
+// Reply returns the outcome as it travels. It must not be changed.
 func (o Outcome) Reply() *pb.Reply {
 	if o.Refusal != nil {
 		return o.Refusal.Reply()

@@ -83,8 +83,8 @@ func decodeHeader(encoded []byte, m *pb.RequestHeader) error {
 		}
 		var number uint64
 		var data []byte
-		size, isNumber := -1, field == version || field == kind || field == first
-		switch {
+		var size int
+		switch isNumber := field == version || field == kind || field == first; {
 		case isNumber && wire == protowire.VarintType:
 			number, size = protowire.ConsumeVarint(encoded[tagSize:])
 		case !isNumber && wire == protowire.BytesType && field <= leg:

@@ -89,7 +89,7 @@ const DigestSize = sha256.Size
 // A Digest identifies a request or a batch.
 type Digest [DigestSize]byte
 
-// String returns enough of the digest for a log.
+// String returns enough of the digest to tell it from others in a transcript.
 func (d Digest) String() string { return hex.EncodeToString(d[:6]) }
 
 // JoinHashes lays hashes end to end, as they travel.

@@ -36,21 +36,21 @@ const maxDetail = 300
 // A Refusal is one server's "no".
 type Refusal struct {
 	Code RefusalCode
-	// Detail is one line of printable text.
-	Detail string
+	// detail is one line of printable text.
+	detail string
 }
 
 // Refuse returns a refusal with the given detail.
 func Refuse(code RefusalCode, detail string) *Refusal {
-	return &Refusal{Code: code, Detail: Printable(detail)}
+	return &Refusal{Code: code, detail: Printable(detail)}
 }
 
 // Error returns the detail, or the code if there is none.
 func (r *Refusal) Error() string {
-	if r.Detail == "" {
+	if r.detail == "" {
 		return fmt.Sprintf("refused with code %d", r.Code)
 	}
-	return r.Detail
+	return r.detail
 }
 
 // Temporary reports whether the same call may succeed later.
@@ -60,7 +60,7 @@ func (r *Refusal) Temporary() bool {
 
 // Reply returns the refusal as it travels.
 func (r *Refusal) Reply() *pb.Reply {
-	return &pb.Reply{Of: &pb.Reply_Refusal{Refusal: &pb.Refusal{Code: r.Code, Detail: r.Detail}}}
+	return &pb.Reply{Of: &pb.Reply_Refusal{Refusal: &pb.Refusal{Code: r.Code, Detail: r.detail}}}
 }
 
 // RefusalIn returns the refusal in a reply, or nil.

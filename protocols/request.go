@@ -152,6 +152,16 @@ func (r *Request) digest() Digest {
 	return sha256.Sum256(both[:])
 }
 
+// RequestOverhead and recordOverhead stand for the memory that a waiting request takes besides its
+// bytes, so that budgets bound that too.
+const (
+	RequestOverhead = 1 << 10
+	recordOverhead  = 40
+)
+
+// Cost returns what the request counts against a budget, in bytes.
+func (r *Request) Cost() int { return len(r.Bytes) + RequestOverhead + recordOverhead*len(r.IDs) }
+
 // Record returns the bytes of the request's record i.
 func (r *Request) Record(i int) []byte {
 	span := r.Spans[i]

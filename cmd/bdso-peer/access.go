@@ -58,7 +58,11 @@ func (a *app) accessCommand() *cobra.Command {
 // arguments. It prints the grants that the key is left with.
 func (a *app) editAccess(change func(*configs.Access, []configs.Grant) error) func(*cobra.Command, []string) error {
 	return func(_ *cobra.Command, args []string) error {
-		rights, names := []string{string(protocols.Read), string(protocols.Write), string(protocols.Deal)}, []string{string(configs.AllNames)}
+		var rights []string
+		for _, right := range configs.AllRights() {
+			rights = append(rights, string(right))
+		}
+		names := []string{string(configs.AllNames)}
 		if len(args) > 1 && args[1] != "all" {
 			rights = strings.Split(args[1], ",")
 		}

@@ -17,7 +17,11 @@ func TestBenchMeasuresARunningCluster(t *testing.T) {
 			t.Errorf("%+v", r)
 		}
 	}
-	if !slices.Equal(ran, []string{"signed set", "signed ordered", "shared set", "import set", "import ordered", "import ledger"}) || len(splitLines(c.must("ls", "--json"))) != 12 {
+	want := []string{
+		"signed set", "signed ordered", "signed set", "signed ordered", "shared set", "shared ordered", "shared set", "shared ordered",
+		"import set", "import ordered", "import ledger",
+	}
+	if !slices.Equal(ran, want) || len(splitLines(c.must("ls", "--json"))) != 22 {
 		t.Errorf("it ran %q", ran)
 	}
 	for _, bad := range [][]string{{"--work", "pause", "--running"}, {"--work", "nothing"}, {"--size", "1"}, {"--runs", "0"}} {

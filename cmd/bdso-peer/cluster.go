@@ -2,7 +2,9 @@ package main
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 
 	"github.com/multiformats/go-multiaddr"
@@ -34,7 +36,10 @@ func (a *app) clusterCommand() *cobra.Command {
 				if err != nil {
 					return err
 				}
-				return os.Remove(a.home.TargetPath(id))
+				if err = os.Remove(a.home.TargetPath(id)); errors.Is(err, fs.ErrNotExist) {
+					return fmt.Errorf("cluster %s is not a target of this home: `cluster targets` lists them", id)
+				}
+				return err
 			},
 		},
 		&cobra.Command{

@@ -10,17 +10,17 @@ import (
 )
 
 // Every error of a call matches one of these with [errors.Is], or else is the
-// context's or the caller's own.
+// context's, the journal's or the caller's own.
 var (
 	// ErrInvalid means that an argument is bad. Nothing was sent for it.
 	ErrInvalid = errors.New("invalid argument")
 	// ErrNotFound means that there is no such record, entry or completed deal.
 	ErrNotFound = errors.New("not found")
 	// ErrNoQuorum means that too few servers answered in time. A write may still
-	// take effect. The error is a [*ClusterError].
+	// take effect. A [*ClusterError] in the error names the servers at fault.
 	ErrNoQuorum = errors.New("no quorum")
-	// ErrRefused means that f+1 servers, and so a correct one, said no. The error
-	// is a [*ClusterError].
+	// ErrRefused means that f+1 servers, and so a correct one, said no, or would have.
+	// If they were asked, the error is a [*ClusterError].
 	ErrRefused = errors.New("refused")
 	// ErrDenied is the kind of [ErrRefused] that access rules cause.
 	ErrDenied = fmt.Errorf("%w: access denied", ErrRefused)
@@ -43,6 +43,8 @@ type ClusterError struct {
 	cause error
 	// conflicted says that some server, though not f+1, spoke of a conflict.
 	conflicted bool
+	// shared says that the call left a request that goes on for others, so no server is at fault yet.
+	shared bool
 }
 
 // A ServerError is what went wrong with one server.
@@ -55,6 +57,9 @@ type ServerError struct {
 
 // Error names each server with its problem, on one line.
 func (e *ClusterError) Error() string {
+	if e.shared {
+		return e.Kind.Error() + ": the write did not finish in time"
+	}
 	if len(e.Servers) == 0 {
 		return e.Kind.Error() + ": the servers answered, but did not come to agree in time"
 	}

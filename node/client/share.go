@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 	"time"
 
@@ -93,7 +92,7 @@ func (c *Client) writeShared(ctx context.Context, key shareKey, record []byte) (
 	if errors.Is(ctx.Err(), context.Canceled) {
 		return 0, ctx.Err()
 	}
-	return 0, fmt.Errorf("%w: %w", ErrNoQuorum, ctx.Err())
+	return 0, &ClusterError{Kind: ErrNoQuorum, cause: ctx.Err(), shared: true}
 }
 
 // enter puts a record in a share, or returns nil if the caller is to fly it alone.

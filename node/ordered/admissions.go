@@ -32,7 +32,7 @@ type admissions struct {
 }
 
 func newAdmissions(s *Service) *admissions {
-	return &admissions{Service: s, queue: make(chan protocols.Digest, pendingInAll/requestOverhead)}
+	return &admissions{Service: s, queue: make(chan protocols.Digest, pendingInAll/protocols.RequestOverhead)}
 }
 
 // admit never waits. If the queue is full, the request expires and its client retries.

@@ -162,7 +162,7 @@ func (e *engine) SendConsensus(to uint64, message *bftpb.Message) {
 		e.lastMessage, e.lastFrame = message, pb.Marshal(message)
 	}
 	if m, isMember := memberOf(e.Committee, to); isMember && e.life.Err() == nil {
-		e.Send(m.Set(), Consensus, e.lastFrame)
+		e.Send(m.Set(), consensusChannel, e.lastFrame)
 		if !isUrgent(message) {
 			e.sent[m] = append(e.sent[m], e.lastFrame)
 			e.sent[m] = slices.Delete(e.sent[m], 0, max(len(e.sent[m])-maxResent, 0))
@@ -174,7 +174,7 @@ func (e *engine) resend(to identity.Member) {
 	e.sendMu.Lock()
 	defer e.sendMu.Unlock()
 	for _, frame := range e.sent[to] {
-		e.Send(to.Set(), Consensus, frame)
+		e.Send(to.Set(), consensusChannel, frame)
 	}
 }
 

@@ -54,7 +54,7 @@ func TestANewViewNeedsEachReportSignedByADifferentMember(t *testing.T) {
 	}
 	for name, last := range map[string]*bftpb.SignedViewData{"good": report(3, keys[3]), "repeated": report(1, keys[1]), "forged": report(3, keys[1])} {
 		view := &bftpb.NewView{SignedViewData: []*bftpb.SignedViewData{report(1, keys[1]), report(2, keys[2]), last}}
-		if err := s.Receive(1, Consensus, pb.Marshal(&bftpb.Message{Content: &bftpb.Message_NewView{NewView: view}})); (err == nil) != (name == "good") {
+		if err := s.Receive(1, consensusChannel, pb.Marshal(&bftpb.Message{Content: &bftpb.Message_NewView{NewView: view}})); (err == nil) != (name == "good") {
 			t.Errorf("a new view with a %s report: %v", name, err)
 		}
 	}
@@ -112,7 +112,7 @@ func FuzzFrames(f *testing.F) {
 	f.Add(false, pb.Marshal(&pb.Relay{Of: &pb.Relay_Decisions{Decisions: &pb.Decisions{Decisions: []*pb.Decision{{}}}}}))
 	f.Fuzz(func(t *testing.T, consensus bool, frame []byte) {
 		s.follower.setAsked(s.others)
-		_ = s.Receive(1, map[bool]Channel{true: Consensus, false: Relay}[consensus], frame)
+		_ = s.Receive(1, map[bool]Channel{true: consensusChannel, false: relayChannel}[consensus], frame)
 		if s.Height() > 0 || len(s.pool.waiting) > 0 {
 			t.Fatal("a frame with no member's signature took effect")
 		}

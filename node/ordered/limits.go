@@ -4,6 +4,8 @@ import (
 	"time"
 
 	"github.com/hyperledger/SmartBFT/pkg/types"
+
+	"github.com/bdso-project/bdso/protocols"
 )
 
 const (
@@ -18,11 +20,10 @@ const (
 	// maxHeldAdmitted is how many requests one member's admissions may name at a time.
 	maxHeldAdmitted = 64 << 10
 
-	// pendingPerKey and pendingInAll bound the bytes of requests that wait to be ordered,
-	// each counted with requestOverhead. Half of the whole is for deals' legs.
-	pendingPerKey   = 8 << 20
-	pendingInAll    = 64 << 20
-	requestOverhead = 1 << 10
+	// pendingPerKey and pendingInAll bound the cost of the requests that wait to be ordered.
+	// Half of the whole is for deals' legs.
+	pendingPerKey = 8 << 20
+	pendingInAll  = 64 << 20
 	// maxWaiters is how many calls may wait for one request.
 	maxWaiters = 2 * 64
 	// requestLife is how long a request or an admission waits before it is dropped.
@@ -72,7 +73,7 @@ func tuning(self uint64) types.Configuration {
 		// The pool holds tickets, not requests; it never fills, so Submit never waits.
 		RequestBatchMaxBytes:      ticketSize,
 		RequestMaxBytes:           ticketSize,
-		RequestPoolSize:           2 * pendingInAll / requestOverhead,
+		RequestPoolSize:           2 * pendingInAll / protocols.RequestOverhead,
 		RequestPoolSubmitTimeout:  time.Second,
 		IncomingMessageBufferSize: 16,
 

@@ -77,8 +77,6 @@ func (p *pool) quotaFor(r *protocols.Request) *quota.Quota {
 	return p.writes
 }
 
-func cost(r *protocols.Request) int { return len(r.Bytes) + requestOverhead + 40*len(r.IDs) }
-
 // Submit takes a request that this server's rules allow. It passes reply "accepted", and
 // later the outcome; or else the outcome at once. A request is appended once, however
 // often it is submitted. Reply must not wait.
@@ -119,7 +117,7 @@ func (p *pool) hold(r *protocols.Request) (*waiter, protocols.Outcome) {
 		return nil, protocols.Outcome{Refusal: protocols.Refuse(protocols.Overloaded, "its storage has failed")}
 	case first > 0:
 		return nil, protocols.Outcome{First: first}
-	case !p.quotaFor(r).Take(r.Author, cost(r)):
+	case !p.quotaFor(r).Take(r.Author, r.Cost()):
 		return nil, protocols.Outcome{Refusal: protocols.Refuse(protocols.Overloaded, "too many bytes are waiting to be ordered")}
 	case w == nil:
 		w = new(waiter)
@@ -232,7 +230,7 @@ func (p *pool) settle(requests []*protocols.Request, firsts []uint64) {
 func (p *pool) finish(w *waiter, outcome protocols.Outcome) {
 	w.finished = true
 	p.backlog.Add(-1)
-	p.quotaFor(w.request).Return(w.request.Author, cost(w.request))
+	p.quotaFor(w.request).Return(w.request.Author, w.request.Cost())
 	p.withdraw(w)
 	for _, reply := range w.replies {
 		reply(outcome.Reply())

@@ -22,7 +22,7 @@ func admit(t *testing.T, s *Service, keys []*identity.Key, by identity.Member, r
 	}
 	signature := keys[by].Sign(identity.PurposeAdmission, s.Committee.ID(), m.GetRequests())
 	m.Signature = signature[:]
-	check(t, s.Receive(by, Relay, pb.Marshal(&pb.Relay{Of: &pb.Relay_Admission{Admission: m}})))
+	check(t, s.Receive(by, relayChannel, pb.Marshal(&pb.Relay{Of: &pb.Relay_Admission{Admission: m}})))
 }
 
 // submit gives the service some new requests, and returns where it puts the index of each.

@@ -14,12 +14,12 @@ import (
 // maxFields bounds the protobuf fields of a frame: the signatures of a full answer to a pull.
 const maxFields = maxPulled * (8 + 4*identity.MaxMembers)
 
-func (s *Service) relay(to identity.MemberSet, m *pb.Relay) { s.Send(to, Relay, pb.Marshal(m)) }
+func (s *Service) relay(to identity.MemberSet, m *pb.Relay) { s.Send(to, relayChannel, pb.Marshal(m)) }
 
 // Receive takes a frame from the member at the other end of an authenticated connection.
 // It may wait, which holds that member's stream back. An error marks the frame as bad.
 func (s *Service) Receive(from identity.Member, channel Channel, frame []byte) error {
-	if channel == Consensus {
+	if channel == consensusChannel {
 		message, err := s.parseConsensus(frame)
 		if err == nil {
 			s.onConsensus(from, newPaced(message, len(frame)))

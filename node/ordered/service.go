@@ -22,10 +22,10 @@ var log = logging.Logger("bdso/ordered")
 // A Channel is one kind of traffic between members, on a stream of its own.
 type Channel int
 
-// The channels. SmartBFT's own messages go by Consensus, and all else by Relay.
+// The channels. SmartBFT's own messages go by consensusChannel, and all else by relayChannel.
 const (
-	Consensus Channel = iota
-	Relay
+	consensusChannel Channel = iota
+	relayChannel
 	// Channels is how many there are.
 	Channels
 )
@@ -37,7 +37,7 @@ func (c Channel) Protocol() string {
 
 // MaxFrame returns the size of the channel's largest frame in a cluster of n, in bytes.
 func (c Channel) MaxFrame(n int) int {
-	if c == Consensus { // A new view carries two proposals from each member.
+	if c == consensusChannel { // A new view carries two proposals from each member.
 		return 2 * n * maxDecision
 	}
 	return 2 * maxDecision
@@ -52,7 +52,7 @@ type Config struct {
 	LogDir string
 	// Send queues a frame for some other members, or drops it. It must not wait.
 	Send func(to identity.MemberSet, channel Channel, frame []byte)
-	// Applied is told of each decision once it is synced, with how many records it added.
+	// Applied is told whenever decisions have been synced, with how many records they added.
 	Applied func(records int)
 	// Fail is told if the store fails or is damaged.
 	Fail func(error)

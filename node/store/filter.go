@@ -13,7 +13,7 @@ const (
 )
 
 // A filter is a Bloom filter of every key in the store. Each new request is looked up and not
-// found, which takes Pebble dozens of cache misses, and this one. It is safe for concurrent use.
+// found, which takes Pebble dozens of cache misses and the filter one. It is safe for concurrent use.
 type filter struct {
 	seed  maphash.Seed
 	words []atomic.Uint64

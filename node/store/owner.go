@@ -46,7 +46,7 @@ func (o Owner) check(mark []byte) error {
 		if version := binary.BigEndian.Uint32(mark); version > formatVersion {
 			return fmt.Errorf("has format version %d, which is newer than this program's, %d: upgrade bdso-peer", version, formatVersion)
 		} else if version < formatVersion {
-			return fmt.Errorf("has format version %d, which no release has used: move it away, and the server catches up from the others", version)
+			return fmt.Errorf("has format version %d, which this program cannot read", version)
 		}
 	}
 	if len(mark) != clusterEnd+len(o.Server) {

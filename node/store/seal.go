@@ -17,13 +17,13 @@ import (
 	"github.com/bdso-project/bdso/protocols"
 )
 
-// A log's damaged tail looks just like a write that a crash cut short, and would be dropped without a
-// word. So a store that closes cleanly is sealed with the checksums of its logs and manifests; tables
-// have their own. Opening checks the seal, and removes it.
+// A write-ahead log's damaged tail looks just like a write that a crash cut short, and would be dropped
+// without a word. So a store that closes cleanly is sealed with the checksums of those and of its
+// manifests. Tables have their own, and requests their digests. Opening checks the seal, and removes it.
 const (
 	sealName   = "SEAL"
 	sealHeader = "bdso seal 1\n"
-	// LogsDir is a directory in a store in which its user may keep logs of its own. They are sealed too.
+	// LogsDir is a directory in a store in which its user may keep write-ahead logs of its own. They are sealed too.
 	LogsDir = "logs"
 )
 

@@ -118,7 +118,8 @@ func (v *View) iterator() *pebble.Iterator {
 	return it
 }
 
-// Get is part of [protocols.Reader]. It is fastest for keys in ascending order.
+// Get is part of [protocols.Reader]. It is fastest for keys that are there, in ascending order: after a
+// few it no longer asks the filter.
 func (v *View) Get(key []byte) ([]byte, bool) {
 	if v.gets++; v.gets == fewGets {
 		v.pointer = v.iterator()

@@ -89,7 +89,7 @@ func (c *direct) next() (*pb.Reply, error) {
 }
 
 // Offer hands a request to one server alone, as a lying client would, and returns once that
-// server has taken it on.
+// server has taken it on. It is for tests.
 func (d Dir) Offer(ctx context.Context, server string, request *protocols.Request) error {
 	c, err := d.dialAsClient(ctx, server, transport.WriteProtocol)
 	if err != nil {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"testing"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -71,4 +72,21 @@ func TestConcurrentAppendsShareRequestsAndEachLearnsItsOwnIndex(t *testing.T) {
 			t.Fatalf("%q was given index %d, which has %q, of %d entries", text, indexes[i], stored[indexes[i]], len(stored))
 		}
 	}
+}
+
+func TestEveryAddThatRunsOutOfTimeGetsAClusterError(t *testing.T) {
+	f := lay(t, Layout{Servers: 4}, nil).run("s1")
+	ctx, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
+	defer cancel()
+	var adds errgroup.Group
+	for _, text := range numbered("record", 50) {
+		adds.Go(func() error {
+			_, err := f.client.Add(ctx, "s", []byte(text))
+			if _, typed := errors.AsType[*client.ClusterError](err); !typed || !errors.Is(err, client.ErrNoQuorum) || !errors.Is(err, context.DeadlineExceeded) {
+				return errors.Join(errors.New("an add ended otherwise"), err)
+			}
+			return nil
+		})
+	}
+	check(t, adds.Wait())
 }

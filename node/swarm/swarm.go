@@ -106,7 +106,7 @@ func (s *Swarm) Cluster() *configs.Cluster { return s.cluster }
 // Failed yields the error of the first server that stops by itself.
 func (s *Swarm) Failed() <-chan error { return s.failed }
 
-// Stop stops one server, if it is running.
+// Stop stops one server, if it is running. It is for tests.
 func (s *Swarm) Stop(name string) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()

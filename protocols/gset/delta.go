@@ -12,8 +12,8 @@ import (
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
-// MaxStep is how many batches of one origin a delta may span.
-const MaxStep = 32
+// maxStep is how many batches of one origin a delta may span.
+const maxStep = 32
 
 // A Delta is the records that a set gains between two cuts. Which records are stored at
 // a cut follows from the batches alone, so all correct servers agree on it, whatever
@@ -28,7 +28,7 @@ func (d *Delta) Next(goal brb.Cut) *Delta {
 	next := &Delta{Since: d.Until, Until: brb.Cut{}}
 	maps.Copy(next.Until, d.Until)
 	for origin, number := range goal {
-		next.Until[origin] = max(d.Until[origin], min(number, d.Until[origin]+MaxStep))
+		next.Until[origin] = max(d.Until[origin], min(number, d.Until[origin]+maxStep))
 	}
 	return next
 }

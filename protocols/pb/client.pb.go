@@ -7,11 +7,12 @@
 package pb
 
 import (
-	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
-	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
+
+	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
+	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 )
 
 const (
@@ -505,7 +506,8 @@ func (*Empty) Descriptor() ([]byte, []int) {
 	return file_client_proto_rawDescGZIP(), []int{5}
 }
 
-// The frame of the read protocol. (On the write protocol, a frame is a request.)
+// The frame of the read protocol. On the write protocol, a frame is a request, or else a zero byte
+// and a byte of flags for the requests that follow, which is not numbered or answered.
 type Query struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Types that are valid to be assigned to Of:
@@ -1393,9 +1395,10 @@ func (*Claim_Ledger) isClaim_Of() {}
 
 func (*Claim_Deal) isClaim_Of() {}
 
+// protocols/acknowledgement.go codes call, accepted and stored by hand.
 type Reply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The frame that this answers. The Hello is 0, and the rest count from 1.
+	// The call that this answers. The Hello is 0, and the rest count from 1.
 	Call uint64 `protobuf:"varint,1,opt,name=call,proto3" json:"call,omitempty"`
 	// Types that are valid to be assigned to Of:
 	//
@@ -1601,7 +1604,7 @@ type Reply_Welcome struct {
 }
 
 type Reply_Accepted struct {
-	// The server has saved its endorsement. A final reply follows.
+	// The server has saved its endorsement, or holds the request to be ordered. A final reply follows.
 	Accepted *Empty `protobuf:"bytes,4,opt,name=accepted,proto3,oneof"`
 }
 

@@ -87,6 +87,7 @@ func (RequestKind) EnumDescriptor() ([]byte, []int) {
 //
 // with the records end to end. The signature covers the SHA-256 of all that
 // follows it. A header with a field that the server does not know is refused.
+// protocols/header.go decodes it by hand.
 type RequestHeader struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Version uint32                 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`

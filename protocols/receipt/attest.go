@@ -25,8 +25,8 @@ type Attest struct {
 func NewAttest(committee *identity.Committee, claims []Claim) *Attest {
 	a, q := &Attest{committee: committee}, new(pb.AttestQuery)
 	for _, c := range claims {
-		a.Receipts = append(a.Receipts, &Receipt{Version: Version, Cluster: committee.ID(), Claim: c})
-		q.Claims = append(q.Claims, c.Proto())
+		a.Receipts = append(a.Receipts, &Receipt{Version: formatVersion, Cluster: committee.ID(), Claim: c})
+		q.Claims = append(q.Claims, c.proto())
 	}
 	a.query = pb.Marshal(&pb.Query{Ordered: claims[0].Kind == KindOrdered, Of: &pb.Query_Attest{Attest: q}})
 	return a

@@ -13,8 +13,8 @@ import (
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
-// Version is the version of the format.
-const Version = 1
+// formatVersion is the version of the format.
+const formatVersion = 1
 
 // A Kind says what a receipt is for.
 type Kind string
@@ -72,8 +72,8 @@ func (c Claim) String() string {
 	return fmt.Sprint(c.Kind, " ", c.Name, " ", c.Record)
 }
 
-// Proto returns the claim as it travels.
-func (c Claim) Proto() *pb.Claim {
+// proto returns the claim as it travels.
+func (c Claim) proto() *pb.Claim {
 	switch c.Kind {
 	case KindSet:
 		return &pb.Claim{Of: &pb.Claim_Set{Set: string(c.Name)}, Record: c.Record[:]}
@@ -100,9 +100,9 @@ func ParseClaim(m *pb.Claim) (c Claim, err error) {
 	return ClaimOf(o, m.GetIndex(), protocols.RecordID(m.GetRecord())), nil
 }
 
-// Check refuses a claim that is malformed, or has a field that would not be signed.
-func (c Claim) Check() error {
-	again, err := ParseClaim(c.Proto())
+// check refuses a claim that is malformed, or has a field that would not be signed.
+func (c Claim) check() error {
+	again, err := ParseClaim(c.proto())
 	if isEntry := c.Kind == KindLedger || c.Kind == KindOrdered; err != nil || again != c || isEntry && c.Index == 0 {
 		return errors.New("its fields do not fit its kind")
 	}
@@ -135,7 +135,7 @@ var ErrNewer = errors.New("the receipt is of a newer version than this program's
 // which a reader might take for part of it.
 func Parse(text []byte) (*Receipt, error) {
 	var head struct{ Version int }
-	if json.Unmarshal(text, &head) == nil && head.Version > Version {
+	if json.Unmarshal(text, &head) == nil && head.Version > formatVersion {
 		return nil, ErrNewer
 	}
 	r, decoder := new(Receipt), json.NewDecoder(bytes.NewReader(text))
@@ -155,14 +155,14 @@ func Parse(text []byte) (*Receipt, error) {
 // and from a different member.
 func (r *Receipt) Verify(committee *identity.Committee) error {
 	switch {
-	case r.Version > Version:
+	case r.Version > formatVersion:
 		return ErrNewer
-	case r.Version != Version:
+	case r.Version != formatVersion:
 		return fmt.Errorf("there is no version %d", r.Version)
 	case r.Cluster != committee.ID():
 		return fmt.Errorf("it is from cluster %s, and not %s", r.Cluster, committee.ID())
 	}
-	if err := r.Check(); err != nil {
+	if err := r.check(); err != nil {
 		return err
 	}
 	var signers identity.MemberSet

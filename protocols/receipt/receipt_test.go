@@ -20,7 +20,7 @@ func sample() (*identity.Committee, *Receipt) {
 		public = append(public, keys[i].Public())
 	}
 	committee, _ := identity.NewCommittee(identity.Nonce{}, 2, public)
-	r := &Receipt{Version: Version, Cluster: committee.ID(), Claim: Claim{Kind: KindLedger, Name: "diary", Owner: public[0], Index: 12, Record: protocols.IDOf(nil)}}
+	r := &Receipt{Version: formatVersion, Cluster: committee.ID(), Claim: Claim{Kind: KindLedger, Name: "diary", Owner: public[0], Index: 12, Record: protocols.IDOf(nil)}}
 	for _, key := range keys[:3] {
 		signature := r.Sign(key, committee.ID())
 		r.Signatures = append(r.Signatures, Signature{key.Public(), signature[:]})

@@ -87,10 +87,11 @@ func Landed(storage protocols.Reader, leg *protocols.Request) (*protocols.Outcom
 	if leg.Kind == protocols.KindAdd && legInSet(view, leg) {
 		return &protocols.Outcome{}, view.Err()
 	}
-	if held, _ := view.Settled(leg.Digest); held.First > 0 {
-		return &protocols.Outcome{First: held.First}, view.Err()
+	first, err := Applied(storage, leg.Digest)
+	if err = cmp.Or(view.Err(), err); first > 0 {
+		return &protocols.Outcome{First: first}, err
 	}
-	return nil, view.Err()
+	return nil, err
 }
 
 // StoredAcceptance returns the acceptance of one leg of a matched deal, with its record.

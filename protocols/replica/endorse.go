@@ -8,7 +8,7 @@ import (
 
 // endorsing is this server's side of the endorsements.
 type endorsing struct {
-	// queue holds what is endorsed but in no batch yet.
+	// queue holds what is endorsed but neither in a batch nor in reserve.
 	queue []*entry
 	// young entries have not been looked at since they arrived. Parked ones could
 	// not be endorsed when they were. They are apart so that a liar's junk, which
@@ -55,7 +55,7 @@ func refuse(refusal *protocols.Refusal) *protocols.Outcome {
 func (r *Replica) takeOn(request *protocols.Request) *protocols.Outcome {
 	e := r.pool.entries[request.Digest]
 	if e == nil {
-		if refusal := r.checkBudget(request.Author, cost(request), request.Leg != nil); refusal != nil {
+		if refusal := r.checkBudget(request.Author, request.Cost(), request.Leg != nil); refusal != nil {
 			return refuse(refusal)
 		}
 		if shelved := r.shelved(request); shelved != nil {

@@ -11,9 +11,9 @@ import (
 	"github.com/bdso-project/bdso/protocols/ledger"
 )
 
-// The shelf caches the books of the single-writer ledgers in recent use. All that is in
+// The library caches the books of the single-writer ledgers in recent use. All that is in
 // a book is also in storage.
-type shelf struct {
+type library struct {
 	books map[protocols.Object]*book
 	// changed lists the books that may have entries to store or runs to close.
 	changed []*book
@@ -29,20 +29,20 @@ type book struct {
 	shelved [identity.MaxMembers]int
 }
 
-func (s *shelf) tidy(now protocols.Tick) {
-	if now%shelfLife == 0 {
-		maps.DeleteFunc(s.books, func(_ protocols.Object, b *book) bool { return !b.changed && b.used < now-shelfLife })
+func (s *library) tidy(now protocols.Tick) {
+	if now%bookLife == 0 {
+		maps.DeleteFunc(s.books, func(_ protocols.Object, b *book) bool { return !b.changed && b.used < now-bookLife })
 	}
 }
 
-func (s *shelf) touch(b *book) {
+func (s *library) touch(b *book) {
 	if !b.changed {
 		b.changed, s.changed = true, append(s.changed, b)
 	}
 }
 
 func (r *Replica) book(l protocols.Object) *book {
-	b := r.shelf.books[l]
+	b := r.library.books[l]
 	if b == nil {
 		b = &book{ledger: l, runs: map[protocols.Digest]*ledger.Run{}}
 		b.Book = ledger.NewBook(r.committee, r.state.Head(l), func(index uint64) protocols.Digest { return r.state.EntryHash(l, index) })
@@ -50,11 +50,11 @@ func (r *Replica) book(l protocols.Object) *book {
 			if request := r.state.RequestAt(open.Place); request != nil {
 				e := r.pool.locate(request.Digest)
 				if b.add(request, e.Held); e.settled() {
-					b.shelve(e.Endorsers(), cost(request))
+					b.shelve(e.Endorsers(), request.Cost())
 				}
 			}
 		}
-		r.shelf.books[l] = b
+		r.library.books[l] = b
 	}
 	b.used = r.now
 	return b
@@ -120,7 +120,7 @@ func (r *Replica) openAppend(e *entry, request *protocols.Request) {
 	b := r.book(e.Object)
 	run := b.add(request, e.Held)
 	r.state.SaveOpen(b.ledger, state.Open{Place: e.Place, First: run.First(), Last: run.Last()})
-	r.shelf.touch(b)
+	r.library.touch(b)
 }
 
 // countAppend passes a delivered endorsement to the request's book.
@@ -128,15 +128,15 @@ func (r *Replica) countAppend(e *entry) {
 	b := r.book(e.Object)
 	if run := b.runs[e.Digest]; run != nil {
 		run.Endorsers = e.Endorsers()
-		r.shelf.touch(b)
+		r.library.touch(b)
 	}
 }
 
 // advanceLedgers stores the entries that have their endorsements, and reports whether
 // any book had changed.
 func (r *Replica) advanceLedgers() bool {
-	changed := r.shelf.changed
-	r.shelf.changed = nil
+	changed := r.library.changed
+	r.library.changed = nil
 	for _, b := range changed {
 		b.changed = false
 		for segment, more := b.Next(); more; segment, more = b.Next() {

@@ -2,8 +2,8 @@ package replica
 
 import "github.com/bdso-project/bdso/protocols"
 
-// Budgets bound, in bytes, what has not reached its threshold. A request costs
-// its size, plus a fixed amount for itself and for each record.
+// Budgets bound, in bytes, what has not reached its threshold. Each request counts for
+// its [protocols.Request.Cost].
 type Budgets struct {
 	// Client is what this server endorses for one key before it says "overloaded".
 	Client int
@@ -24,11 +24,6 @@ func DefaultBudgets() Budgets {
 }
 
 const (
-	// requestOverhead and recordOverhead stand for the memory that a pending
-	// request takes, so that the budgets bound that too.
-	requestOverhead = 1 << 10
-	recordOverhead  = 40
-
 	// linger is how long a request may stay below its threshold before a server
 	// that was not asked endorses it too.
 	linger protocols.Tick = protocols.TicksPerSecond / 2
@@ -47,12 +42,12 @@ const (
 	// groupSize is how many pending requests are saved under one key.
 	groupSize = 64
 
-	// shelfLife is how long a ledger's book stays in memory after its last use.
-	shelfLife protocols.Tick = 5 * protocols.TicksPerSecond
+	// bookLife is how long a ledger's book stays in memory after its last use.
+	bookLife protocols.Tick = 5 * protocols.TicksPerSecond
 
 	// maxRepeats is how many endorsements a member may repeat before its batches
 	// get no echo, and repeatsForgiven how many are forgiven each minute. Only a member
-	// that lost its disk has cause to repeat any, and each takes room in every log.
+	// that lost its disk has cause to repeat any, and each takes room on every disk.
 	maxRepeats      = 16 << 10
 	repeatsForgiven = 16
 

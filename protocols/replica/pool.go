@@ -86,10 +86,6 @@ func loadPool(s *state.State, committee *identity.Committee, self identity.Membe
 	return p
 }
 
-func cost(r *protocols.Request) int {
-	return len(r.Bytes) + requestOverhead + recordOverhead*len(r.IDs)
-}
-
 // add saves a request that this server does not hold.
 func (p *pool) add(r *protocols.Request) *entry { return p.enter(p.state.SaveRequest(r), r) }
 
@@ -109,7 +105,7 @@ func (p *pool) enter(held state.Held, r *protocols.Request) *entry {
 	summary := *r
 	summary.Bytes = nil
 	e := &entry{
-		Pending: state.Pending{Held: held, Digest: r.Digest, Group: p.newest.id, Cost: uint32(cost(r))},
+		Pending: state.Pending{Held: held, Digest: r.Digest, Group: p.newest.id, Cost: uint32(r.Cost())},
 		Author:  r.Author, isLeg: r.Leg != nil, request: &summary, group: p.newest,
 	}
 	p.entries[e.Digest], e.group.entries = e, append(e.group.entries, e)

@@ -32,7 +32,7 @@ type Config struct {
 // leave the server before the storage is synced.
 type Output struct {
 	Frames []Frame
-	// Settled lists the requests that have stopped being pending.
+	// Settled lists the requests that have their final answer.
 	Settled []Settlement
 	// Delivered lists the batches that were delivered, in order.
 	Delivered []*brb.Batch
@@ -69,7 +69,7 @@ type Replica struct {
 	endorsing endorsing
 	reserve   reserve
 	gathering gathering
-	shelf     shelf
+	library   library
 	peers     []peer
 	out       Output
 }
@@ -96,7 +96,7 @@ func New(c Config) (*Replica, error) {
 	r := &Replica{
 		committee: c.Committee, self: self, others: c.Committee.All().Without(self),
 		access: c.Access, budgets: c.Budgets, reckless: c.Reckless, state: state.New(c.Storage),
-		peers: make([]peer, c.Committee.N()), gathering: newGathering(), shelf: shelf{books: map[protocols.Object]*book{}},
+		peers: make([]peer, c.Committee.N()), gathering: newGathering(), library: library{books: map[protocols.Object]*book{}},
 	}
 	saved := r.state.Broadcasts(c.Committee)
 	r.pool = loadPool(r.state, c.Committee, self)
@@ -161,7 +161,7 @@ func (r *Replica) Tick() {
 	}
 	r.callUpReserve()
 	r.endorseLingering()
-	r.shelf.tidy(r.now)
+	r.library.tidy(r.now)
 }
 
 // Flush acts on all inputs so far. After an error, the replica and its unsynced
@@ -187,8 +187,7 @@ func (r *Replica) announce(out brb.Output) {
 	for _, b := range out.Sends {
 		r.send(r.others, Send, b.Bytes)
 	}
-	r.out.Frames = append(r.out.Frames, VoteFrames(r.others, Echo, out.Echoes)...)
-	r.out.Frames = append(r.out.Frames, VoteFrames(r.others, Ready, out.Readies)...)
+	r.sendVotes(r.others, out.Echoes, out.Readies)
 	if out.Progress != nil {
 		r.send(r.others, Progress, pb.Marshal(out.Progress.Proto()))
 	}
@@ -200,6 +199,10 @@ func (r *Replica) announce(out brb.Output) {
 
 func (r *Replica) send(to identity.MemberSet, channel Channel, data []byte) {
 	r.out.Frames = append(r.out.Frames, Frame{To: to, Channel: channel, Data: data})
+}
+
+func (r *Replica) sendVotes(to identity.MemberSet, echoes, readies []brb.Vote) {
+	r.out.Frames = append(append(r.out.Frames, VoteFrames(to, Echo, echoes)...), VoteFrames(to, Ready, readies)...)
 }
 
 // Progress returns the last slot delivered from each origin.

@@ -41,8 +41,7 @@ func (r *Replica) resend(member identity.Member, m *Message) (cost int) {
 		r.send(member.Set(), Send, data)
 		cost += len(data)
 	}
-	r.out.Frames = append(r.out.Frames, VoteFrames(member.Set(), Echo, missed.Echoes)...)
-	r.out.Frames = append(r.out.Frames, VoteFrames(member.Set(), Ready, missed.Readies)...)
+	r.sendVotes(member.Set(), missed.Echoes, missed.Readies)
 	return cost + lookupCost*(len(m.progress)+len(missed.Echoes)+len(missed.Readies)+1)
 }
 

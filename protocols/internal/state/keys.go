@@ -1,5 +1,5 @@
-// Package state lays a server's durable state out as keys and values. The
-// server and the simulator share it, so a simulated restart reads back exactly
+// Package state lays a server's durable state out as keys, values and a log of requests.
+// The server and the simulator share it, so a simulated restart reads back exactly
 // what a real one would.
 package state
 
@@ -60,11 +60,13 @@ func (v *View) settledKey(d protocols.Digest) []byte {
 }
 
 func (v *View) recordKey(set protocols.Name, id protocols.RecordID) []byte {
-	v.key = append(append(append(append(v.key[:0], tagRecord), set...), 0), id[:]...)
+	v.key = append(appendSet(v.key[:0], set), id[:]...)
 	return v.key
 }
 
-func setPrefix(set protocols.Name) []byte { return append(append([]byte{tagRecord}, set...), 0) }
+func appendSet(key []byte, set protocols.Name) []byte {
+	return append(append(append(key, tagRecord), set...), 0)
+}
 
 // ledgerKey leaves room to append an index without allocating.
 func ledgerKey(tag byte, ledger protocols.Object) []byte {

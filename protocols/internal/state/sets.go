@@ -18,8 +18,7 @@ func (s *State) AddRecords(place Place, r *protocols.Request) {
 	s.addProvenance(r, protocols.Digest(r.IDs[0]))
 }
 
-// distinctInOrder returns the indexes of the distinct IDs, in the order of the IDs,
-// which is also the order in which storage takes them fastest.
+// distinctInOrder returns the indexes of the distinct IDs, in the order of the IDs.
 func distinctInOrder(ids []protocols.RecordID) []int {
 	order := make([]int, len(ids))
 	for i := range order {
@@ -88,7 +87,7 @@ func (v *View) Places(set protocols.Name, id protocols.RecordID) (places []Place
 
 // ScanIDs visits a set's record IDs above the given one, in ascending order.
 func (v *View) ScanIDs(set protocols.Name, above []byte, visit func(id []byte) bool) {
-	v.scanAbove(setPrefix(set), above, len(protocols.RecordID{}), visit)
+	v.scanAbove(appendSet(nil, set), above, len(protocols.RecordID{}), visit)
 }
 
 // ScanNames visits the catalogue's keys above the given one, in ascending order.
