@@ -144,10 +144,14 @@ func TestABackupTakenUnderLoadRestoresCatchesUpAndPassesCheck(t *testing.T) {
 
 func TestAFlippedByteAnywhereInTheStoreIsReported(t *testing.T) {
 	c := startCluster(t, 4, "--ordered")
-	path, _ := c.writeLines("import", 70_000) // Enough to fill tables as well as logs.
+	path, _ := c.writeLines("import", 70_000)
 	c.must("add", "s", "--lines", path, "--quiet")
-	c.must("ledger", "append", "--ordered", "l", "x")
 	c.awaitHolds("s1", "s", 70_000)
+	c.terminate("s1")
+	c.serve("s1") // A start turns the write-ahead logs into tables.
+	c.must("ledger", "append", "--ordered", "l", "x")
+	c.must("add", "later", "x")
+	c.awaitHolds("s1", "later", 1)
 	c.terminate("s1")
 	kinds := map[string]bool{}
 	check(t, filepath.WalkDir(c.dir.Home("s1").DataPath(), func(path string, entry fs.DirEntry, err error) error {
