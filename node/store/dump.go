@@ -9,7 +9,7 @@ const dumpPart = 1 << 20
 // then the log, in parts that have an empty key. The slices are valid only during the visit.
 func (v *View) Dump(visit func(key, value []byte) bool) {
 	more := true
-	v.Scan([]byte{}, endOfKeys, func(key, value []byte) bool {
+	v.Scan(startOfKeys, endOfKeys, func(key, value []byte) bool {
 		more = bytes.HasPrefix(key, []byte(filedKey)) || visit(key, value)
 		return more
 	})

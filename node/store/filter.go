@@ -45,7 +45,7 @@ func (f *filter) excludes(key []byte) bool {
 func (f *filter) fill(view *View, closing *atomic.Bool) {
 	defer view.Close()
 	count, whole := 0, true
-	view.Scan([]byte{}, endOfKeys, func(key, _ []byte) bool {
+	view.Scan(startOfKeys, endOfKeys, func(key, _ []byte) bool {
 		f.add(key)
 		count++
 		whole = count < filterCapacity && !closing.Load()

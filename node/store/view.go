@@ -8,8 +8,8 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// endOfKeys is above every key.
-var endOfKeys = []byte{0xff}
+// Every key lies between these. None is empty.
+var startOfKeys, endOfKeys = []byte{0}, []byte{0xff}
 
 // reader makes a [protocols.Reader] of a Pebble batch or snapshot.
 type reader struct {
