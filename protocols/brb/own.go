@@ -82,7 +82,7 @@ func (m *Machine) Broadcast(fresh, seconded []protocols.Digest) {
 func (m *Machine) InFlight() []*Batch {
 	var batches []*Batch
 	o := m.learn(m.own.last.Origin)
-	for number := o.delivered + 1; number <= m.own.last.Number; number++ {
+	for number := o.delivered + 1; number <= min(m.own.last.Number, o.delivered+Window); number++ {
 		if in := o.instances[number]; in != nil && in.batch != nil {
 			batches = append(batches, in.batch)
 		}

@@ -86,6 +86,7 @@ func FuzzStoredValue(f *testing.F) {
 	saved := c.servers[0].disk.table
 	for i, key := range saved.keys {
 		f.Add(uint16(i), saved.values[key][:len(saved.values[key])/2])
+		f.Add(uint16(i), []byte{0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0}) // A slot with a vast number.
 	}
 	f.Fuzz(func(t *testing.T, index uint16, value []byte) {
 		disk := newDisk(saved.clone())
