@@ -26,8 +26,8 @@ type Census = replica.Census
 var checkChore = chore{"/bdso/admin/check/1.0.0", checkDisks}
 
 // Check verifies a server's store from end to end, whether the server is running or not: the
-// checksums of its files, every signature, every record against its ID, and every ledger's chain. It
-// changes nothing. Damage is an error that wraps [ErrDamaged].
+// checksums of its files, the signatures on all that it has stored, every record against its ID, and
+// every ledger's chain. It changes nothing. Damage is an error that wraps [ErrDamaged].
 func Check(ctx context.Context, c Config) (census Census, _ error) {
 	var out bytes.Buffer
 	if err := checkChore.do(ctx, c, &out); err != nil {

@@ -9,8 +9,8 @@ import (
 // A Census counts what [Check] has gone through.
 type Census = state.Census
 
-// Check verifies the storage of a [Replica] or a [Sequence] from end to end: every signature, every
-// record against its ID, and every ledger's chain.
+// Check verifies the storage of a [Replica] or a [Sequence] from end to end: the signatures on all
+// that is stored, every record against its ID, and every ledger's chain.
 func Check(storage protocols.Reader, committee *identity.Committee) (Census, error) {
 	view := state.NewView(storage)
 	census := view.Check(committee)

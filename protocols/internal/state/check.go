@@ -18,8 +18,8 @@ type Census struct {
 	Entries  uint64 `json:"entries"`
 }
 
-// Check verifies every signature, hash and chain in the state, and that its parts agree with each
-// other. Err reports what it finds.
+// Check verifies every hash and chain in the state, every signature but those of adds that are not
+// stored, and that its parts agree with each other. Err reports what it finds.
 func (v *View) Check(committee *identity.Committee) (c Census) {
 	v.Broadcasts(committee)
 	pending := map[Place]Held{}
