@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -30,14 +31,21 @@ type cluster struct {
 	port    int
 	names   []string
 	running map[string]*exec.Cmd
+	// program is the binary to run. If it is empty, that is this version's.
+	program string
 }
 
 func initCluster(t *testing.T, servers int, flags ...string) *cluster {
 	t.Helper()
+	return initClusterWith(t, "", servers, flags...)
+}
+
+func initClusterWith(t *testing.T, program string, servers int, flags ...string) *cluster {
+	t.Helper()
 	port, release, err := swarm.ReservePorts()
 	check(t, err)
 	t.Cleanup(release)
-	c := &cluster{t: t, dir: swarm.Dir(t.TempDir()), port: port, running: map[string]*exec.Cmd{}}
+	c := &cluster{t: t, dir: swarm.Dir(t.TempDir()), port: port, running: map[string]*exec.Cmd{}, program: program}
 	for i := range servers {
 		c.names = append(c.names, fmt.Sprint("s", i+1))
 	}
@@ -69,7 +77,7 @@ func startCluster(t *testing.T, servers int, flags ...string) *cluster {
 func (c *cluster) path(name string) string { return filepath.Join(string(c.dir), name) }
 
 func (c *cluster) command(args ...string) *exec.Cmd {
-	cmd := exec.Command("bdso-peer", args...)
+	cmd := exec.Command(cmp.Or(c.program, "bdso-peer"), args...)
 	cmd.Env = append(os.Environ(), "BDSO_HOME="+string(c.dir.Client()))
 	return cmd
 }
