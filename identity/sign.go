@@ -31,9 +31,14 @@ const (
 	PurposeNotice Purpose = "notice"
 	// PurposeAdmission is a server's word that its rules allow some ordered requests.
 	PurposeAdmission Purpose = "admission"
-	// PurposeCommit is a server's commit to a proposal for the ordered ledgers.
+	// PurposePrevote and PurposePrecommit are a server's two votes in a round of ordering.
+	PurposePrevote   Purpose = "prevote"
+	PurposePrecommit Purpose = "precommit"
+	// PurposeCommit is a commit made under SmartBFT. Such signatures are checked, and never made.
 	PurposeCommit Purpose = "commit"
-	// PurposeView is a server's report in a change of the ordered ledgers' leader.
+	// PurposeView was a report in SmartBFT's change of leader.
+	//
+	// Deprecated: nothing is signed or checked for it.
 	PurposeView Purpose = "view"
 )
 

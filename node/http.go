@@ -30,6 +30,11 @@ func (n *Node) Ready() error {
 	case lag > uint64(brb.Window*n.committee.N()):
 		return fmt.Errorf("it is catching up, with %d batches to go", lag)
 	}
+	if n.ordering != nil {
+		if health := n.ordering.Health(); !health.Ready {
+			return errors.New(health.Problem)
+		}
+	}
 	return nil
 }
 

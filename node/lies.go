@@ -18,8 +18,9 @@ import (
 // lies puts a liar between a test server and the network. On a real server it is
 // nil, and every method changes nothing.
 type lies struct {
-	mu   sync.Mutex
-	liar liar.Liar
+	mu    sync.Mutex
+	liar  liar.Liar
+	voter liar.Voter
 }
 
 const (
@@ -34,9 +35,10 @@ func newLies(n *Node, mode liar.Mode) *lies {
 	if mode == "" {
 		return nil
 	}
-	return &lies{liar: liar.New(mode, liar.Config{
+	c := liar.Config{
 		Committee: n.committee, Key: n.key, Access: n.access, PageSize: gset.PageSize, Seed: 2 * uint64(n.self), Volume: floodVolume,
-	})}
+	}
+	return &lies{liar: liar.New(mode, c), voter: liar.NewVoter(mode, c)}
 }
 
 func (l *lies) rules(honest protocols.Access) protocols.Access {
@@ -74,6 +76,9 @@ func (l *lies) tick(loop *loop) {
 	loop.send(frames)
 	for _, request := range requests {
 		loop.replica.Submit(request)
+	}
+	if loop.ordering != nil {
+		loop.ordering.send(l.voter.Tick())
 	}
 }
 
@@ -118,7 +123,21 @@ func (l *lies) sender(s *transport.Stream) func(frames ...[]byte) error {
 	}
 }
 
-// mute reports whether the server says nothing at all to other members.
-func (l *lies) mute() bool {
-	return l != nil && len(l.send([]replica.Frame{{Channel: replica.Want}})) == 0
+// vote returns what to send in place of a frame about the ordered ledgers.
+func (l *lies) vote(frame replica.OrderFrame) []replica.OrderFrame {
+	if l == nil {
+		return []replica.OrderFrame{frame}
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.voter.Send(frame)
+}
+
+func (l *lies) hearVote(from identity.Member, frame []byte) []replica.OrderFrame {
+	if l == nil {
+		return nil
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.voter.Hear(from, frame)
 }

@@ -20,7 +20,9 @@ import (
 // One service's streams fail and stall without troubling another's.
 type service struct {
 	// name ends a log line about a member.
-	name     string
+	name string
+	// quiet keeps its links' comings and goings out of the log.
+	quiet    bool
 	channels []channel
 	// links is indexed by member, and is nil at this server's own place.
 	links []*link
@@ -74,7 +76,7 @@ func (n *Node) offer(s *service) {
 		s.links[m], n.links = l, append(n.links, l)
 	}
 	for i, c := range s.channels {
-		n.handle(c.protocol, func(stream *transport.Stream) { n.serveMember(stream, s, i) })
+		n.accept(c.protocol, func(from identity.Member, stream *transport.Stream) { s.links[from].serve(stream, i) })
 	}
 }
 
@@ -97,7 +99,8 @@ func (l *link) run() {
 		if wasUp && time.Since(began) > maxRedial {
 			pause = minRedial
 		}
-		if err = transport.Explain(err); wasUp || err.Error() != reported {
+		err = transport.Explain(err)
+		if !l.service.quiet && (wasUp || err.Error() != reported) {
 			reported = err.Error()
 			logf := log.Infof
 			if refusal, ok := errors.AsType[*protocols.Refusal](err); ok && !refusal.Temporary() {
@@ -128,7 +131,9 @@ func (l *link) connect() (wasUp bool, err error) {
 		defer s.Abort()
 		streams = append(streams, s)
 	}
-	log.Infof("%s: connected to %s%s", n.Name(), l.server.Name, l.service.name)
+	if !l.service.quiet {
+		log.Infof("%s: connected to %s%s", n.Name(), l.server.Name, l.service.name)
+	}
 	group, ctx := errgroup.WithContext(n.ctx)
 	for channel, s := range streams {
 		context.AfterFunc(ctx, s.Abort)

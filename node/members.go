@@ -5,25 +5,32 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 )
 
-// serveMember reads one channel from one member. Who that is comes from the
+// accept serves a protocol that only members may speak. Who one is comes from the
 // connection's authenticated peer ID, never from a message.
-func (n *Node) serveMember(s *transport.Stream, service *service, channel int) {
-	_, refusal := s.ReadHello(n.cluster.ID())
-	member, isMember := n.memberAt(s.Conn())
-	if refusal == nil && !isMember {
-		refusal = protocols.Refuse(protocols.Denied, "only members may speak the server protocols")
-	}
-	if refusal != nil {
-		s.Dismiss(refusal)
-		return
-	}
-	l := service.links[member]
+func (n *Node) accept(id protocol.ID, serve func(from identity.Member, s *transport.Stream)) {
+	n.handle(id, func(s *transport.Stream) {
+		_, refusal := s.ReadHello(n.cluster.ID())
+		member, isMember := n.memberAt(s.Conn())
+		if refusal == nil && !isMember {
+			refusal = protocols.Refuse(protocols.Denied, "only members may speak the server protocols")
+		}
+		if refusal != nil {
+			s.Dismiss(refusal)
+			return
+		}
+		serve(member, s)
+	})
+}
+
+// serve reads one channel from the link's member.
+func (l *link) serve(s *transport.Stream, channel int) {
 	l.replace(channel, s)
 	for err := s.Welcome(); err == nil; {
 		err = l.receive(s, channel)

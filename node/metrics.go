@@ -86,5 +86,10 @@ func (m *metrics) observe(n *Node) {
 	if n.ordering != nil {
 		gauge("ordered_height", "Decisions stored about ordered ledgers.", nil, func() float64 { return float64(n.ordering.Height()) })
 		gauge("ordered_leader", "Whether this server leads the ordered ledgers.", nil, flag(n.ordering.Leading))
+		gauge("ordered_round", "Rounds that have failed at the next height.", nil, func() float64 { return float64(n.ordering.Health().Round) })
+		gauge("ordered_dissenters", "Members that report other ordered ledgers than this server's.", nil,
+			func() float64 { return float64(n.ordering.Health().Dissenters.Len()) })
+		gauge("ordered_rival_height", "The last height at which a certificate contradicted this server, or 0.", nil,
+			func() float64 { return float64(n.ordering.Health().Rival) })
 	}
 }

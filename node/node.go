@@ -136,7 +136,7 @@ func (n *Node) attach() {
 	n.clients = newClients(n)
 	n.offer(n.loop.broadcast)
 	if n.ordering != nil {
-		n.offer(n.ordering.service)
+		n.ordering.attach()
 	}
 	for _, job := range []chore{backupChore, checkChore} {
 		n.handle(job.protocol, n.clients.serveChore(job))
@@ -175,6 +175,7 @@ func (n *Node) run() {
 	})
 	if n.ordering != nil {
 		n.ordering.Start()
+		n.spawn(n.ordering.logTrouble)
 		n.spawn(func() {
 			<-n.ctx.Done()
 			n.ordering.Close()

@@ -87,6 +87,9 @@ func (c *clients) answer(s session, query *pb.Query) (*pb.Reply, error) {
 		if c.ordering == nil {
 			return protocols.Refuse(protocols.Invalid, "ordered ledgers are off on this server").Reply(), nil
 		}
+		if health := c.ordering.Health(); health.Forked && query.GetAttest() != nil { // It would vouch for a fork.
+			return protocols.Refuse(protocols.NotYet, health.Problem).Reply(), nil
+		}
 		from = c.ordering.Store
 	}
 	view := from.View()
@@ -96,7 +99,11 @@ func (c *clients) answer(s session, query *pb.Query) (*pb.Reply, error) {
 	if status := reply.GetStatus(); status != nil {
 		status.Version, status.DiskFull, status.Stored = Version(), c.diskFull(), c.stored.Load()
 		if c.ordering != nil {
-			status.Height, status.Leader = c.ordering.Height(), c.ordering.Leading()
+			health := c.ordering.Health()
+			status.Height = health.Height
+			status.Leader = health.Leading
+			status.OrderingProblem = health.Problem
+			status.Resumes = true
 		}
 	}
 	if state := reply.GetDeal(); state != nil {

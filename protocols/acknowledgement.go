@@ -38,6 +38,7 @@ func EncodeReply(call uint64, reply *pb.Reply) []byte {
 	switch first := reply.GetStored().GetFirst(); {
 	case reply.GetAccepted() != nil:
 		return append(frame, acceptedTag, 0)
+	case reply.GetStored().GetPartial() > 0: // Too rare to code by hand.
 	case first > 0:
 		return protowire.AppendVarint(append(frame, storedTag, byte(1+protowire.SizeVarint(first)), firstTag), first)
 	case reply.GetStored() != nil:

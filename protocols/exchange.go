@@ -27,12 +27,17 @@ type Outcome struct {
 	Refusal *Refusal
 	// First is the index that an ordered ledger gave the first record.
 	First uint64
+	// Partial, if it is not 0, says that only so many records of a resumable request are stored.
+	Partial uint32
 }
 
 // Reply returns the outcome as it travels. It must not be changed.
 func (o Outcome) Reply() *pb.Reply {
 	if o.Refusal != nil {
 		return o.Refusal.Reply()
+	}
+	if o.Partial > 0 {
+		return &pb.Reply{Of: &pb.Reply_Stored{Stored: &pb.Stored{First: o.First, Partial: o.Partial}}}
 	}
 	return stored(o.First)
 }

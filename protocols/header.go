@@ -31,6 +31,9 @@ const (
 // MaxIndex keeps arithmetic on a ledger's indexes from overflowing.
 const MaxIndex = 1 << 62
 
+// resumableMark is how [Header.Resumable] travels, in the field of an append's first index.
+const resumableMark = 1
+
 // A Header is what a request says besides its records.
 type Header struct {
 	Author identity.PublicKey
@@ -45,6 +48,9 @@ type Header struct {
 	Attachment []byte
 	// Leg is set if the request is a deal's leg, which no client signs.
 	Leg *LegID
+	// Resumable marks an append to an ordered ledger whose nonce stands for a retry token. If an
+	// earlier request with that nonce brought its first records, its outcome is [Outcome.Partial].
+	Resumable bool
 }
 
 // Object returns what the request writes to.
@@ -62,6 +68,9 @@ func (h Header) proto() *pb.RequestHeader {
 	}
 	if h.Kind == KindAppend {
 		m.First, m.Previous = h.First, h.Previous[:]
+	}
+	if h.Kind == KindOrder && h.Resumable {
+		m.First = resumableMark
 	}
 	return m
 }
@@ -146,6 +155,7 @@ func parseHeader(m *pb.RequestHeader) (h Header, err error) {
 		}
 		h.Leg = &LegID{DealID(leg), leg[DigestSize]}
 	}
+	h.Resumable = h.Kind == KindOrder && h.Leg == nil && m.GetFirst() == resumableMark
 	if h.Kind == KindAccept {
 		h.Attachment = m.GetAttachment()
 	}

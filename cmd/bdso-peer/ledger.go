@@ -82,7 +82,7 @@ print each one's index once it is safe on the servers.`,
 	}
 	in.addFlags(cmd)
 	ordered.addTo(cmd)
-	cmd.Flags().StringVar(&token, "retry", "", "with --ordered: append nothing that a command with this `token` and these records already has")
+	cmd.Flags().StringVar(&token, "retry", "", "with --ordered: append nothing that a command with this `token` and these records, or the first of them, already has")
 	return cmd
 }
 

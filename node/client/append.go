@@ -2,11 +2,8 @@ package client
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
-	"fmt"
 
-	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
 )
@@ -63,24 +60,26 @@ func (l *Ledger) Import(ctx context.Context, records <-chan []byte, appended fun
 		write: func(r *protocols.Request) pendingWrite { return l.client.write(r, o.wait) },
 		done:  func(r *protocols.Request, first uint64) error { return appended(first, r.IDs) },
 	}
-	if l.ordered() {
-		return l.importOrdered(ctx, p, records, o.once)
+	if !l.ordered() {
+		return l.importOwn(ctx, p, records)
 	}
-	return l.importOwn(ctx, p, records)
-}
-
-// importOrdered has one large request in flight at a time, since consensus may order two
-// either way.
-func (l *Ledger) importOrdered(ctx context.Context, p pipeline, records <-chan []byte, token string) error {
-	requests := 0
-	p.depth, p.requestBytes, p.fill = 1, MaxRecordSize, token != ""
+	// One large request is in flight at a time, since consensus may order two either way.
+	p.depth = 1
+	p.requestBytes = MaxRecordSize
 	p.sign = func(records [][]byte) (protocols.VerifiedRequest, error) {
-		header := protocols.Header{Kind: protocols.KindOrder, Name: l.source.Ledger.Name}
-		if requests++; token != "" {
-			hash := sha256.Sum256(fmt.Append(nil, requests, " ", token))
-			header.Nonce = identity.Nonce(hash[:])
-		}
-		return l.client.sign(header, records)
+		return l.client.sign(protocols.Header{Kind: protocols.KindOrder, Name: l.source.Ledger.Name}, records)
 	}
+	if o.once == "" {
+		return p.run(ctx, records)
+	}
+	resumable, err := l.client.resumes(ctx)
+	if err != nil {
+		return err
+	}
+	retry := &retriable{ledger: l, token: o.once, wait: o.wait, resumable: resumable}
+	p.fill = true
+	p.sign = retry.sign
+	p.write = retry.write
+	p.done = func(*protocols.Request, uint64) error { return retry.report(appended) }
 	return p.run(ctx, records)
 }

@@ -64,6 +64,8 @@ type Client struct {
 	writers, sources, signers *ranking
 	// writeTime is a moving average of how long writes take, in nanoseconds.
 	writeTime atomic.Int64
+	// resuming is set once the servers are known to take resumable requests.
+	resuming atomic.Bool
 
 	ctx  context.Context
 	stop context.CancelFunc

@@ -59,8 +59,9 @@ func ParseWait(name string) (WriteOption, error) {
 }
 
 // Once makes an append to an ordered ledger safe to repeat: another with the same key,
-// token and records appends nothing twice, and returns the same indexes. Records from a
-// channel are then sent only as requests fill up, and when it closes.
+// token and records appends nothing twice, and returns the same indexes. That holds too if one of
+// the two was cut short, so that its records only begin the other's. With other records, the same
+// token makes a new append. Records from a channel are sent only as requests fill up, and when it closes.
 func Once(token string) WriteOption { return func(o *writeOptions) { o.once = token } }
 
 // A ReadOption changes how a read is made.

@@ -15,6 +15,8 @@ import (
 // statusGrace is how long Status waits for the rest once a quorum has answered.
 const statusGrace = time.Second
 
+var statusQuery = pb.Marshal(&pb.Query{Of: &pb.Query_Status{Status: &pb.Empty{}}})
+
 // A ServerStatus is one server's account of itself.
 type ServerStatus struct {
 	Name      string             `json:"name"`
@@ -27,13 +29,14 @@ type ServerStatus struct {
 	Version string `json:"version,omitempty"`
 	// Stored is how many records and entries it has stored since it started.
 	Stored uint64 `json:"stored"`
+	// Height is how many decisions about ordered ledgers it has stored.
+	Height uint64 `json:"height"`
 	// Leader says that the server takes itself for the leader of the ordered ledgers.
 	Leader bool `json:"leader,omitempty"`
 	// Problem says why the server is unreachable, or cannot take writes.
 	Problem string `json:"problem,omitempty"`
 
 	progress brb.Cut
-	height   uint64
 }
 
 // Status asks every server, once, how it is. It needs no access. It returns them
@@ -78,13 +81,12 @@ func (c *Client) Status(ctx context.Context) ([]ServerStatus, error) {
 
 func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
 	m, _ := c.committee.Member(s.Key)
-	query := pb.Marshal(&pb.Query{Of: &pb.Query_Status{Status: &pb.Empty{}}})
-	reply, err := c.reads[m].once(ctx, query)
+	reply, err := c.reads[m].once(ctx, statusQuery)
 	if err != nil { // It may have moved, which the others are now being asked about.
 		sleep(ctx, 2*redialPause)
 	}
 	if began := time.Now(); ctx.Err() == nil { // The first call had to dial, so it is the second that is timed.
-		reply, err = c.reads[m].once(ctx, query)
+		reply, err = c.reads[m].once(ctx, statusQuery)
 		s.RoundTripMillis = float64(time.Since(began).Microseconds()) / 1000
 	}
 	if err == nil && reply.GetStatus() == nil {
@@ -99,7 +101,8 @@ func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
 		return err
 	}
 	s.Reachable, s.Stored, s.Version = true, reply.GetStatus().GetStored(), protocols.Printable(reply.GetStatus().GetVersion())
-	s.progress, s.height, s.Leader = progress.Cut(), reply.GetStatus().GetHeight(), reply.GetStatus().GetLeader()
+	s.progress, s.Height, s.Leader = progress.Cut(), reply.GetStatus().GetHeight(), reply.GetStatus().GetLeader()
+	s.Problem = protocols.Printable(reply.GetStatus().GetOrderingProblem())
 	if reply.GetStatus().GetDiskFull() {
 		s.Problem = "its disk is full"
 	}
@@ -110,13 +113,13 @@ func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
 func (c *Client) measureLag(statuses []ServerStatus) {
 	cuts, heights := make([]brb.Cut, len(statuses)), make([]uint64, len(statuses))
 	for i, s := range statuses {
-		cuts[i], heights[i] = s.progress, s.height
+		cuts[i], heights[i] = s.progress, s.Height
 	}
 	slices.Sort(heights)
 	cut, height := brb.Vouched(c.committee, cuts), heights[len(heights)-c.committee.OneCorrect()]
 	for i, s := range statuses {
 		if s.Reachable {
-			statuses[i].Lag = cut.Ahead(s.progress) + height - min(height, s.height)
+			statuses[i].Lag = cut.Ahead(s.progress) + height - min(height, s.Height)
 		}
 	}
 }

@@ -33,10 +33,21 @@ func (c *Client) sign(header protocols.Header, records [][]byte) (protocols.Veri
 // ledger it returns the index of the request's first record.
 type pendingWrite func(context.Context) (first uint64, err error)
 
-// write sends a request to the servers that have been answering, and to the rest as
-// soon as one of those fails or lags. An ordered request goes to all, to reach the leader.
 func (c *Client) write(request *protocols.Request, wait gset.Wait) pendingWrite {
-	op := gset.NewWrite(c.committee, wait, request.Bytes)
+	op, finish := c.beginWrite(request, wait)
+	return func(ctx context.Context) (uint64, error) {
+		err := finish(ctx)
+		if request.Kind == protocols.KindOrder {
+			return op.First, err
+		}
+		return request.First, err
+	}
+}
+
+// beginWrite sends a request to the servers that have been answering, and to the rest as soon as one of
+// those fails or lags. An ordered request goes to all, to reach the leader. The caller must call finish.
+func (c *Client) beginWrite(request *protocols.Request, wait gset.Wait) (op *gset.Write, finish func(context.Context) error) {
+	op = gset.NewWrite(c.committee, wait, request.Bytes)
 	p := plan{lanes: c.writes, order: c.writers.best(), first: op.Fanout(), step: c.committee.N(), outrun: true}
 	p.hedge = min(writeHedge+2*time.Duration(c.writeTime.Load()), maxWriteHedge)
 	unproven := func(m identity.Member) bool { return !c.writes[m].connected() }
@@ -51,15 +62,15 @@ func (c *Client) write(request *protocols.Request, wait gset.Wait) pendingWrite 
 		p.manner = transport.Patient
 	}
 	r := c.begin(p, op)
-	return func(ctx context.Context) (uint64, error) {
+	return op, func(ctx context.Context) error {
 		attempts, err := r.finish(ctx)
 		if request.Kind == protocols.KindOrder {
-			return op.First, err
+			return err
 		}
 		if lately := c.writeTime.Load(); err == nil {
 			c.writeTime.Store(lately + (int64(time.Since(r.began))-lately)/8)
 		}
 		c.writers.noteAnswers(attempts, wait != gset.WaitVisible)
-		return request.First, err
+		return err
 	}
 }

@@ -275,7 +275,7 @@ components:
     wait: {name: wait, in: query, description: "Accepted is for sets only.", schema: {type: string, enum: [visible, stored, accepted], default: visible}}
     cursor: {name: cursor, in: query, description: "Start just after the record that had this cursor.", schema: {type: string}}
     lastEventId: {name: Last-Event-ID, in: header, description: "Start just after this event.", schema: {type: string}}
-    idempotencyKey: {name: Idempotency-Key, in: header, description: "With the same key and body, nothing is appended twice.", schema: {type: string}}
+    idempotencyKey: {name: Idempotency-Key, in: header, description: "With the same key and records, or records that only add to an earlier request's, nothing is appended twice. With other records it is a new append.", schema: {type: string}}
   requestBodies:
     Raw:
       description: The exact bytes of the record, up to 1 MiB.
@@ -438,6 +438,7 @@ components:
         lag: {type: integer}
         version: {type: string}
         stored: {type: integer}
+        height: {type: integer, description: How many decisions about ordered ledgers it has stored.}
         leader: {type: boolean}
         problem: {type: string}
     Receipt:

@@ -1,53 +1,45 @@
-// Package ordered runs the ordered ledgers: multi-writer ledgers whose order comes from
-// the SmartBFT consensus library. It is the only package that imports SmartBFT. It has a
-// store, streams and goroutines of its own, so nothing else in a server waits for it.
+// Package ordered runs the ordered ledgers: multi-writer ledgers whose order comes from consensus.
+// The rules are a [replica.Orderer]. This package gives them a goroutine, a clock and a store of their
+// own, so nothing else in a server waits for them.
 package ordered
 
 import (
 	"context"
-	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	logging "github.com/ipfs/go-log/v2"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/quota"
 	"github.com/bdso-project/bdso/node/store"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/replica"
 )
 
 var log = logging.Logger("bdso/ordered")
 
-// A Channel is one kind of traffic between members, on a stream of its own.
-type Channel int
-
-// The channels. SmartBFT's own messages go by consensusChannel, and all else by relayChannel.
 const (
-	consensusChannel Channel = iota
-	relayChannel
-	// Channels is how many there are.
-	Channels
+	// memberInbox is how many bytes of one member's messages may wait for the loop. Past that its
+	// streams are not read. Each counts at least minMessageCost.
+	memberInbox    = 8 << 20
+	minMessageCost = 32 << 10
+	// queuedPerKey and queuedInAll bound the cost of the requests that wait for the loop.
+	queuedPerKey = 8 << 20
+	queuedInAll  = 64 << 20
+	// maxWaiters is how many calls may wait for one request.
+	maxWaiters = 2 * identity.MaxMembers
 )
-
-// Protocol returns the channel's libp2p protocol ID.
-func (c Channel) Protocol() string {
-	return [...]string{"/bdso/ordered/consensus/1.0.0", "/bdso/ordered/relay/1.0.0"}[c]
-}
-
-// MaxFrame returns the size of the channel's largest frame in a cluster of n, in bytes.
-func (c Channel) MaxFrame(n int) int {
-	if c == consensusChannel { // A new view carries two proposals from each member.
-		return 2 * n * maxDecision
-	}
-	return 2 * maxDecision
-}
 
 // Config is what a service is made from.
 type Config struct {
 	Committee *identity.Committee
 	Key       *identity.Key
-	// Store is for this service alone. LogDir is where it keeps SmartBFT's log.
+	// Store is for this service alone. LogDir is where SmartBFT kept its log, which [New] takes over
+	// and removes.
 	Store  *store.Store
 	LogDir string
 	// Send queues a frame for some other members, or drops it. It must not wait.
@@ -56,113 +48,117 @@ type Config struct {
 	Applied func(records int)
 	// Fail is told if the store fails or is damaged.
 	Fail func(error)
+	// SendSmartBFT is like Send, for the relay stream of a member that has not been upgraded. Pass what
+	// such a member relays to [Service.Receive], on the channel [SmartBFT]. If it is nil, none is followed.
+	SendSmartBFT func(to identity.MemberSet, frame []byte)
 }
 
 // A Service is one server's part in the ordered ledgers. It is safe for concurrent use.
 type Service struct {
 	Config
-	self   identity.Member
-	others identity.MemberSet
+	loop loop
 
-	pool       *pool
-	admissions *admissions
-	chain      *chain
-	follower   *follower
-	ballot     ballot
-	// pacers is indexed by member. The one at this server's own place is idle.
-	pacers []*pacer
-	// engine is nil while SmartBFT is starting, or after it has given up.
-	engine atomic.Pointer[engine]
+	// inputs is what waits for the loop, and wake tells it of that.
+	mu      sync.Mutex
+	inputs  []input
+	wake    chan struct{}
+	inboxes []*semaphore.Weighted
+	queued  *quota.Quota
+
+	health atomic.Pointer[stampedHealth]
 
 	ctx  context.Context
 	stop context.CancelFunc
 	wg   sync.WaitGroup
 }
 
+// An input is a client's request, a member's message, or with neither, the news that a member is reachable.
+type input struct {
+	request *protocols.Request
+	reply   func(*pb.Reply)
+	from    identity.Member
+	message *replica.OrderMessage
+}
+
 // New reads the service's state. It sends nothing until [Service.Start].
 func New(c Config) (*Service, error) {
-	self, isMember := c.Committee.Member(c.Key.Public())
-	if !isMember {
-		return nil, errors.New("the key is not a member's")
+	committed, err := readCommitted(c.LogDir)
+	if err != nil {
+		return nil, err
 	}
-	s := &Service{Config: c, self: self, others: c.Committee.All().Without(self)}
+	config := replica.OrdererConfig{Committee: c.Committee, Key: c.Key, Storage: c.Store, Committed: committed}
+	orderer, err := replica.NewOrderer(config, c.Store.Commit)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.Store.Commit(); err != nil {
+		return nil, err
+	}
+	if err := removeLog(c.LogDir); err != nil {
+		return nil, fmt.Errorf("cannot remove SmartBFT's log: %w", err)
+	}
+	s := &Service{Config: c, wake: make(chan struct{}, 1), queued: quota.New(queuedPerKey, queuedInAll)}
+	s.loop = loop{orderer: orderer, waiters: map[protocols.Digest][]func(*pb.Reply){}}
+	for range c.Committee.N() {
+		s.inboxes = append(s.inboxes, semaphore.NewWeighted(memberInbox))
+	}
 	s.ctx, s.stop = context.WithCancel(context.Background())
-	s.pool, s.admissions, s.follower = newPool(s), newAdmissions(s), newFollower(s)
-	for m := range c.Committee.All().Members() {
-		s.pacers = append(s.pacers, &pacer{Service: s, from: m, wake: make(chan struct{}, 1)})
-	}
-	var err error
-	s.chain, err = openChain(s)
-	return s, err
+	s.publishHealth()
+	return s, nil
 }
 
 // Start sets the service going.
-func (s *Service) Start() {
-	s.wg.Go(s.supervise)
-	s.wg.Go(s.admissions.run)
-	s.wg.Go(s.follower.run)
-	s.wg.Go(s.keepTime)
-	for m := range s.others.Members() {
-		go s.pacers[m].run() // Not waited for: an engine that has given up may hold it for good.
-	}
-}
+func (s *Service) Start() { s.wg.Go(s.run) }
 
 // Close stops the service. Its store stays open.
 func (s *Service) Close() {
 	s.stop()
 	s.wg.Wait()
-	s.chain.close()
 }
 
-// supervise runs SmartBFT, and starts it again from the disk whenever it gives up.
-func (s *Service) supervise() {
-	for s.ctx.Err() == nil {
-		e := newEngine(s)
-		err := e.run(s.LogDir)
-		if s.ctx.Err() == nil {
-			log.Errorf("ordered ledgers have stopped, and will start again: %s", protocols.Printable(err.Error()))
-			s.sleep(restartPause)
-		}
+// Submit takes a request that this server's rules allow. It passes reply "accepted", and later the
+// outcome; or else the outcome at once. A request is appended once, however often it is submitted.
+// Reply must not wait, and Submit never does.
+func (s *Service) Submit(request *protocols.Request, reply func(*pb.Reply)) {
+	if !s.queued.Take(request.Author, request.Cost()) {
+		reply(protocols.Refuse(protocols.Overloaded, "too many bytes are waiting to be ordered").Reply())
+		return
 	}
+	s.post(input{request: request, reply: reply})
 }
 
-func (s *Service) keepTime() {
-	for s.sleep(heightPeriod) {
-		s.follower.announce()
-		s.pool.expire()
+// Receive takes a frame from the member at the other end of an authenticated connection.
+// It may wait, which holds that member's stream back. An error marks the frame as bad.
+func (s *Service) Receive(from identity.Member, channel Channel, frame []byte) error {
+	message, err := s.loop.orderer.Decode(from, replica.OrderChannel(channel), frame)
+	if err != nil {
+		return err
 	}
+	if s.inboxes[from].Acquire(s.ctx, costOf(message)) == nil {
+		s.post(input{from: from, message: message})
+	}
+	return nil
 }
 
-// sleep reports whether the service is still running afterwards.
-func (s *Service) sleep(d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-s.ctx.Done():
-		return false
-	}
+func costOf(message *replica.OrderMessage) int64 {
+	return int64(min(max(message.Cost(), minMessageCost), memberInbox))
 }
 
 // Connected says that a member can be sent to again. It may have missed the messages that
 // the present proposal is waiting on.
-func (s *Service) Connected(member identity.Member) {
-	if e := s.engine.Load(); e != nil {
-		e.resend(member)
+func (s *Service) Connected(member identity.Member) { s.post(input{from: member}) }
+
+func (s *Service) post(in input) {
+	s.mu.Lock()
+	s.inputs = append(s.inputs, in)
+	s.mu.Unlock()
+	select {
+	case s.wake <- struct{}{}:
+	default:
 	}
 }
 
-// Height returns how many decisions this server has stored.
-func (s *Service) Height() uint64 { return s.chain.height.Load() }
-
-// Leading reports whether this server takes itself for the leader.
-func (s *Service) Leading() bool {
-	e := s.engine.Load()
-	return e != nil && e.bft.GetLeaderID() == idOf(s.self)
-}
-
-// SmartBFT numbers its nodes from 1.
-func idOf(m identity.Member) uint64 { return uint64(m) + 1 }
-
-func memberOf(committee *identity.Committee, id uint64) (identity.Member, bool) {
-	return identity.Member(id - 1), id >= 1 && id <= uint64(committee.N())
+// Check verifies that a quorum has signed every decision in a service's store.
+func Check(storage protocols.Reader, committee *identity.Committee) error {
+	return replica.CheckOrder(storage, committee)
 }

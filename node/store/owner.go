@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -13,8 +14,13 @@ import (
 	"github.com/bdso-project/bdso/identity"
 )
 
-// formatVersion is the version of the keys and values in a data directory.
-const formatVersion = 2
+const (
+	// formatVersion is the version of the keys and values in a data directory.
+	formatVersion = 3
+	// oldestVersion is the first that can be read. Version 3 only adds keys and fields, for ordering.
+	// An earlier program would vote without them, so it must refuse a store once that may have any.
+	oldestVersion = 2
+)
 
 // ownerKey holds the format version (4 bytes, big-endian), the cluster ID and the
 // server's public key.
@@ -26,18 +32,24 @@ type Owner struct {
 	Server  identity.PublicKey
 }
 
-// claim marks a new store as the owner's, or checks the mark of an old one. Its
-// errors complete a sentence that starts with the directory.
+// claim checks the mark of an old store, and marks one that is to be written as the owner's, in
+// today's format. Its errors complete a sentence that starts with the directory.
 func (s *Store) claim(owner Owner) error {
-	value, found := s.Get([]byte(ownerKey))
-	if !found && !s.readOnly && s.Err() == nil {
-		s.Set([]byte(ownerKey), slices.Concat(binary.BigEndian.AppendUint32(nil, formatVersion), owner.Cluster[:], owner.Server[:]))
-		if err := s.Commit(); err != nil {
-			return fmt.Errorf("cannot be set up: %w", err)
+	mark, found := s.Get([]byte(ownerKey))
+	if found || s.readOnly || s.Err() != nil {
+		if err := owner.check(mark); err != nil {
+			return err
 		}
+	}
+	current := slices.Concat(binary.BigEndian.AppendUint32(nil, formatVersion), owner.Cluster[:], owner.Server[:])
+	if s.readOnly || bytes.Equal(mark, current) {
 		return nil
 	}
-	return owner.check(value)
+	s.Set([]byte(ownerKey), current)
+	if err := s.Commit(); err != nil {
+		return fmt.Errorf("cannot be set up: %w", err)
+	}
+	return nil
 }
 
 func (o Owner) check(mark []byte) error {
@@ -45,7 +57,7 @@ func (o Owner) check(mark []byte) error {
 	if len(mark) >= versionSize {
 		if version := binary.BigEndian.Uint32(mark); version > formatVersion {
 			return fmt.Errorf("has format version %d, which is newer than this program's, %d: upgrade bdso-peer", version, formatVersion)
-		} else if version < formatVersion {
+		} else if version < oldestVersion {
 			return fmt.Errorf("has format version %d, which this program cannot read", version)
 		}
 	}

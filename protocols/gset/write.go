@@ -27,16 +27,17 @@ type Write struct {
 	wait             Wait
 	frame            []byte
 	accepted, stored identity.MemberSet
-	// agreed is the largest group that has stored the request at one index, First.
-	// Only an ordered ledger gives any but 0.
-	byFirst map[uint64]identity.MemberSet
-	agreed  identity.MemberSet
-	First   uint64
+	// agreed is the largest group that has stored the request with one outcome. First and Partial
+	// are that outcome's, and only an ordered ledger gives any but 0.
+	byOutcome map[protocols.Outcome]identity.MemberSet
+	agreed    identity.MemberSet
+	First     uint64
+	Partial   uint32
 }
 
 // NewWrite returns the write of an encoded request, or parcel, that no server has answered.
 func NewWrite(committee *identity.Committee, wait Wait, frame []byte) *Write {
-	return &Write{committee: committee, wait: wait, frame: frame, byFirst: map[uint64]identity.MemberSet{}}
+	return &Write{committee: committee, wait: wait, frame: frame, byOutcome: map[protocols.Outcome]identity.MemberSet{}}
 }
 
 // Fanout returns how many servers the request goes to at first.
@@ -53,10 +54,12 @@ func (w *Write) Ask(to identity.Member) []byte {
 // Hear counts an acknowledgement. "Stored" promises all that "accepted" does.
 func (w *Write) Hear(from identity.Member, reply *pb.Reply) error {
 	if reply.GetStored() != nil {
-		first := reply.GetStored().GetFirst()
-		w.stored, w.byFirst[first] = w.stored.With(from), w.byFirst[first].With(from)
-		if w.byFirst[first].Len() > w.agreed.Len() {
-			w.agreed, w.First = w.byFirst[first], first
+		outcome := protocols.Outcome{First: reply.GetStored().GetFirst(), Partial: reply.GetStored().GetPartial()}
+		w.stored = w.stored.With(from)
+		w.byOutcome[outcome] = w.byOutcome[outcome].With(from)
+		if w.byOutcome[outcome].Len() > w.agreed.Len() {
+			w.agreed = w.byOutcome[outcome]
+			w.First, w.Partial = outcome.First, outcome.Partial
 		}
 	} else if reply.GetAccepted() == nil {
 		return protocols.ErrWrongReply

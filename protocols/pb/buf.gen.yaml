@@ -1,5 +1,5 @@
 version: v2
 plugins:
   - local: [go, run, google.golang.org/protobuf/cmd/protoc-gen-go]
-    out: .
-    opt: paths=source_relative
+    out: ../..
+    opt: module=github.com/bdso-project/bdso

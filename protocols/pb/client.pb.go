@@ -7,12 +7,11 @@
 package pb
 
 import (
+	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
+	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	reflect "reflect"
 	sync "sync"
 	unsafe "unsafe"
-
-	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
-	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 )
 
 const (
@@ -1798,9 +1797,13 @@ type Status struct {
 	Height uint64 `protobuf:"varint,4,opt,name=height,proto3" json:"height,omitempty"`
 	Leader bool   `protobuf:"varint,5,opt,name=leader,proto3" json:"leader,omitempty"`
 	// How many records and entries it has stored since it started.
-	Stored        uint64 `protobuf:"varint,6,opt,name=stored,proto3" json:"stored,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Stored uint64 `protobuf:"varint,6,opt,name=stored,proto3" json:"stored,omitempty"`
+	// Whether its ordered ledgers know of resumable requests.
+	Resumes bool `protobuf:"varint,7,opt,name=resumes,proto3" json:"resumes,omitempty"`
+	// What is wrong with its ordered ledgers, if anything.
+	OrderingProblem string `protobuf:"bytes,8,opt,name=ordering_problem,json=orderingProblem,proto3" json:"ordering_problem,omitempty"`
+	unknownFields   protoimpl.UnknownFields
+	sizeCache       protoimpl.SizeCache
 }
 
 func (x *Status) Reset() {
@@ -1875,10 +1878,27 @@ func (x *Status) GetStored() uint64 {
 	return 0
 }
 
+func (x *Status) GetResumes() bool {
+	if x != nil {
+		return x.Resumes
+	}
+	return false
+}
+
+func (x *Status) GetOrderingProblem() string {
+	if x != nil {
+		return x.OrderingProblem
+	}
+	return ""
+}
+
 type Stored struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// For an ordered ledger, the index that the request's first record was given.
-	First         uint64 `protobuf:"varint,1,opt,name=first,proto3" json:"first,omitempty"`
+	First uint64 `protobuf:"varint,1,opt,name=first,proto3" json:"first,omitempty"`
+	// If this is not 0, the request is resumable and only so many of its records are stored. An
+	// earlier request brought them, and the client must send the rest in a new one.
+	Partial       uint32 `protobuf:"varint,2,opt,name=partial,proto3" json:"partial,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1916,6 +1936,13 @@ func (*Stored) Descriptor() ([]byte, []int) {
 func (x *Stored) GetFirst() uint64 {
 	if x != nil {
 		return x.First
+	}
+	return 0
+}
+
+func (x *Stored) GetPartial() uint32 {
+	if x != nil {
+		return x.Partial
 	}
 	return 0
 }
@@ -2194,16 +2221,19 @@ const file_client_proto_rawDesc = "" +
 	"\x06detail\x18\x02 \x01(\tR\x06detail\"3\n" +
 	"\aRecords\x12\x14\n" +
 	"\x05sizes\x18\x01 \x03(\rR\x05sizes\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"\xb6\x01\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"\xfb\x01\n" +
 	"\x06Status\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x12-\n" +
 	"\bprogress\x18\x02 \x01(\v2\x11.bdso.v1.ProgressR\bprogress\x12\x1b\n" +
 	"\tdisk_full\x18\x03 \x01(\bR\bdiskFull\x12\x16\n" +
 	"\x06height\x18\x04 \x01(\x04R\x06height\x12\x16\n" +
 	"\x06leader\x18\x05 \x01(\bR\x06leader\x12\x16\n" +
-	"\x06stored\x18\x06 \x01(\x04R\x06stored\"\x1e\n" +
+	"\x06stored\x18\x06 \x01(\x04R\x06stored\x12\x18\n" +
+	"\aresumes\x18\a \x01(\bR\aresumes\x12)\n" +
+	"\x10ordering_problem\x18\b \x01(\tR\x0forderingProblem\"8\n" +
 	"\x06Stored\x12\x14\n" +
-	"\x05first\x18\x01 \x01(\x04R\x05first\"2\n" +
+	"\x05first\x18\x01 \x01(\x04R\x05first\x12\x18\n" +
+	"\apartial\x18\x02 \x01(\rR\apartial\"2\n" +
 	"\x04Head\x12\x16\n" +
 	"\x06length\x18\x01 \x01(\x04R\x06length\x12\x12\n" +
 	"\x04hash\x18\x02 \x01(\fR\x04hash\"e\n" +

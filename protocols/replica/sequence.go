@@ -2,13 +2,13 @@ package replica
 
 import (
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/order"
 	"github.com/bdso-project/bdso/protocols/internal/state"
-	"github.com/bdso-project/bdso/protocols/ledger"
 )
 
 // A Sequence is the state of the ordered ledgers: what comes of applying requests in an
 // order that consensus has settled. It has a storage of its own, which a [Reader] can
-// answer from.
+// answer from. Servers use an [Orderer], which also settles the order.
 type Sequence struct{ state *state.State }
 
 // NewSequence returns the sequence that the storage holds.
@@ -21,27 +21,15 @@ func (s *Sequence) Err() error { return s.state.Err() }
 // index of each request's first record, and how many records were new. To save look-ups, the
 // caller may name requests that it knows to be unapplied; each is struck off as it is applied.
 func (s *Sequence) Apply(requests []*protocols.Request, unapplied map[protocols.Digest]struct{}) (firsts []uint64, appended int) {
-	heads := map[protocols.Object]ledger.Head{}
+	isUnapplied := func(request protocols.Digest) bool {
+		_, known := unapplied[request]
+		return known
+	}
+	outcomes, appended := order.Ledgers{State: s.state, Unapplied: isUnapplied}.Apply(requests)
 	firsts = make([]uint64, len(requests))
 	for i, r := range requests {
-		if _, known := unapplied[r.Digest]; known {
-			delete(unapplied, r.Digest)
-		} else if held, applied := s.state.Settled(r.Digest); applied {
-			firsts[i] = held.First
-			continue
-		}
-		held := s.state.SaveRequest(r)
-		head, known := heads[held.Object]
-		if !known {
-			head = s.state.Head(held.Object)
-		}
-		held.First = head.Length + 1
-		s.state.SaveSettled(r.Digest, &held)
-		heads[held.Object] = s.state.AppendEntries(head, held.Place, r, 0, len(r.IDs))
-		firsts[i], appended = held.First, appended+len(r.IDs)
-	}
-	for l, head := range heads {
-		s.state.SaveHead(l, head)
+		firsts[i] = outcomes[i].First
+		delete(unapplied, r.Digest)
 	}
 	return firsts, appended
 }

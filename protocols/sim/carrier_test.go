@@ -67,7 +67,7 @@ func (s *server) takeParcel(frame []byte, send func(*pb.Reply)) {
 		leg, _ := parcel.Request()
 		storage := s.disk.synced
 		if leg.Kind == protocols.KindOrder {
-			storage = s.ledgers.synced
+			storage = s.orderer.disk.synced
 		}
 		if outcome, _ := replica.Landed(storage, leg); outcome != nil {
 			respond(outcome.Reply())
@@ -79,7 +79,7 @@ func (s *server) takeParcel(frame []byte, send func(*pb.Reply)) {
 		case err != nil && s.liar == nil:
 			respond(protocols.Refuse(protocols.Invalid, err.Error()).Reply())
 		case leg.Kind == protocols.KindOrder:
-			s.admit(leg, respond)
+			s.orderer.submit(leg, respond)
 		default:
 			s.answer(leg, s.replica.SubmitLeg(leg), respond)
 		}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/order"
 	"github.com/bdso-project/bdso/protocols/liar"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
@@ -35,7 +36,7 @@ type cluster struct {
 
 	broadcasts broadcastHistory
 	sets       setHistory
-	order      order
+	ordering   ordering
 	owners     []*owner
 }
 
@@ -54,8 +55,11 @@ func (w *world) newCluster(n int) *cluster {
 		world: w, committee: committee, budgets: replica.DefaultBudgets(), cut: make([]identity.MemberSet, n),
 		sends: map[string]*replica.Message{}, broadcasts: newBroadcastHistory(), sets: newSetHistory(),
 	}
+	c.ordering = ordering{decoded: map[string]*order.Message{}, votes: newVotingHistory()}
 	for m := range committee.All().Members() {
-		c.servers = append(c.servers, &server{cluster: c, id: m, key: keys[committee.Key(m)], disk: newDisk(newTable()), ledgers: newDisk(newTable()), rules: &rules{}})
+		s := &server{cluster: c, id: m, key: keys[committee.Key(m)], disk: newDisk(newTable()), rules: &rules{}}
+		s.orderer = &orderer{server: s, disk: newDisk(newTable())}
+		c.servers = append(c.servers, s)
 	}
 	w.clusters = append(w.clusters, c)
 	return c
@@ -74,8 +78,13 @@ func (c *cluster) correct() []*server {
 }
 
 func (s *server) lie(mode liar.Mode) {
-	s.liar = liar.New(mode, liar.Config{Committee: s.committee, Key: s.key, Access: s.rules, PageSize: pageSize, Seed: s.rng.Uint64(), Volume: 1})
+	c := liar.Config{Committee: s.committee, Key: s.key, Access: s.rules, PageSize: pageSize, Seed: s.rng.Uint64(), Volume: 1}
+	s.liar = liar.New(mode, c)
+	s.orderer.voter = liar.NewVoter(mode, c)
 }
+
+// faulty reports whether a server counts among the f.
+func (s *server) faulty() bool { return s.liar != nil || s.amnesic }
 
 // rules is one server's access rules. A zero key stands for anyone, and an empty
 // name for all names.
@@ -159,6 +168,7 @@ func (c *cluster) reconnect() {
 	for _, s := range c.servers {
 		for m := range c.cut[s.id].Members() {
 			s.input(func() { s.replica.Connected(m) })
+			s.orderer.input(func() { s.orderer.machine.Connected(m) })
 		}
 		c.cut[s.id] = 0
 	}

@@ -136,7 +136,7 @@ func (s *server) checkLeg(r *protocols.Request) {
 func (b *bargain) landings(s *server, leg int) (count int) {
 	l, view := b.terms.Legs[leg], s.view()
 	if l.Into.Kind == protocols.KindOrder {
-		view = state.NewView(s.ledgers.synced)
+		view = state.NewView(s.orderer.disk.synced)
 	}
 	view.ScanProvenance(l.Into.Name, nil, func(key []byte) bool {
 		if protocols.ProvenanceOf(key).Leg == (protocols.LegID{Deal: b.terms.ID(), Number: uint8(leg)}) {
@@ -230,6 +230,7 @@ var cheats = []func(b *bargain, leg int){
 func TestRandomDeals(t *testing.T) { eachSeed(t, []int{4, 4, 5, 7}, randomDeals) }
 
 func randomDeals(w *world, n int) {
+	w.runs = bothMachines
 	w.stormyCluster(n)
 	for range w.rng.IntN(3) {
 		w.stormyCluster(pick(w, 4, 4, 4, 6, 7))
@@ -258,6 +259,7 @@ func randomDeals(w *world, n int) {
 
 func TestADealCompletesThoughEveryRightIsRevokedAfterThePromises(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
+		c.runs = bothMachines
 		target := c.newCluster(4).start()
 		b := c.start().bargain("sale", []*identity.Key{c.party(), c.party()}, protocols.KindAdd, protocols.KindOrder)
 		b.accept(0, false)

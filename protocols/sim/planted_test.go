@@ -50,6 +50,63 @@ var plants = map[string]plant{
 		"../gset/probe.go", "return committee.Quorum()", "return committee.Quorum() - 1",
 		"TestRandomSets", "linearizability|consistency",
 	},
+	"no lock": {
+		"../internal/tendermint/rules.go", "m.LockedRound = m.Round", "",
+		"TestRandomOrdering", "locking",
+	},
+	"a lock forgotten at restart": {
+		"../internal/order/saved.go", "s.LockedRound = lockedRound", "_ = lockedRound",
+		"TestRandomOrdering", "locking",
+	},
+	"a vote forgotten at restart": {
+		"../internal/order/saved.go", "s.Step = tendermint.Step(saved.GetStep())", "",
+		"TestRandomOrdering", "one vote",
+	},
+	"unlocking without proof": {
+		"../internal/order/decision.go", " || quorum.Digest != v.digest", "", // Any value's polka then passes for proof.
+		"TestRandomOrdering", "locking|quorum",
+	},
+	"unlocking on a proof older than the lock": {
+		"../internal/tendermint/rules.go", "m.LockedRound <= p.Proof.Round || m.Locked == digest", "true",
+		"TestRandomOrdering", "locking",
+	},
+	"a certificate that mixes rounds": {
+		"../internal/tendermint/vote.go", "message = binary.BigEndian.AppendUint32(message, uint32(v.Round))", "",
+		"TestRandomOrdering", "one round",
+	},
+	"prevotes not forwarded": {
+		"../internal/tendermint/timers.go", "m.forwardPolka()", "",
+		"TestALiarCannotKeepTwoServersLockedOnDifferentValues", "after 10m0s: progress",
+	},
+	"a quorum of 2f+1": {
+		"../internal/tendermint/vote.go", ">= committee.Quorum()", ">= committee.MostlyCorrect()",
+		"TestRandomOrdering", `n = 5.*(quorum|one round|certificates)`,
+	},
+	"a round that waits for those that have left it": {
+		"../internal/tendermint/rules.go", "m.timers.precommit.running || !isQuorum(m.committee, voters|m.beyond(m.Round))",
+		"m.timers.precommit.running || !isQuorum(m.committee, voters)",
+		"TestRandomOrdering", "progress",
+	},
+	"an empty value": {
+		"../internal/order/value.go", "len(requests) == 0 || ", "",
+		"TestRandomOrdering", "has no request",
+	},
+	"a request proposed again": {
+		"../internal/order/host.go", "!slices.ContainsFunc(v.requests, h.applied)", "!slices.Contains(v.requests, nil)",
+		"TestRandomOrdering", "repeats a request",
+	},
+	"a censor that keeps its turn": {
+		"../internal/order/overdue.go", "w.ignored++", "w.ignored = 0",
+		"TestALeaderThatLeavesARequestOutLosesItsTurn", "the censored request",
+	},
+	"a leader with no room for what it is judged by": {
+		"../internal/order/host.go", "h.takeOverdue(s)", "",
+		"TestAClientCannotDeposeACorrectLeader", "deposed",
+	},
+	"a commit in SmartBFT's log ignored": {
+		"../internal/order/upgrade.go", "s.LockedRound = 0", "",
+		"TestACommitInSmartBFTsLogBindsItsServer", "agreement",
+	},
 }
 
 // TestPlantedBugsAreCaught shows that the simulator's checks can fail. It rebuilds

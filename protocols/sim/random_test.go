@@ -74,10 +74,6 @@ func eachSeed(t *testing.T, sizes []int, script func(w *world, n int)) {
 // disks, and schedules crashes and partitions for all of its servers.
 func (w *world) stormyCluster(n int) *cluster {
 	c := w.newCluster(n)
-	w.weather = weather{
-		delay: pick(w, ms, 10*ms, 80*ms), sync: pick(w, ms, 5*ms, 40*ms),
-		loss: pick(w, 0, 0, 0.02, 0.2), duplicate: pick(w, 0, 0.1), straggle: pick(w, 0, 0.01, 0.1),
-	}
 	if w.chance(0.3) {
 		c.budgets = tightBudgets
 	}
@@ -90,6 +86,17 @@ func (w *world) stormyCluster(n int) *cluster {
 			w.notef("server %d lies: %s", m, mode)
 			s.lie(mode)
 		}
+	}
+	c.scheduleOutages(storm)
+	return c.start()
+}
+
+// scheduleOutages brings bad weather, and crashes and partitions for some time.
+func (c *cluster) scheduleOutages(storm time.Duration) {
+	w, n := c.world, c.committee.N()
+	w.weather = weather{
+		delay: pick(w, ms, 10*ms, 80*ms), sync: pick(w, ms, 5*ms, 40*ms),
+		loss: pick(w, 0, 0, 0.02, 0.2), duplicate: pick(w, 0, 0.1), straggle: pick(w, 0, 0.01, 0.1),
 	}
 	for range pick(w, 0, 1, 4, 12) {
 		s, at := pick(w, c.servers...), w.upTo(storm)
@@ -107,7 +114,6 @@ func (w *world) stormyCluster(n int) *cluster {
 		})
 		w.after(at+w.upTo(storm/2), c.reconnect)
 	}
-	return c.start()
 }
 
 func (s *server) scheduleAmnesia() {
@@ -202,8 +208,11 @@ func randomSets(w *world, n int) {
 
 func TestASeedAlwaysGivesTheSameRun(t *testing.T) {
 	seen := map[uint64]bool{}
-	for seed := range uint64(20) {
+	for seed := range uint64(40) {
 		script := func(w *world) { randomSets(w, 4+int(seed%4)) }
+		if seed >= 20 {
+			script = func(w *world) { randomOrdering(w, 4+int(seed%4)) }
+		}
 		first, _ := simulate(t, seed, script)
 		if second, _ := simulate(t, seed, script); first != second || seen[first] {
 			t.Errorf("seed %d gave runs %x and %x", seed, first, second)

@@ -15,17 +15,17 @@ import (
 // A server drives a replica as the real loop does: take all input, flush, sync, send.
 type server struct {
 	*cluster
-	id    identity.Member
-	key   *identity.Key
-	rules *rules
-	disk  *disk
-	liar  liar.Liar
-	// ledgers holds the ordered ledgers, to which applied requests of the order have come.
-	ledgers *disk
-	applied int
+	id      identity.Member
+	key     *identity.Key
+	rules   *rules
+	disk    *disk
+	liar    liar.Liar
+	orderer *orderer
 	gate    *deal.Gate
 	// amnesic says that the server has lost its disk, and so counts as a fault.
 	amnesic bool
+	// retired says that it has stopped for good.
+	retired bool
 
 	// replica is nil while the server is down, and life counts its starts.
 	replica *replica.Replica
@@ -47,7 +47,13 @@ func (s *server) access() protocols.Access {
 func (s *server) view() *state.View { return state.NewView(s.disk.synced) }
 
 func (s *server) start() {
-	if s.replica != nil {
+	if s.retired {
+		return
+	}
+	if s.runs != replicasOnly {
+		s.orderer.start()
+	}
+	if s.replica != nil || s.runs == orderersOnly {
 		return
 	}
 	var err error
@@ -64,6 +70,7 @@ func (s *server) crash() {
 	s.notef("server %d crashes", s.id)
 	s.life++
 	s.replica, s.inbox, s.unsynced, s.busy, s.disk = nil, nil, nil, false, newDisk(s.disk.synced)
+	s.orderer.crash()
 }
 
 // restore crashes the server and replaces its disk.
@@ -71,7 +78,7 @@ func (s *server) restore(backup *table) {
 	s.crash()
 	s.notef("server %d loses its disk", s.id)
 	s.disk, s.amnesic = newDisk(backup.clone()), true
-	s.ledgers, s.applied = newDisk(newTable()), 0
+	s.orderer.disk = newDisk(newTable())
 	s.broadcasts.forget(s)
 }
 
@@ -87,7 +94,6 @@ func (s *server) inThisLife(d time.Duration, do func()) {
 func (s *server) tick() {
 	s.inThisLife(tickTime, s.tick)
 	s.input(func() {
-		s.applyOrder()
 		if s.replica.Tick(); s.liar == nil {
 			return
 		}
@@ -183,6 +189,10 @@ func (s *server) release(out replica.Output) {
 
 // write takes a client's request.
 func (s *server) write(request protocols.VerifiedRequest, inReserve bool, send func(*pb.Reply)) {
+	if request.Request().Kind == protocols.KindOrder {
+		s.orderer.write(request.Request(), send)
+		return
+	}
 	respond := func(reply *pb.Reply) {
 		if s.liar == nil {
 			s.checkAcknowledgement(s, request.Request(), reply)

@@ -24,6 +24,8 @@ type world struct {
 	events   eventQueue
 	sequence int
 	weather  weather
+	// runs says which of their two machines servers run.
+	runs     machines
 	clusters []*cluster
 	bargains []*bargain
 	// open counts the operations of correct clients that have not completed.
@@ -32,6 +34,15 @@ type world struct {
 	fingerprint hash.Hash64
 	log         func(string)
 }
+
+// machines is which rules a run needs. Leaving the others out saves their time.
+type machines uint8
+
+const (
+	replicasOnly machines = iota
+	orderersOnly
+	bothMachines
+)
 
 // weather is how badly networks and disks behave.
 type weather struct {

@@ -29,6 +29,8 @@ const (
 	tagPending    = 'q' // group → for each request: sponsors, cost, whether this server has endorsed it, held
 	tagReady      = 'r' // slot → digest: this server's READY, until delivery
 	tagRecord     = 's' // set name, 0, record ID → a location for each request that brought it
+	tagAttempts   = 't' // an [AttemptKey] → for each attempt: first index, records, whether it is resumable
+	tagPartial    = 'u' // request digest → how many of its records an earlier request brought
 	tagProvenance = 'v' // name, 0, provenance key → nothing
 	tagWriteOff   = 'w' // → nothing: some request has been settled unstored
 	tagParty      = 'y' // party, 0, deal ID → nothing

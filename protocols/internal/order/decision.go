@@ -1,0 +1,77 @@
+package order
+
+import (
+	"bytes"
+	"errors"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/tendermint"
+	"github.com/bdso-project/bdso/protocols/internal/votingpb"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// A decision is a value with its certificate: a quorum's precommits from one round, or else a
+// quorum's commits from SmartBFT.
+type decision struct {
+	*Value
+	precommits *votingpb.Quorum
+	commits    []*pb.CommitSignature
+}
+
+func verifyDecision(committee *identity.Committee, m *votingpb.Decision) (decision, error) {
+	value, err := ParseValue(committee, &votingpb.Value{Header: m.GetHeader(), Payload: m.GetPayload(), Metadata: m.GetMetadata()})
+	if err != nil {
+		return decision{}, err
+	}
+	if m.GetPrecommits() == nil {
+		commits, err := verifyCommits(committee, value, m.GetCommits())
+		return decision{Value: value, commits: commits}, err
+	}
+	precommits, err := verifyQuorumFor(committee, tendermint.Precommit, m.GetPrecommits(), value)
+	return decision{Value: value, precommits: precommits.Proto()}, err
+}
+
+func verifyQuorumFor(committee *identity.Committee, step tendermint.Step, m *votingpb.Quorum, v *Value) (*tendermint.Quorum, error) {
+	quorum, err := tendermint.VerifyQuorum(committee, step, m)
+	if err != nil {
+		return nil, err
+	}
+	if quorum.Height != v.Height || quorum.Digest != v.digest {
+		return nil, errors.New("a quorum's votes are for another value")
+	}
+	return quorum, nil
+}
+
+// maxCommitMessage bounds what a commit signs: a digest, and a list of SmartBFT's nodes.
+const maxCommitMessage = protocols.DigestSize + 256
+
+// verifyCommits returns the commits with nothing but what is signed, since they are stored.
+func verifyCommits(committee *identity.Committee, v *Value, commits []*pb.CommitSignature) (verified []*pb.CommitSignature, _ error) {
+	var signers identity.MemberSet
+	for _, c := range commits {
+		signer := identity.Member(c.GetSigner() - 1) // SmartBFT counts from 1.
+		wellFormed := c.GetSigner() >= 1 && c.GetSigner() <= uint64(committee.N()) && !signers.Has(signer) &&
+			len(c.GetValue()) == identity.SignatureSize &&
+			len(c.GetMessage()) <= maxCommitMessage && bytes.HasPrefix(c.GetMessage(), v.digest[:])
+		if !wellFormed || !committee.Key(signer).Verify(identity.PurposeCommit, committee.ID(), c.GetMessage(), identity.Signature(c.GetValue())) {
+			return nil, errors.New("a decision has a bad signature")
+		}
+		signers = signers.With(signer)
+		verified = append(verified, &pb.CommitSignature{Signer: c.GetSigner(), Value: c.GetValue(), Message: c.GetMessage()})
+	}
+	if signers.Len() < committee.Quorum() || !v.smartBFT {
+		return nil, errors.New("a decision has too few signatures")
+	}
+	return verified, nil
+}
+
+// certifiedDigest returns the digest of the value that a stored decision's certificate is for.
+func certifiedDigest(m *votingpb.Decision) (digest protocols.Digest) {
+	if commits := m.GetCommits(); len(commits) > 0 {
+		copy(digest[:], commits[0].GetMessage())
+	} else {
+		copy(digest[:], m.GetPrecommits().GetVote().GetDigest())
+	}
+	return digest
+}

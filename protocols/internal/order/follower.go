@@ -1,0 +1,155 @@
+package order
+
+import (
+	"slices"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/tendermint"
+	"github.com/bdso-project/bdso/protocols/internal/votingpb"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// The follower fetches the decisions that this server has missed. Each has its certificate, so one
+// member's word is enough.
+type follower struct {
+	// behind counts the ticks at this height in which some member was past it.
+	behind protocols.Tick
+	// catchingUp says that the last decision was fetched, so the next is not waited for.
+	catchingUp bool
+}
+
+// A source is a member as one that this server fetches from.
+type source struct {
+	// spent is how long its answers have taken since this server was last in step.
+	spent protocols.Tick
+	// asked says that a pull is open. It has been for waited, and is lost at timeout.
+	asked           bool
+	waited, timeout protocols.Tick
+}
+
+// A fetcher is a member as one that fetches from this server. Only its latest pull waits, and it gets
+// one answer a tick, so it can take no more than a part of this server's time.
+type fetcher struct {
+	wants  tendermint.Height
+	served bool
+}
+
+// ahead returns the members that say that they have stored more.
+func (m *Machine) ahead() (members identity.MemberSet) {
+	for member := range m.others.Members() {
+		if m.peers[member].stored > m.chain.height {
+			members = members.With(member)
+		}
+	}
+	return members
+}
+
+// vouchedHeight returns a height that some correct member has reached.
+func (m *Machine) vouchedHeight() tendermint.Height {
+	heights := make([]tendermint.Height, len(m.peers))
+	for i := range m.peers {
+		heights[i] = m.peers[i].stored
+	}
+	slices.Sort(heights)
+	return heights[len(heights)-m.committee.OneCorrect()]
+}
+
+func (m *Machine) tickFollower() {
+	inStep := m.ahead() == 0
+	if inStep {
+		m.follower = follower{}
+	} else {
+		m.follower.behind++
+	}
+	for member := range m.others.Members() {
+		p := &m.peers[member]
+		p.served = false
+		switch {
+		case inStep:
+			p.source = source{}
+		case p.asked && p.waited < p.timeout:
+			p.waited++
+			p.spent++
+		case p.asked:
+			p.asked = false
+			p.timeout = min(2*p.timeout, maxPullTimeout)
+			p.stored = 0 // Until it reports again, which one that has stopped never will.
+		}
+	}
+}
+
+// pull asks, of the members that are ahead, the one that has taken up the least time. So a liar that
+// stalls or drips gets little more of it than each correct member does.
+func (m *Machine) pull() {
+	ahead := m.ahead()
+	if ahead == 0 {
+		return
+	}
+	var best *peer
+	var bestMember identity.Member
+	for member := range ahead.Members() {
+		if p := &m.peers[member]; !p.asked && (best == nil || p.spent < best.spent) {
+			best, bestMember = p, member
+		}
+	}
+	if best == nil || !m.worthPulling(best) {
+		return
+	}
+	for member := range ahead.Members() {
+		if p := &m.peers[member]; p.asked && p.spent <= best.spent+pullGrace {
+			return
+		}
+	}
+	best.asked = true
+	best.waited = 0
+	best.timeout = max(best.timeout, minPullTimeout)
+	best.spent++
+	first := uint64(m.chain.height + 1)
+	if best.smartBFT {
+		m.out.Frames = append(m.out.Frames, Frame{bestMember.Set(), SmartBFT, pb.Marshal(&pb.Relay{Of: &pb.Relay_Pull{Pull: first}})})
+		return
+	}
+	m.send(bestMember.Set(), Bulk, &votingpb.Frame{Of: &votingpb.Frame_Pull{Pull: first}})
+}
+
+// worthPulling is false while the votes that would decide the next height are likely on their way.
+func (m *Machine) worthPulling(from *peer) bool {
+	return from.smartBFT || m.follower.catchingUp || m.follower.behind >= pullAfter ||
+		m.vouchedHeight() > m.chain.height+farBehind
+}
+
+// onDecisions takes an answer, however late. One with nothing new leaves its pull open until that is
+// lost, or a liar would be asked in a tight loop.
+func (m *Machine) onDecisions(from identity.Member, decisions []decision) {
+	before := m.chain.height
+	for _, d := range decisions {
+		m.decide(d)
+	}
+	if m.chain.height == before {
+		return
+	}
+	m.follower.catchingUp = true
+	p := &m.peers[from]
+	p.asked = false
+	p.timeout = min(2*p.waited, maxPullTimeout)
+}
+
+// serve answers a member's pull.
+func (m *Machine) serve(member identity.Member) {
+	p := &m.peers[member]
+	if p.wants == 0 || p.served {
+		return
+	}
+	answer := new(votingpb.Decisions)
+	bytes := 0
+	for height := p.wants; height <= m.chain.height && bytes < pulledBytes && len(answer.Decisions) < maxPulled; height++ {
+		d := m.chain.decisionAt(height)
+		answer.Decisions = append(answer.Decisions, d)
+		bytes += proto.Size(d)
+	}
+	p.fetcher = fetcher{served: true}
+	m.send(member.Set(), Bulk, &votingpb.Frame{Of: &votingpb.Frame_Decisions{Decisions: answer}})
+}

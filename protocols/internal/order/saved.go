@@ -1,0 +1,80 @@
+package order
+
+import (
+	"github.com/bdso-project/bdso/protocols/internal/tendermint"
+	"github.com/bdso-project/bdso/protocols/internal/votingpb"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// saveVoting writes the voting's state, if it has changed.
+func (m *Machine) saveVoting() {
+	now := m.voting.State
+	if now == m.saved {
+		return
+	}
+	saved := &votingpb.Voting{Height: uint64(now.Height), Round: uint32(now.Round), Step: uint32(now.Step)}
+	saved.Prevote = now.Prevoted[:]
+	saved.Precommit = now.Precommitted[:]
+	if now.LockedRound != tendermint.NoRound {
+		saved.Locked = now.Locked[:]
+		saved.LockedRound = uint32(now.LockedRound)
+	}
+	if now.Valid != nil {
+		saved.Valid = now.Valid.Prevotes.Proto()
+		if m.saved.Valid == nil || m.saved.Valid.Value.digest != now.Valid.Value.digest {
+			m.chain.writer.Set([]byte(validKey), pb.Marshal(now.Valid.Value.encoded))
+		}
+	}
+	m.chain.writer.Set([]byte(votingKey), pb.Marshal(saved))
+	m.saved = now
+}
+
+// loadVoting returns the state of the next height, and whether any was saved.
+func (m *Machine) loadVoting() (s tendermint.State[*Value], found bool) {
+	s = tendermint.Fresh[*Value](m.chain.height + 1)
+	var saved votingpb.Voting
+	if !m.chain.read([]byte(votingKey), &saved) || saved.GetHeight() != uint64(s.Height) {
+		return s, false
+	}
+	round, roundErr := tendermint.ParseRound(saved.GetRound())
+	lockedRound, lockedErr := tendermint.ParseRound(saved.GetLockedRound())
+	if roundErr != nil || lockedErr != nil || saved.GetStep() > uint32(tendermint.Precommit) {
+		m.chain.damaged([]byte(votingKey))
+		return s, false
+	}
+	s.Round = round
+	s.Step = tendermint.Step(saved.GetStep())
+	copy(s.Prevoted[:], saved.GetPrevote())
+	copy(s.Precommitted[:], saved.GetPrecommit())
+	if len(saved.GetLocked()) > 0 {
+		copy(s.Locked[:], saved.GetLocked())
+		s.LockedRound = lockedRound
+	}
+	if saved.GetValid() != nil {
+		var value votingpb.Value
+		m.chain.read([]byte(validKey), &value)
+		polka, err := verifyPolka(m.committee, &votingpb.Polka{Prevotes: saved.GetValid(), Value: &value})
+		if err != nil {
+			m.chain.damaged([]byte(validKey))
+		}
+		s.Valid = polka
+	}
+	return s, true
+}
+
+// loadBound returns the value that [Machine.bind] saved, if it is for the next height.
+func (m *Machine) loadBound() *Value {
+	var saved votingpb.Value
+	if !m.chain.read([]byte(boundKey), &saved) {
+		return nil
+	}
+	value, err := ParseValue(m.committee, &saved)
+	if err != nil {
+		m.chain.damaged([]byte(boundKey))
+		return nil
+	}
+	if value.Height != m.chain.height+1 {
+		return nil
+	}
+	return value
+}

@@ -1,0 +1,19 @@
+package liar
+
+import "github.com/bdso-project/bdso/protocols/internal/voteliar"
+
+// A Voter is to the voting on ordered ledgers what a [Liar] is to all else.
+type Voter = voteliar.Liar
+
+// NewVoter returns the way in which a mode lies in the voting.
+func NewVoter(mode Mode, c Config) Voter {
+	inVoting := map[Mode]voteliar.Mode{
+		Silent:     voteliar.Silent,
+		Equivocate: voteliar.Equivocate,
+		Forge:      voteliar.Forge,
+		Omit:       voteliar.Censor,
+		Slow:       voteliar.Hoard,
+		Flood:      voteliar.Flood,
+	}
+	return voteliar.New(inVoting[mode], c.Committee, c.Key, c.Seed)
+}

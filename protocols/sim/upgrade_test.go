@@ -1,0 +1,205 @@
+package sim
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"google.golang.org/protobuf/encoding/protowire"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/order"
+	"github.com/bdso-project/bdso/protocols/internal/voteliar"
+	"github.com/bdso-project/bdso/protocols/internal/votingpb"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// oldProposal returns a proposal as SmartBFT would have made it in a view, with the commits of three servers.
+func (s stage) oldProposal(height, view uint64, requests ...protocols.VerifiedRequest) *pb.Decision {
+	d := new(pb.Decision)
+	d.Metadata = protowire.AppendVarint(protowire.AppendTag(nil, 1, protowire.VarintType), view)
+	d.Metadata = protowire.AppendVarint(protowire.AppendTag(d.Metadata, 2, protowire.VarintType), height)
+	var header pb.Admissions
+	for _, request := range requests {
+		r := request.Request()
+		s.ordering.votes.allowed[r.Digest] = r
+		d.Payload = protowire.AppendBytes(d.Payload, r.Bytes)
+		for _, admitter := range s.servers[:2] {
+			header.Admissions = append(header.Admissions, order.SignAdmission(s.committee, admitter.key, []protocols.Digest{r.Digest}))
+		}
+	}
+	d.Header = pb.Marshal(&header)
+	hashed := make([]byte, 8)
+	for _, part := range [][]byte{d.GetMetadata(), d.GetHeader(), d.GetPayload()} {
+		hashed = append(binary.BigEndian.AppendUint64(hashed, uint64(len(part))), part...)
+	}
+	digest := sha256.Sum256(hashed)
+	for _, signer := range s.servers[:3] {
+		signature := signer.key.Sign(identity.PurposeCommit, s.committee.ID(), digest[:])
+		d.Signatures = append(d.Signatures, &pb.CommitSignature{Signer: uint64(signer.id) + 1, Value: signature[:], Message: digest[:]})
+	}
+	return d
+}
+
+// relay brings a server a message from one that runs SmartBFT.
+func (s stage) relay(from, to identity.Member, m *pb.Relay) {
+	o := s.servers[to].orderer
+	message, err := o.machine.Decode(from, order.SmartBFT, pb.Marshal(m))
+	s.expect(err == nil, "%v", err)
+	o.input(func() { o.machine.Step(from, message) })
+}
+
+func (s stage) teach(to identity.Member, decisions ...*pb.Decision) {
+	s.relay((to+1)%4, to, &pb.Relay{Of: &pb.Relay_Decisions{Decisions: &pb.Decisions{Decisions: decisions}}})
+	s.runFor(2 * calm.sync)
+}
+
+func TestACommitInSmartBFTsLogBindsItsServer(t *testing.T) {
+	staged(t, func(s stage) {
+		// Servers 1 to 3 committed to P. Server 3 alone decided it, and is away. The first leader knows only of Q.
+		p := s.oldProposal(1, 0, s.entry("P"))
+		s.servers[1].orderer.committed = p
+		s.servers[2].orderer.committed = p
+		s.partition(group(3))
+		s.start()
+		s.teach(3, p)
+		for _, server := range s.servers[1:3] {
+			server.crash() // The log is gone by now.
+			server.start()
+		}
+		s.give("Q", 0, 1, 2)
+		s.reach(2, 0, 1, 2)
+		s.reconnect()
+		s.end("P", "Q")
+	})
+}
+
+func TestALoneCommitGivesWayToAQuorum(t *testing.T) {
+	staged(t, func(s stage) {
+		s.servers[2].orderer.committed = s.oldProposal(1, 0, s.entry("P"))
+		s.begin()
+		s.end("first")
+	})
+}
+
+func TestCommitsThatConflictAreReported(t *testing.T) {
+	staged(t, func(s stage) {
+		for i, server := range s.servers {
+			server.orderer.committed = s.oldProposal(1, uint64(i/2), s.entry("P"))
+		}
+		s.start()
+		s.give("Q", 0, 1, 2, 3)
+		s.awaitProblem(0, "committed to different proposals", false)
+	})
+}
+
+func TestOrderingWaitsForAQuorumToBeUpgradedAndStaysReady(t *testing.T) {
+	staged(t, func(s stage) {
+		s.servers[0].start()
+		s.servers[1].start()
+		for at := time.Duration(0); at < 10*time.Second; at += 100 * ms {
+			s.after(at, func() { s.relay(3, 0, &pb.Relay{Of: &pb.Relay_Height{}}) })
+		}
+		s.give("P", 0, 1)
+		s.awaitProblem(0, "waits until 3 servers are upgraded, and 2 are", true)
+		s.servers[2].start()
+		s.end("P")
+	})
+}
+
+func TestAServerThatOthersContradictStopsOrdering(t *testing.T) {
+	staged(t, func(s stage) {
+		// SmartBFT forked at height 1, and all decided the same at height 2.
+		s.ordering.votes.mayFork = true
+		s.losing(func(packet) bool { return true })
+		s.start()
+		p, q := s.oldProposal(1, 0, s.entry("P")), s.oldProposal(1, 1, s.entry("Q"))
+		same := s.oldProposal(2, 1, s.entry("same"))
+		s.teach(0, p, same)
+		for m := range group(1, 2, 3).Members() {
+			s.teach(m, q, same)
+		}
+		s.ordering.rule = nil
+		s.give("next", 0, 1, 2, 3)
+		s.awaitProblem(0, "differ from those of f+1", false)
+		s.reach(3, 1, 2, 3)
+		s.runFor(3 * time.Second)
+		s.expect(slices.Equal(s.servers[0].orderer.entries(), []string{"P", "same"}), "the forked server went on")
+		s.expect(s.health(1).Ready && s.health(1).Dissenters == group(0), "server 1 says %+v", s.health(1))
+
+		s.servers[0].restore(newTable())
+		s.servers[0].start()
+		s.end("Q", "same", "next")
+	})
+}
+
+func TestARivalCertificateIsReportedAndALiarsWordIsNot(t *testing.T) {
+	staged(t, func(s stage) {
+		s.servers[3].lieInVoting(voteliar.Forge)
+		s.start()
+		entry := s.entry("P")
+		s.teach(0, s.oldProposal(1, 0, entry))
+		s.reach(1, 0, 1, 2)
+		s.teach(0, s.oldProposal(1, 1, entry)) // The same requests in another view are no fork.
+		s.awaitProblem(0, "", true)
+		s.expect(s.health(0).Problem == "" && s.health(0).Dissenters == group(3), "server 0 says %+v", s.health(0))
+		s.teach(0, s.oldProposal(1, 1, s.entry("Q")))
+		s.awaitProblem(0, "contradicts its ordered ledgers at height 1", true)
+	})
+}
+
+// A leader has a client's admitted request to play with, and tries each way of wasting disk.
+func TestALyingLeaderCannotFillDisks(t *testing.T) {
+	staged(t, func(s stage) {
+		var applied *votingpb.Proposal
+		s.ordering.rule = func(p packet) fate {
+			if p.GetProposal() != nil {
+				applied = p.GetProposal()
+			}
+			return pass
+		}
+		s.begin()
+		leader := s.puppet(0).orderer
+		old, _ := order.ParseValue(s.committee, applied.GetValue())
+		replayed, _ := old.Admitted(s.committee)
+		history, _ := leader.disk.Get(binary.BigEndian.AppendUint64([]byte("\x00history"), 1))
+		metadata := order.Metadata{Height: 2, History: protocols.Digest(history)}
+		junk := &pb.Admissions{Admissions: []*pb.Admission{order.SignAdmission(s.committee, leader.key, make([]protocols.Digest, 256))}}
+		with := func(d *pb.Decision, more []byte) *votingpb.Value {
+			return &votingpb.Value{Header: slices.Concat(d.GetHeader(), more), Payload: d.GetPayload(), Metadata: order.NewValue(metadata, nil).Proto().GetMetadata()}
+		}
+		entry := s.entry("P")
+		fresh, empty := s.oldProposal(2, 0, entry), s.oldProposal(2, 0)
+		tries := []*votingpb.Value{
+			with(empty, nil),
+			with(empty, pb.Marshal(junk)),
+			{Header: pb.Marshal(junk), Metadata: empty.GetMetadata()}, // As SmartBFT's, after their time.
+			order.NewValue(metadata, replayed).Proto(),
+			with(s.oldProposal(2, 0, entry, entry), nil),
+			with(fresh, pb.Marshal(junk)),
+			with(fresh, protowire.AppendBytes(protowire.AppendTag(nil, 9, protowire.BytesType), []byte(strings.Repeat("x", 1000)))),
+			with(fresh, nil), // Only this one is good.
+		}
+		var before []*table
+		for _, server := range s.servers {
+			before = append(before, server.orderer.disk.synced.clone())
+		}
+		for i, value := range tries {
+			for _, server := range s.servers[1:] { // Each try finds them as they were.
+				server.crash()
+				server.orderer.disk = newDisk(before[server.id].clone())
+				server.start()
+			}
+			clear(s.ordering.votes.cast)
+			frame := &votingpb.Frame{Of: &votingpb.Frame_Proposal{Proposal: &votingpb.Proposal{Value: value}}}
+			leader.transmit([]order.Frame{{To: group(1, 2, 3), Data: pb.Marshal(frame)}})
+			s.runFor(3 * tickTime)
+			decided := s.servers[1].orderer.height() == 2
+			s.expect(decided == (i == len(tries)-1), "validity: value %d was decided: %v", i, decided)
+		}
+	})
+}
