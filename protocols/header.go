@@ -31,8 +31,19 @@ const (
 // MaxIndex keeps arithmetic on a ledger's indexes from overflowing.
 const MaxIndex = 1 << 62
 
-// resumableMark is how [Header.Resumable] travels, in the field of an append's first index.
-const resumableMark = 1
+// Retry says what the nonce of a request to an ordered ledger stands for. It travels in the field of an
+// append's first index, which servers that do not know of it ignore.
+type Retry uint8
+
+const (
+	// RetryUnsaid is a nonce that may stand for a retry token. Its client knows of no [Outcome.Partial].
+	RetryUnsaid Retry = iota
+	// RetryResumable is a nonce that stands for a retry token. If an earlier request with that nonce
+	// brought only its first records, its outcome is partial.
+	RetryResumable
+	// RetryNone is a random nonce, so servers need not remember it.
+	RetryNone
+)
 
 // A Header is what a request says besides its records.
 type Header struct {
@@ -48,9 +59,8 @@ type Header struct {
 	Attachment []byte
 	// Leg is set if the request is a deal's leg, which no client signs.
 	Leg *LegID
-	// Resumable marks an append to an ordered ledger whose nonce stands for a retry token. If an
-	// earlier request with that nonce brought its first records, its outcome is [Outcome.Partial].
-	Resumable bool
+	// Retry is set only for an ordered ledger.
+	Retry Retry
 }
 
 // Object returns what the request writes to.
@@ -69,8 +79,8 @@ func (h Header) proto() *pb.RequestHeader {
 	if h.Kind == KindAppend {
 		m.First, m.Previous = h.First, h.Previous[:]
 	}
-	if h.Kind == KindOrder && h.Resumable {
-		m.First = resumableMark
+	if h.Kind == KindOrder {
+		m.First = uint64(h.Retry)
 	}
 	return m
 }
@@ -155,7 +165,9 @@ func parseHeader(m *pb.RequestHeader) (h Header, err error) {
 		}
 		h.Leg = &LegID{DealID(leg), leg[DigestSize]}
 	}
-	h.Resumable = h.Kind == KindOrder && h.Leg == nil && m.GetFirst() == resumableMark
+	if h.Kind == KindOrder && m.GetFirst() <= uint64(RetryNone) {
+		h.Retry = Retry(m.GetFirst())
+	}
 	if h.Kind == KindAccept {
 		h.Attachment = m.GetAttachment()
 	}

@@ -72,11 +72,11 @@ func (l *Ledger) Import(ctx context.Context, records <-chan []byte, appended fun
 	if o.once == "" {
 		return p.run(ctx, records)
 	}
-	resumable, err := l.client.resumes(ctx)
+	mark, err := l.client.tokenRetry(ctx)
 	if err != nil {
 		return err
 	}
-	retry := &retriable{ledger: l, token: o.once, wait: o.wait, resumable: resumable}
+	retry := &retriable{ledger: l, token: o.once, wait: o.wait, retry: mark}
 	p.fill = true
 	p.sign = retry.sign
 	p.write = retry.write

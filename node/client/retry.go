@@ -21,9 +21,9 @@ type retriable struct {
 	ledger *Ledger
 	token  string
 	wait   gset.Wait
-	// resumable is false while servers that cannot match attempts may be ordering. They know a retry only
-	// if it is the very same request, so it must be made as their clients make it.
-	resumable bool
+	// retry is left unsaid while servers that cannot match attempts may be ordering. They know a retry
+	// only if it is the very same request, so it must be made as their clients make it.
+	retry protocols.Retry
 	// requests counts those that were signed. One is in flight at a time, and runs is where its records stand.
 	requests int
 	runs     []run
@@ -52,10 +52,10 @@ func (a *retriable) sign(records [][]byte) (protocols.VerifiedRequest, error) {
 
 func (a *retriable) signFrom(skipped int, records [][]byte) (protocols.VerifiedRequest, error) {
 	return a.ledger.client.sign(protocols.Header{
-		Kind:      protocols.KindOrder,
-		Name:      a.ledger.source.Ledger.Name,
-		Nonce:     retryNonce(a.token, a.requests, skipped),
-		Resumable: a.resumable,
+		Kind:  protocols.KindOrder,
+		Name:  a.ledger.source.Ledger.Name,
+		Nonce: retryNonce(a.token, a.requests, skipped),
+		Retry: a.retry,
 	}, records)
 }
 
@@ -130,15 +130,15 @@ func (p *resumeProbe) Done() bool {
 	return p.resumes() || (p.committee.All()&^p.no).Len() < p.committee.Quorum()
 }
 
-// resumes asks the servers until they have once said yes: an upgrade is never undone.
-func (c *Client) resumes(ctx context.Context) (bool, error) {
-	if c.resuming.Load() {
-		return true, nil
-	}
-	probe := &resumeProbe{committee: c.committee}
-	_, err := c.run(ctx, c.askAll(), probe)
-	if probe.resumes() {
+// tokenRetry returns how to mark requests that have a token. It asks the servers until they have once
+// said that they resume: an upgrade is never undone.
+func (c *Client) tokenRetry(ctx context.Context) (protocols.Retry, error) {
+	if !c.resuming.Load() {
+		probe := &resumeProbe{committee: c.committee}
+		if _, err := c.run(ctx, c.askAll(), probe); !probe.resumes() {
+			return protocols.RetryUnsaid, err
+		}
 		c.resuming.Store(true)
 	}
-	return probe.resumes(), err
+	return protocols.RetryResumable, nil
 }

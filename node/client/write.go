@@ -24,6 +24,7 @@ const (
 func (c *Client) sign(header protocols.Header, records [][]byte) (protocols.VerifiedRequest, error) {
 	if header.Nonce == (identity.Nonce{}) {
 		_, _ = rand.Read(header.Nonce[:]) // crypto/rand.Read never returns an error.
+		header.Retry = protocols.RetryNone
 	}
 	verified, err := protocols.SignRequest(c.key, c.cluster.ID(), header, records)
 	return verified, invalid(err)

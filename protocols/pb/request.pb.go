@@ -100,8 +100,8 @@ type RequestHeader struct {
 	// The length in bytes of each record, packed, as proto3 writes it.
 	Sizes []uint32 `protobuf:"varint,6,rep,packed,name=sizes,proto3" json:"sizes,omitempty"`
 	// For an append: the index of the first record, from 1, and the hash of the entry
-	// before it, which is all zeros before the first. For an ORDER, a first of 1 marks the request
-	// as resumable: a server that does not know of that ignores the field, where it would refuse a new one.
+	// before it, which is all zeros before the first. For an ORDER, first says what the nonce
+	// stands for: 1 for a retry token, in a request that can be resumed, and 2 for none.
 	First    uint64 `protobuf:"varint,7,opt,name=first,proto3" json:"first,omitempty"`
 	Previous []byte `protobuf:"bytes,8,opt,name=previous,proto3" json:"previous,omitempty"`
 	// For an ACCEPT: an Acceptance.

@@ -11,7 +11,6 @@ package order
 import (
 	"cmp"
 	"errors"
-	"slices"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
@@ -66,12 +65,11 @@ type Machine struct {
 	// waited counts the ticks at that height in which something waited to be decided.
 	waited protocols.Tick
 
-	pool *pool
-	// unadmitted is what this server's next admission names.
-	unadmitted []protocols.Digest
-	overdue    overdue
-	follower   follower
-	peers      []peer
+	pool      *pool
+	admitting admitting
+	overdue   overdue
+	follower  follower
+	peers     []peer
 
 	lag        lagGauge
 	dissenters identity.MemberSet
@@ -138,7 +136,7 @@ func (m *Machine) Submit(r *protocols.Request) *protocols.Outcome {
 	if !m.pool.add(r, m.now) {
 		return &protocols.Outcome{Refusal: noRoom}
 	}
-	m.unadmitted = append(m.unadmitted, r.Digest)
+	m.admitting.queue = append(m.admitting.queue, r.Digest)
 	return nil
 }
 
@@ -191,7 +189,8 @@ func (m *Machine) Connected(member identity.Member) {
 // Tick advances time by one [protocols.Tick].
 func (m *Machine) Tick() {
 	m.now++
-	m.unadmitted = append(m.unadmitted, m.pool.expire(m.now)...)
+	m.admitting.queue = append(m.admitting.queue, m.pool.expire(m.now)...)
+	m.spreadAdmissions()
 	if m.now%reportPeriod == 0 {
 		for member := range m.others.Members() {
 			m.sendReport(member)
@@ -226,15 +225,6 @@ func (m *Machine) Flush() (Output, error) {
 	m.out = Output{}
 	m.pool.dropped = nil
 	return out, m.chain.err()
-}
-
-func (m *Machine) admit() {
-	for requests := range slices.Chunk(m.unadmitted, maxAdmitted) {
-		signed := SignAdmission(m.committee, m.key, requests)
-		m.pool.addAdmission(newAdmission(signed, requests), m.now)
-		m.send(m.others, Votes, &votingpb.Frame{Of: &votingpb.Frame_Admission{Admission: signed}})
-	}
-	m.unadmitted = nil
 }
 
 // advance votes on one height after another, for as long as each is decided.
@@ -281,9 +271,8 @@ func (m *Machine) decide(d decision) bool {
 
 // startHeight is the paper's lines 52 to 54.
 func (m *Machine) startHeight() {
-	m.saved = tendermint.Fresh[*Value](m.chain.height + 1) // A state of an earlier height reads as this.
+	m.forgetVoting()
 	m.voting = tendermint.New(m.committee, m.key, host{m}, m.saved)
-	m.bound = nil
 	m.waited = 0
 	m.follower.behind = 0
 	due := func(message *Message) bool { return message.height <= m.voting.Height }

@@ -29,6 +29,19 @@ func (m *Machine) saveVoting() {
 	m.saved = now
 }
 
+// forgetVoting is for a height that has been decided. A saved state of an earlier height reads as a
+// fresh one, so only the large values need to go.
+func (m *Machine) forgetVoting() {
+	if m.saved.Valid != nil {
+		m.chain.writer.Delete([]byte(validKey))
+	}
+	if m.bound != nil {
+		m.chain.writer.Delete([]byte(boundKey))
+	}
+	m.bound = nil
+	m.saved = tendermint.Fresh[*Value](m.chain.height + 1)
+}
+
 // loadVoting returns the state of the next height, and whether any was saved.
 func (m *Machine) loadVoting() (s tendermint.State[*Value], found bool) {
 	s = tendermint.Fresh[*Value](m.chain.height + 1)
@@ -62,18 +75,15 @@ func (m *Machine) loadVoting() (s tendermint.State[*Value], found bool) {
 	return s, true
 }
 
-// loadBound returns the value that [Machine.bind] saved, if it is for the next height.
+// loadBound returns the value that [Machine.bind] saved, or nil.
 func (m *Machine) loadBound() *Value {
 	var saved votingpb.Value
 	if !m.chain.read([]byte(boundKey), &saved) {
 		return nil
 	}
 	value, err := ParseValue(m.committee, &saved)
-	if err != nil {
+	if err != nil || value.Height != m.chain.height+1 {
 		m.chain.damaged([]byte(boundKey))
-		return nil
-	}
-	if value.Height != m.chain.height+1 {
 		return nil
 	}
 	return value

@@ -26,9 +26,10 @@ func Upgrade(storage protocols.Writer, commit func() error) error {
 	for height := done + 1; height <= last; height++ {
 		d := a.storedForm(height)
 		a.eachRequest(d, func(r *protocols.Request, first uint64) {
-			key := state.AttemptKeyOf(r)
-			noteAttempt(s, key, s.Attempts(key), r, first)
-			written++
+			if isAttempt(r) {
+				noteAttempt(s, s.Attempts(state.AttemptKeyOf(r)), r, first)
+				written++
+			}
 		})
 		history = nextHistory(history, d.GetPayload())
 		storage.Set(keyAt(historyKey, height), history[:])

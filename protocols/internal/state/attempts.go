@@ -75,7 +75,7 @@ func (s *State) SavePartial(request protocols.Digest, records uint32) {
 func (v *View) Ordered(r *protocols.Request) (outcome protocols.Outcome, applied bool) {
 	held, applied := v.Settled(r.Digest)
 	outcome.First = held.First
-	if !applied || !r.Resumable {
+	if !applied || r.Retry != protocols.RetryResumable {
 		return outcome, applied
 	}
 	if value, found := v.kv.Get(partialKey(r.Digest)); found {
