@@ -25,6 +25,11 @@ groups:
         expr: increase(bdso_equivocations_total[1h]) > 0
         labels: {severity: page}
         annotations: {summary: "{{ $labels.peer }} has signed two batches for one slot: it is lying, or has lost its disk."}
+      - alert: BdsoOrderedLedgersDiffer
+        expr: bdso_ordered_dissenters > 0 or bdso_ordered_rival_height > 0
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "A member lies about the ordered ledgers, or they have forked. The log says who."}
       - alert: BdsoDiskFillingUp
         expr: bdso_disk_full == 1 or predict_linear(bdso_disk_free_bytes[6h], 3 * 86400) < 0
         for: 5m

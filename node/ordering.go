@@ -138,11 +138,13 @@ func (o *ordering) logTrouble() {
 		case now.Problem == last.Problem:
 		case now.Problem == "":
 			log.Infof("%s: its ordered ledgers are in order again", n.Name())
+		case now.Forked:
+			log.Errorf("%s: %s", n.Name(), now.Problem)
 		default:
 			log.Warnf("%s: %s", n.Name(), now.Problem)
 		}
 		if now.Dissenters&^last.Dissenters != 0 {
-			log.Errorf("%s: its ordered ledgers differ from those that %s reports", n.Name(), o.names(now.Dissenters))
+			log.Warnf("%s: other ordered ledgers than its own are reported by %s", n.Name(), o.names(now.Dissenters))
 		}
 		if now.Rival != last.Rival {
 			log.Errorf("%s: a quorum has certified another decision than this server's at height %d", n.Name(), now.Rival)

@@ -102,7 +102,7 @@ func TestGoldenSignatureOfEveryPurpose(t *testing.T) {
 	for _, purpose := range []identity.Purpose{
 		identity.PurposeRequest, identity.PurposeBatch, identity.PurposeSession, identity.PurposeAddress,
 		identity.PurposeReceipt, identity.PurposeTake, identity.PurposeCoordinate, identity.PurposeVote,
-		identity.PurposeNotice, identity.PurposeAdmission, identity.PurposeCommit, identity.PurposeView,
+		identity.PurposeNotice, identity.PurposeAdmission, identity.PurposeCommit,
 	} {
 		signature := seller.Sign(purpose, cluster, message)
 		expectBytes(t, "signature."+string(purpose), signature[:])

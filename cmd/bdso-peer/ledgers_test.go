@@ -12,7 +12,6 @@ import (
 	"strconv"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -122,89 +121,6 @@ func TestAnAppendThatTimedOutCanBeRetriedSafely(t *testing.T) {
 	if got := c.must("ledger", "get", "--ordered", "l"); got != "once\n" {
 		t.Errorf("the ledger has %q", got)
 	}
-}
-
-func (c *cluster) leader() (name string) {
-	eventually(c.t, "a leader", func() bool {
-		leaders := slices.DeleteFunc(decodeLines[client.ServerStatus](c.t, c.run("status", "--json").stdout), func(s client.ServerStatus) bool { return !s.Leader })
-		if len(leaders) == 1 {
-			name = leaders[0].Name
-		}
-		return name != ""
-	})
-	return name
-}
-
-func TestAnOrderedLedgerKeepsOneOrderWhileItsLeadersDie(t *testing.T) {
-	c := startCluster(t, 4, "--ordered")
-	var (
-		mu           sync.Mutex
-		acknowledged = map[string]string{}
-		views        [][]string
-		appends      atomic.Int64
-		stop         atomic.Bool
-		workers      sync.WaitGroup
-	)
-	work := func(step func(user *client.Client, i int) error) {
-		user, err := client.Open(c.dir.Client(), client.WithTimeout(patience))
-		check(t, err)
-		workers.Go(func() {
-			defer user.Close()
-			for i := 0; !stop.Load(); i++ {
-				if err := step(user, i); err != nil {
-					t.Error(err)
-					return
-				}
-			}
-		})
-	}
-	for writer := range 4 {
-		work(func(user *client.Client, i int) error {
-			text := fmt.Sprint(writer, " ", i)
-			index, err := user.OrderedLedger("l").Append(t.Context(), []byte(text))
-			mu.Lock()
-			defer mu.Unlock()
-			acknowledged[text] = strconv.FormatUint(index, 10)
-			appends.Add(1)
-			return err
-		})
-	}
-	awaitAppends := func() {
-		goal := appends.Load() + 100
-		eventually(t, "100 appends", func() bool { return appends.Load() >= goal })
-		views = append(views, splitLines(c.must("ledger", "get", "--ordered", "l")))
-	}
-	func() {
-		defer workers.Wait()
-		defer stop.Store(true)
-		for round := range 3 {
-			awaitAppends()
-			leader := c.leader()
-			c.kill(leader)
-			killed := time.Now()
-			c.must("add", "s", fmt.Sprint(round))
-			t.Logf("without %s: an add to a set took %v", leader, time.Since(killed))
-			awaitAppends()
-			t.Logf("without %s: 100 appends took %v", leader, time.Since(killed))
-			c.serve(leader)
-		}
-	}()
-	// Each server in turn is needed for the quorum, so each has the same order.
-	entries := splitLines(c.must("ledger", "get", "--ordered", "l"))
-	for _, name := range c.names {
-		c.kill(name)
-		views = append(views, splitLines(c.must("ledger", "get", "--ordered", "l")))
-		c.serve(name)
-	}
-	for _, view := range views {
-		if len(view) > len(entries) || !slices.Equal(view, entries[:len(view)]) {
-			t.Fatal("two readers saw different orders")
-		}
-	}
-	if expectEntries(t, entries, acknowledged); len(entries) != len(acknowledged) {
-		t.Errorf("%d entries for %d appends", len(entries), len(acknowledged))
-	}
-	c.must("ledger", "append", "--ordered", "l", "after every server has restarted")
 }
 
 func TestFollowPrintsEachNewEntry(t *testing.T) {

@@ -17,15 +17,30 @@ func (a *app) statusCommand() *cobra.Command {
 		Args:  between(0, 0),
 		RunE: a.withClient(func(ctx context.Context, c *client.Client, _ []string) error {
 			statuses, err := c.Status(ctx)
-			return cmp.Or(emitTable(a.out, "SERVER\tPEER ID\tROUND TRIP\tLAG\tVERSION\tHEIGHT\tSTATE", statuses, func(s client.ServerStatus) string {
-				if !s.Reachable {
-					return fmt.Sprintf("%s\t%s\t-\t-\t-\t-\tunreachable: %s", s.Name, s.Key, s.Problem)
-				}
-				if s.Leader && s.Problem == "" {
-					s.Problem = "reachable, leads the ordered ledgers"
-				}
-				return fmt.Sprintf("%s\t%s\t%.1f ms\t%d\t%s\t%d\t%s", s.Name, s.Key, s.RoundTripMillis, s.Lag, s.Version, s.Height, cmp.Or(s.Problem, "reachable"))
-			}), err)
+			header, row := "SERVER\tPEER ID\tROUND TRIP\tLAG\tVERSION\tSTATE", statusRow
+			if c.Cluster().Ordered() {
+				header += "\tHEIGHT"
+				row = statusRowWithHeight
+			}
+			return cmp.Or(emitTable(a.out, header, statuses, row), err)
 		}),
 	}
+}
+
+func statusRow(s client.ServerStatus) string {
+	if !s.Reachable {
+		return fmt.Sprintf("%s\t%s\t-\t-\t-\tunreachable: %s", s.Name, s.Key, s.Problem)
+	}
+	state := "reachable"
+	if s.Leader {
+		state = "reachable, leads the ordered ledgers"
+	}
+	return fmt.Sprintf("%s\t%s\t%.1f ms\t%d\t%s\t%s", s.Name, s.Key, s.RoundTripMillis, s.Lag, s.Version, cmp.Or(s.Problem, state))
+}
+
+func statusRowWithHeight(s client.ServerStatus) string {
+	if !s.Reachable {
+		return statusRow(s) + "\t-"
+	}
+	return fmt.Sprintf("%s\t%d", statusRow(s), s.Height)
 }

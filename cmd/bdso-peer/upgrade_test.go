@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/bdso-project/bdso/node"
+	"github.com/bdso-project/bdso/node/client"
 )
 
 // releaseCommit is the release that a cluster must be able to upgrade from.
@@ -86,8 +87,10 @@ func TestAClusterUpgradesFromTheReleaseOneServerAtATime(t *testing.T) {
 		}
 		u.awaitWrites(setWrite, ledgerWrite, orderedWrite)
 		u.expectTokenHolds()
+		u.awaitFollowing(i)
 	}
 	u.stopWriters()
+	u.expectTokenResumes()
 
 	u.expectWrites()
 	u.expectCursorResumes()
@@ -96,6 +99,7 @@ func TestAClusterUpgradesFromTheReleaseOneServerAtATime(t *testing.T) {
 	u.expectReceiptsVerify("after")
 	u.expectDealsComplete()
 	u.current.onEach("check")
+	u.expectNoWayBack()
 	u.expectBackupRestores()
 }
 
@@ -123,6 +127,28 @@ func (u *upgrade) awaitHealth(home string) {
 	eventually(u.t, home+" to be healthy", func() bool {
 		return u.current.run("health", "--home", u.current.path(home)).code == exitDone
 	})
+}
+
+// awaitFollowing waits until a server has stored all that any had, whichever version ordered it.
+func (u *upgrade) awaitFollowing(server int) {
+	statuses := func() []client.ServerStatus {
+		return decodeLines[client.ServerStatus](u.t, u.current.must("status", "--json"))
+	}
+	var goal uint64
+	for _, s := range statuses() {
+		goal = max(goal, s.Height)
+	}
+	eventually(u.t, "the upgraded server to follow", func() bool { return statuses()[server].Height >= goal })
+}
+
+// expectNoWayBack checks that the release refuses a store in which it would not see the votes.
+func (u *upgrade) expectNoWayBack() {
+	u.current.kill("s4")
+	r := u.released.run("serve", "--home", u.released.path("s4"))
+	if r.code != exitLocal || !strings.Contains(r.stderr, "newer than this program's") {
+		u.t.Fatalf("the release, on an upgraded store: exit %d: %s", r.code, r.stderr)
+	}
+	u.current.serve("s4")
 }
 
 // receiptWrites has the command that makes each kind of receipt, less its record.
@@ -158,6 +184,17 @@ func (u *upgrade) storeToken() {
 	u.released.must("ledger", "append", "--ordered", "bids", "110")
 	appendWithToken(u.released)
 	u.released.must("ledger", "append", "--ordered", "bids", "140")
+	u.released.must("ledger", "append", "--ordered", "cut", "1", "2", "3", "--retry", "t")
+	u.released.must("ledger", "append", "--ordered", "cut", "between")
+}
+
+// expectTokenResumes finishes an append that was cut short under the release.
+func (u *upgrade) expectTokenResumes() {
+	indexes := u.current.must("ledger", "append", "--ordered", "cut", "1", "2", "3", "4", "5", "--retry", "t")
+	entries := u.released.must("ledger", "get", "--ordered", "cut")
+	if indexes != "1\n2\n3\n5\n6\n" || entries != "1\n2\n3\nbetween\n4\n5\n" {
+		u.t.Fatalf("the retry was given the indexes %q, and the ledger has %q", indexes, entries)
+	}
 }
 
 // expectTokenHolds checks that repeating the release's append gives its indexes, and appends nothing.

@@ -42,7 +42,7 @@ func main() {
 		label(x(rate), bottom+18, "middle", "#555", fmt.Sprint(rate))
 	}
 	label((left+right)/2, bottom+40, "middle", "#555", "median latency against records per second, one signature each")
-	for i, line := range []struct{ system, title, colour string }{{"ordered", "ordered ledger (SmartBFT)", "#c2571a"}, {"set", "set", "#2457c5"}} {
+	for i, line := range []struct{ system, title, colour string }{{"ordered", "ordered ledger", "#c2571a"}, {"set", "set", "#2457c5"}} {
 		var path string
 		for _, p := range points {
 			if p.System == line.system {

@@ -23,7 +23,7 @@ import (
 const (
 	sealName   = "SEAL"
 	sealHeader = "bdso seal 1\n"
-	// LogsDir is a directory in a store in which its user may keep write-ahead logs of its own. They are sealed too.
+	// LogsDir is a directory in a store for write-ahead logs of its user's, as SmartBFT's were. They are sealed too.
 	LogsDir = "logs"
 )
 

@@ -1,12 +1,16 @@
 package sim
 
 import (
+	"bytes"
+	"reflect"
 	"testing"
 	"time"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/internal/order"
+	"github.com/bdso-project/bdso/protocols/internal/voteliar"
 	"github.com/bdso-project/bdso/protocols/liar"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
@@ -99,6 +103,70 @@ func FuzzStoredValue(f *testing.F) {
 		for i := 0; i < 20 && err == nil; i++ {
 			r.Tick()
 			_, err = r.Flush()
+		}
+	})
+}
+
+// busyOrdering returns the same cluster every time, in the middle of a failing round. Server 3 is the fuzzer's.
+func busyOrdering(w *world, tap func(packet)) stage {
+	w.runs = orderersOnly
+	s := stage{w.newCluster(4).user()}
+	s.servers[3].lieInVoting(voteliar.Flood)
+	s.losing(func(p packet) bool {
+		tap(p)
+		return p.isPrecommit() && p.GetVote().GetVote().GetHeight() > 1
+	})
+	s.begin()
+	s.give("second", 1, 2)
+	s.runFor(3 * time.Second)
+	return s
+}
+
+// Whatever frame a member sends about ordered ledgers, it is refused or does no harm.
+func FuzzOrderFrame(f *testing.F) {
+	seen := map[reflect.Type]bool{}
+	busyOrdering(newWorld(0), func(p packet) {
+		if kind := reflect.TypeOf(p.GetOf()); !seen[kind] {
+			seen[kind] = true
+			f.Add(false, pb.Marshal(p.Frame))
+		}
+	})
+	f.Add(true, pb.Marshal(&pb.Relay{Of: &pb.Relay_Height{Height: 1 << 63}}))
+	f.Fuzz(func(t *testing.T, smartBFT bool, data []byte) {
+		frame := order.Frame{To: group(0, 1, 2), Data: data}
+		if smartBFT {
+			frame.Channel = order.SmartBFT
+		}
+		if _, failure := simulate(t, 0, func(w *world) {
+			s := busyOrdering(w, func(packet) {})
+			s.servers[3].orderer.transmit([]order.Frame{frame})
+			s.end("first", "second")
+		}); failure != "" {
+			t.Fatal(failure)
+		}
+	})
+}
+
+// Whatever one value of the ordered ledgers' store turns into, a server starts or says that it cannot.
+func FuzzStoredOrder(f *testing.F) {
+	s := busyOrdering(newWorld(0), func(packet) {})
+	saved := s.servers[0].orderer.disk.table
+	for i, key := range saved.keys {
+		f.Add(uint16(i), saved.values[key][:len(saved.values[key])/2])
+		f.Add(uint16(i), bytes.Repeat([]byte{0xff}, 8))
+	}
+	f.Fuzz(func(t *testing.T, index uint16, value []byte) {
+		disk := newDisk(saved.clone())
+		disk.Set([]byte(saved.keys[int(index)%len(saved.keys)]), value)
+		_ = order.Check(disk, s.committee)
+		config := order.Config{Committee: s.committee, Key: s.servers[0].key, Storage: disk}
+		m, err := replica.NewOrderer(config, func() error { return nil })
+		if (m == nil) == (err == nil) {
+			t.Fatalf("got %v, %v", m, err)
+		}
+		for i := 0; i < 60 && err == nil; i++ {
+			m.Tick()
+			_, err = m.Flush()
 		}
 	})
 }

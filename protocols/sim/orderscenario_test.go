@@ -52,7 +52,7 @@ func (s stage) until(what string, limit time.Duration, holds func() bool) {
 }
 
 func (s stage) reach(height uint64, members ...identity.Member) {
-	s.until(fmt.Sprint(members, " to reach height ", height), 10*time.Second, func() bool {
+	s.until(fmt.Sprintf("%d to reach height %d", members, height), 10*time.Second, func() bool {
 		return !slices.ContainsFunc(members, func(m identity.Member) bool { return s.servers[m].orderer.height() < height })
 	})
 }
