@@ -1,5 +1,7 @@
 package ordered
 
+import "github.com/bdso-project/bdso/protocols/replica"
+
 // A Channel is one kind of traffic between members, on a stream of its own. It is numbered as the
 // rules' channels are.
 type Channel int
@@ -23,6 +25,5 @@ func (c Channel) Protocol() string {
 	}[c]
 }
 
-// MaxFrame returns the size of the channel's largest frame in a cluster of n, in bytes. The largest
-// is an answer to a pull that was nearly full before its last decision.
-func (Channel) MaxFrame(_ int) int { return 4 << 20 }
+// MaxFrame returns the size of the channel's largest frame in a cluster of n, in bytes.
+func (Channel) MaxFrame(_ int) int { return replica.MaxOrderFrame }

@@ -22,6 +22,9 @@ type (
 	OrderHealth = order.Health
 )
 
+// MaxOrderFrame is the size of an orderer's largest frame, in bytes.
+const MaxOrderFrame = order.MaxFrame
+
 // NewOrderer returns the orderer whose state is in the storage, which may be empty. A storage of data
 // format 2 is upgraded first, in steps that each end with a call to commit.
 func NewOrderer(c OrdererConfig, commit func() error) (*Orderer, error) {

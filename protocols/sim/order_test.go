@@ -127,7 +127,7 @@ func (o *orderer) sync(out order.Output) {
 		return
 	}
 	for _, f := range out.Frames {
-		o.checkVote(f)
+		o.checkFrame(f)
 	}
 	for o.checked < o.height() {
 		o.checked++

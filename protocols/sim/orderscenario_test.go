@@ -10,7 +10,6 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/internal/order"
-	"github.com/bdso-project/bdso/protocols/internal/voteliar"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
@@ -206,16 +205,6 @@ func TestALeaderThatMissedAChangeOfRoundJoinsTheNext(t *testing.T) {
 	})
 }
 
-func TestALiarCannotKeepTwoServersLockedOnDifferentValues(t *testing.T) {
-	staged(t, func(s stage) {
-		s.servers[0].lieInVoting(voteliar.Split)
-		s.start()
-		s.appendOrdered(s.entry("P"))
-		s.awaitOrdering(10 * time.Minute)
-		s.expect(s.now < 3*time.Second, "progress: it took %v", s.now)
-	})
-}
-
 func TestAWorkingLeaderIsKeptAndADeadOneReplacedOnce(t *testing.T) {
 	staged(t, func(s stage) {
 		s.begin()
@@ -226,104 +215,6 @@ func TestAWorkingLeaderIsKeptAndADeadOneReplacedOnce(t *testing.T) {
 		s.until("the next leader", 1200*ms, func() bool { return s.servers[2].orderer.height() == 2 })
 		s.give("third", 1, 2, 3)
 		s.until("a prompt decision", tickTime, func() bool { return s.servers[2].orderer.height() == 3 })
-	})
-}
-
-// keepBusy appends, ten times a second, requests that a censor lets through.
-func (s stage) keepBusy(d time.Duration) {
-	for at := time.Duration(0); at < d; at += 100 * ms {
-		s.after(at, func() { s.hand(s.entryThatIs(false), 0, 1, 2, 3) })
-	}
-}
-
-func (s stage) entryThatIs(censored bool) protocols.VerifiedRequest {
-	for {
-		if request := s.entry("x"); voteliar.Censored(request.Request()) == censored {
-			return request
-		}
-	}
-}
-
-func TestALeaderThatLeavesARequestOutLosesItsTurn(t *testing.T) {
-	staged(t, func(s stage) {
-		s.servers[0].lieInVoting(voteliar.Censor)
-		s.start()
-		s.keepBusy(10 * time.Second)
-		s.runFor(time.Second)
-		// Server 2 alone comes to have its admissions.
-		victim := s.entryThatIs(true)
-		s.hand(victim, 2, 0)
-		s.runFor(time.Second)
-		s.expect(s.servers[2].orderer.height() > 5 && !s.health(1).Leading, "the scene is not set")
-		s.until("the censored request", 6*time.Second, func() bool { return s.ordering.votes.decidedAt[victim.Request().Digest] > 0 })
-	})
-}
-
-// stuff hands a server requests of one key that no other gets, until it refuses even the smallest.
-func (s stage) stuff(cheat client, m identity.Member) {
-	for size := 8 << 10; size >= 8; size /= 4 {
-		refused := false
-		for ; !refused; s.runFor(3 * ms) {
-			request := cheat.entry(strings.Repeat("x", size)).Request()
-			s.servers[m].orderer.submit(request, func(reply *pb.Reply) { refused = refused || reply.GetRefusal() != nil })
-		}
-	}
-}
-
-var smallRoom = order.Room{PerKey: 32 << 10, InAll: 128 << 10}
-
-func TestAClientCannotDeposeACorrectLeader(t *testing.T) {
-	staged(t, func(s stage) {
-		s.ordering.room = smallRoom
-		s.begin()
-		s.stuff(s.client, 0)
-		s.give(strings.Repeat("b", 4096), 1, 2, 3)
-		s.reach(2, 0, 1, 2, 3)
-		// The same under load, for longer than a leader is given.
-		s.keepBusy(5 * time.Second)
-		for range 10 {
-			s.give("bait", 1, 2, 3)
-			s.runFor(500 * ms)
-		}
-		for b := range s.ordering.votes.cast {
-			s.expect(b.round == 0, "a correct, timely leader was deposed at height %d", b.height)
-		}
-	})
-}
-
-func TestNoGroupOfKeysShutsOthersOut(t *testing.T) {
-	for _, keys := range []int{4, 20} {
-		t.Run(fmt.Sprint(keys), func(t *testing.T) {
-			staged(t, func(s stage) {
-				s.ordering.room = smallRoom
-				s.begin()
-				for range keys {
-					cheat := s.user()
-					for m := range s.committee.All().Members() {
-						s.stuff(cheat, m)
-					}
-				}
-				s.give(strings.Repeat("h", 5000), 0, 1, 2, 3)
-				s.until("an honest append", tickTime, func() bool { return s.servers[1].orderer.height() == 2 })
-			})
-		})
-	}
-}
-
-func TestEveryCallerGetsAnAnswer(t *testing.T) {
-	staged(t, func(s stage) {
-		s.ordering.room = smallRoom
-		s.begin()
-		unanswered := 0
-		for range 200 { // Some are refused at once, some pushed out, and the rest expire.
-			unanswered++
-			s.servers[1].orderer.submit(s.user().entry(strings.Repeat("x", 1000)).Request(), func(reply *pb.Reply) {
-				if reply.GetAccepted() == nil {
-					unanswered--
-				}
-			})
-		}
-		s.until("the answers", 35*time.Second, func() bool { return unanswered == 0 })
 	})
 }
 

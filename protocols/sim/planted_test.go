@@ -92,8 +92,8 @@ var plants = map[string]plant{
 		"TestRandomOrdering", "has no request",
 	},
 	"a request proposed again": {
-		"../internal/order/host.go", "!slices.ContainsFunc(v.requests, h.applied)", "!slices.Contains(v.requests, nil)",
-		"TestRandomOrdering", "repeats a request",
+		"../internal/order/host.go", "!slices.ContainsFunc(v.requests, m.applied)", "!slices.Contains(v.requests, nil)",
+		"TestALyingLeaderCannotFillDisks", "repeats a request",
 	},
 	"a censor that keeps its turn": {
 		"../internal/order/overdue.go", "w.ignored++", "w.ignored = 0",
@@ -102,6 +102,14 @@ var plants = map[string]plant{
 	"a leader with no room for what it is judged by": {
 		"../internal/order/host.go", "h.takeOverdue(s)", "",
 		"TestAClientCannotDeposeACorrectLeader", "deposed",
+	},
+	"a ready request that loses its place": {
+		"../internal/order/pool.go", "case age > requestLife && e.isReady:", "case false:",
+		"TestALeaderAndAClientCannotKeepARequestFromBeingWatched", "the victim",
+	},
+	"a needless answer that leaves its pull open": {
+		"../internal/order/follower.go", "if answered && p.asked <= m.chain.height {", "if answered && m.follower.catchingUp {",
+		"TestALiarCannotKeepAServerFromFetching", "behind",
 	},
 	"a commit in SmartBFT's log ignored": {
 		"../internal/order/upgrade.go", "s.LockedRound = 0", "",

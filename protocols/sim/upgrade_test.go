@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -18,11 +17,13 @@ import (
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
-// oldProposal returns a proposal as SmartBFT would have made it in a view, with the commits of three servers.
+// oldProposal returns a proposal as SmartBFT would have made it in a view, with the commits of three
+// servers. Its metadata has a field that only a lying leader would add, and that SmartBFT passed over.
 func (s stage) oldProposal(height, view uint64, requests ...protocols.VerifiedRequest) *pb.Decision {
 	d := new(pb.Decision)
 	d.Metadata = protowire.AppendVarint(protowire.AppendTag(nil, 1, protowire.VarintType), view)
 	d.Metadata = protowire.AppendVarint(protowire.AppendTag(d.Metadata, 2, protowire.VarintType), height)
+	d.Metadata = protowire.AppendBytes(protowire.AppendTag(d.Metadata, 17, protowire.BytesType), []byte("ignored"))
 	var header pb.Admissions
 	for _, request := range requests {
 		r := request.Request()
@@ -152,54 +153,34 @@ func TestARivalCertificateIsReportedAndALiarsWordIsNot(t *testing.T) {
 	})
 }
 
-// A leader has a client's admitted request to play with, and tries each way of wasting disk.
-func TestALyingLeaderCannotFillDisks(t *testing.T) {
+func TestAnEmptyValueThatAQuorumCommittedToIsDecided(t *testing.T) {
 	staged(t, func(s stage) {
-		var applied *votingpb.Proposal
-		s.ordering.rule = func(p packet) fate {
-			if p.GetProposal() != nil {
-				applied = p.GetProposal()
-			}
-			return pass
+		s.ordering.votes.mayBeEmpty = true
+		empty := s.oldProposal(1, 0)
+		s.servers[1].orderer.committed = empty
+		s.servers[2].orderer.committed = empty
+		s.start()
+		s.servers[3].crash()
+		s.end()
+	})
+}
+
+// Without its check, the retry would be applied as SmartBFT would have applied it: again.
+func TestALiarCannotUndoARetryWithAValueInSmartBFTsForm(t *testing.T) {
+	staged(t, func(s stage) {
+		attempt := func(retry protocols.Retry) protocols.VerifiedRequest {
+			header := protocols.Header{Kind: protocols.KindOrder, Name: orderedLedger.Name, Retry: retry}
+			request, _ := protocols.SignRequest(s.key, s.committee.ID(), header, bytesOf([]string{"once"}))
+			return request
 		}
-		s.begin()
-		leader := s.puppet(0).orderer
-		old, _ := order.ParseValue(s.committee, applied.GetValue())
-		replayed, _ := old.Admitted(s.committee)
-		history, _ := leader.disk.Get(binary.BigEndian.AppendUint64([]byte("\x00history"), 1))
-		metadata := order.Metadata{Height: 2, History: protocols.Digest(history)}
-		junk := &pb.Admissions{Admissions: []*pb.Admission{order.SignAdmission(s.committee, leader.key, make([]protocols.Digest, 256))}}
-		with := func(d *pb.Decision, more []byte) *votingpb.Value {
-			return &votingpb.Value{Header: slices.Concat(d.GetHeader(), more), Payload: d.GetPayload(), Metadata: order.NewValue(metadata, nil).Proto().GetMetadata()}
-		}
-		entry := s.entry("P")
-		fresh, empty := s.oldProposal(2, 0, entry), s.oldProposal(2, 0)
-		tries := []*votingpb.Value{
-			with(empty, nil),
-			with(empty, pb.Marshal(junk)),
-			{Header: pb.Marshal(junk), Metadata: empty.GetMetadata()}, // As SmartBFT's, after their time.
-			order.NewValue(metadata, replayed).Proto(),
-			with(s.oldProposal(2, 0, entry, entry), nil),
-			with(fresh, pb.Marshal(junk)),
-			with(fresh, protowire.AppendBytes(protowire.AppendTag(nil, 9, protowire.BytesType), []byte(strings.Repeat("x", 1000)))),
-			with(fresh, nil), // Only this one is good.
-		}
-		var before []*table
-		for _, server := range s.servers {
-			before = append(before, server.orderer.disk.synced.clone())
-		}
-		for i, value := range tries {
-			for _, server := range s.servers[1:] { // Each try finds them as they were.
-				server.crash()
-				server.orderer.disk = newDisk(before[server.id].clone())
-				server.start()
-			}
-			clear(s.ordering.votes.cast)
-			frame := &votingpb.Frame{Of: &votingpb.Frame_Proposal{Proposal: &votingpb.Proposal{Value: value}}}
-			leader.transmit([]order.Frame{{To: group(1, 2, 3), Data: pb.Marshal(frame)}})
-			s.runFor(3 * tickTime)
-			decided := s.servers[1].orderer.height() == 2
-			s.expect(decided == (i == len(tries)-1), "validity: value %d was decided: %v", i, decided)
-		}
+		s.puppet(0)
+		s.start()
+		s.teach(1, s.oldProposal(1, 0, attempt(protocols.RetryUnsaid)))
+		s.reach(1, 1, 2, 3)
+		d := s.oldProposal(2, 0, attempt(protocols.RetryResumable))
+		s.lead(&votingpb.Value{Header: d.GetHeader(), Payload: d.GetPayload(), Metadata: d.GetMetadata()})
+		s.appendOrdered(attempt(protocols.RetryResumable))
+		s.runFor(tickTime)
+		s.end("once")
 	})
 }

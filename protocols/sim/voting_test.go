@@ -17,7 +17,8 @@ import (
 // votingHistory is all that correct servers have voted and decided. The checks on it use none of the
 // production code's counting, and take every faulty server to have signed everything.
 type votingHistory struct {
-	cast map[ballot]map[identity.Member]protocols.Digest
+	cast     map[ballot]map[identity.Member]protocols.Digest
+	proposed map[ballot]protocols.Digest
 	// locks has each server's last precommit for a value, at each height.
 	locks map[seat]lock
 	// certifiable has the value, at each height, for which a certificate could be put together.
@@ -27,8 +28,8 @@ type votingHistory struct {
 	decidedAt map[protocols.Digest]uint64
 	// allowed has the requests that some correct server has let in.
 	allowed map[protocols.Digest]*protocols.Request
-	// mayFork is set by scenarios that begin with a fork.
-	mayFork bool
+	// These are set by scenarios that begin with what SmartBFT allowed.
+	mayFork, mayBeEmpty bool
 }
 
 // A ballot is one occasion to vote.
@@ -51,6 +52,7 @@ type lock struct {
 func newVotingHistory() votingHistory {
 	return votingHistory{
 		cast:        map[ballot]map[identity.Member]protocols.Digest{},
+		proposed:    map[ballot]protocols.Digest{},
 		locks:       map[seat]lock{},
 		certifiable: map[uint64]protocols.Digest{},
 		decided:     map[uint64]string{},
@@ -70,11 +72,23 @@ func (c *cluster) couldWin(b ballot, digest protocols.Digest) bool {
 	return 2*votes > c.committee.N()+c.committee.F()
 }
 
-func (o *orderer) checkVote(f order.Frame) {
-	vote := frameIn(f).GetVote().GetVote()
-	if vote == nil {
-		return
+// checkFrame sees each frame of a correct server's, once the server could send it.
+func (o *orderer) checkFrame(f order.Frame) {
+	o.expect(len(f.Data) <= order.MaxFrame, "server %d sent a frame of %d bytes", o.id, len(f.Data))
+	frame := frameIn(f)
+	if vote := frame.GetVote().GetVote(); vote != nil {
+		o.checkVote(vote)
 	}
+	if p := frame.GetProposal(); p != nil {
+		value, _ := order.ParseValue(o.committee, p.GetValue())
+		b := ballot{height: uint64(value.Height), round: p.GetRound()}
+		before, proposed := o.ordering.votes.proposed[b]
+		o.expect(!proposed || before == value.Digest(), "one vote: there are two proposals for %+v", b)
+		o.ordering.votes.proposed[b] = value.Digest()
+	}
+}
+
+func (o *orderer) checkVote(vote *votingpb.Vote) {
 	h := &o.ordering.votes
 	b := ballot{vote.GetHeight(), vote.GetRound(), vote.GetPrecommit()}
 	digest := protocols.Digest(vote.GetDigest())
@@ -149,7 +163,7 @@ func (o *orderer) checkDecision(height uint64) {
 	if d.GetPrecommits() == nil {
 		return
 	}
-	o.expect(len(d.GetPayload()) > 0, "validity: height %d has no request", height)
+	o.expect(len(d.GetPayload()) > 0 || h.mayBeEmpty, "validity: height %d has no request", height)
 	for digest := range slices.Chunk(d.GetPayload(), protocols.DigestSize) {
 		r := h.allowed[protocols.Digest(digest)]
 		o.expect(r != nil, "validity: height %d has a request that no correct server allowed", height)

@@ -46,7 +46,8 @@ func SignAdmission(committee *identity.Committee, key *identity.Key, requests []
 func verifyAdmission(committee *identity.Committee, m *pb.Admission) (*admission, error) {
 	requests, err := protocols.SplitHashes[protocols.Digest](m.GetRequests(), maxAdmitted)
 	isMember := int64(m.GetMember()) < int64(committee.N())
-	if err != nil || len(requests) == 0 || !isMember || len(m.GetSignature()) != identity.SignatureSize || pb.HasUnknown(m) {
+	isSigned := len(m.GetSignature()) == identity.SignatureSize
+	if err != nil || len(requests) == 0 || !isMember || !isSigned || pb.HasUnknown(m) {
 		return nil, errors.New("an admission is malformed")
 	}
 	a := newAdmission(m, requests)

@@ -19,8 +19,19 @@ type decision struct {
 	commits    []*pb.CommitSignature
 }
 
+// valueFields is what the messages for a decision have in common.
+type valueFields interface {
+	GetHeader() []byte
+	GetPayload() []byte
+	GetMetadata() []byte
+}
+
+func valueIn(m valueFields) *votingpb.Value {
+	return &votingpb.Value{Header: m.GetHeader(), Payload: m.GetPayload(), Metadata: m.GetMetadata()}
+}
+
 func verifyDecision(committee *identity.Committee, m *votingpb.Decision) (decision, error) {
-	value, err := ParseValue(committee, &votingpb.Value{Header: m.GetHeader(), Payload: m.GetPayload(), Metadata: m.GetMetadata()})
+	value, err := ParseValue(committee, valueIn(m))
 	if err != nil {
 		return decision{}, err
 	}
@@ -32,7 +43,9 @@ func verifyDecision(committee *identity.Committee, m *votingpb.Decision) (decisi
 	return decision{Value: value, precommits: precommits.Proto()}, err
 }
 
-func verifyQuorumFor(committee *identity.Committee, step tendermint.Step, m *votingpb.Quorum, v *Value) (*tendermint.Quorum, error) {
+func verifyQuorumFor(
+	committee *identity.Committee, step tendermint.Step, m *votingpb.Quorum, v *Value,
+) (*tendermint.Quorum, error) {
 	quorum, err := tendermint.VerifyQuorum(committee, step, m)
 	if err != nil {
 		return nil, err
@@ -47,18 +60,24 @@ func verifyQuorumFor(committee *identity.Committee, step tendermint.Step, m *vot
 const maxCommitMessage = protocols.DigestSize + 256
 
 // verifyCommits returns the commits with nothing but what is signed, since they are stored.
-func verifyCommits(committee *identity.Committee, v *Value, commits []*pb.CommitSignature) (verified []*pb.CommitSignature, _ error) {
+func verifyCommits(committee *identity.Committee, v *Value, all []*pb.CommitSignature) ([]*pb.CommitSignature, error) {
 	var signers identity.MemberSet
-	for _, c := range commits {
-		signer := identity.Member(c.GetSigner() - 1) // SmartBFT counts from 1.
-		wellFormed := c.GetSigner() >= 1 && c.GetSigner() <= uint64(committee.N()) && !signers.Has(signer) &&
-			len(c.GetValue()) == identity.SignatureSize &&
-			len(c.GetMessage()) <= maxCommitMessage && bytes.HasPrefix(c.GetMessage(), v.digest[:])
-		if !wellFormed || !committee.Key(signer).Verify(identity.PurposeCommit, committee.ID(), c.GetMessage(), identity.Signature(c.GetValue())) {
-			return nil, errors.New("a decision has a bad signature")
+	var verified []*pb.CommitSignature
+	for _, c := range all {
+		number, signature, message := c.GetSigner(), c.GetValue(), c.GetMessage()
+		signer := identity.Member(number - 1) // SmartBFT counts from 1.
+		if number < 1 || number > uint64(committee.N()) || len(signature) != identity.SignatureSize {
+			return nil, errors.New("a commit is malformed")
+		}
+		if signers.Has(signer) || len(message) > maxCommitMessage || !bytes.HasPrefix(message, v.digest[:]) {
+			return nil, errors.New("a commit is repeated, or is for another value")
+		}
+		key := committee.Key(signer)
+		if !key.Verify(identity.PurposeCommit, committee.ID(), message, identity.Signature(signature)) {
+			return nil, errors.New("a commit's signature is wrong")
 		}
 		signers = signers.With(signer)
-		verified = append(verified, &pb.CommitSignature{Signer: c.GetSigner(), Value: c.GetValue(), Message: c.GetMessage()})
+		verified = append(verified, &pb.CommitSignature{Signer: number, Value: signature, Message: message})
 	}
 	if signers.Len() < committee.Quorum() || !v.smartBFT {
 		return nil, errors.New("a decision has too few signatures")

@@ -25,8 +25,8 @@ type follower struct {
 type source struct {
 	// spent is how long its answers have taken since this server was last in step.
 	spent protocols.Tick
-	// asked says that a pull is open. It has been for waited, and is lost at timeout.
-	asked           bool
+	// asked is the height of the open pull, or 0. That has been open for waited, and is lost at timeout.
+	asked           tendermint.Height
 	waited, timeout protocols.Tick
 }
 
@@ -70,11 +70,11 @@ func (m *Machine) tickFollower() {
 		switch {
 		case inStep:
 			p.source = source{}
-		case p.asked && p.waited < p.timeout:
+		case p.asked > 0 && p.waited < p.timeout:
 			p.waited++
 			p.spent++
-		case p.asked:
-			p.asked = false
+		case p.asked > 0:
+			p.asked = 0
 			p.timeout = min(2*p.timeout, maxPullTimeout)
 			p.stored = 0 // Until it reports again, which one that has stopped never will.
 		}
@@ -91,7 +91,7 @@ func (m *Machine) pull() {
 	var best *peer
 	var bestMember identity.Member
 	for member := range ahead.Members() {
-		if p := &m.peers[member]; !p.asked && (best == nil || p.spent < best.spent) {
+		if p := &m.peers[member]; p.asked == 0 && (best == nil || p.spent < best.spent) {
 			best, bestMember = p, member
 		}
 	}
@@ -99,17 +99,18 @@ func (m *Machine) pull() {
 		return
 	}
 	for member := range ahead.Members() {
-		if p := &m.peers[member]; p.asked && p.spent <= best.spent+pullGrace {
+		if p := &m.peers[member]; p.asked > 0 && p.spent <= best.spent+pullGrace {
 			return
 		}
 	}
-	best.asked = true
+	best.asked = m.chain.height + 1
 	best.waited = 0
 	best.timeout = max(best.timeout, minPullTimeout)
 	best.spent++
-	first := uint64(m.chain.height + 1)
+	first := uint64(best.asked)
 	if best.smartBFT {
-		m.out.Frames = append(m.out.Frames, Frame{bestMember.Set(), SmartBFT, pb.Marshal(&pb.Relay{Of: &pb.Relay_Pull{Pull: first}})})
+		relay := &pb.Relay{Of: &pb.Relay_Pull{Pull: first}}
+		m.out.Frames = append(m.out.Frames, Frame{bestMember.Set(), SmartBFT, pb.Marshal(relay)})
 		return
 	}
 	m.send(bestMember.Set(), Bulk, &votingpb.Frame{Of: &votingpb.Frame_Pull{Pull: first}})
@@ -121,20 +122,21 @@ func (m *Machine) worthPulling(from *peer) bool {
 		m.vouchedHeight() > m.chain.height+farBehind
 }
 
-// onDecisions takes an answer, however late. One with nothing new leaves its pull open until that is
-// lost, or a liar would be asked in a tight loop.
+// onDecisions takes an answer, however late. It ends the open pull if it has that height, even if
+// votes have brought it meanwhile. Any other leaves the pull open until it is lost, or a liar would be
+// asked in a tight loop.
 func (m *Machine) onDecisions(from identity.Member, decisions []decision) {
-	before := m.chain.height
 	for _, d := range decisions {
-		m.decide(d)
+		if m.decide(d) {
+			m.follower.catchingUp = true
+		}
 	}
-	if m.chain.height == before {
-		return
-	}
-	m.follower.catchingUp = true
 	p := &m.peers[from]
-	p.asked = false
-	p.timeout = min(2*p.waited, maxPullTimeout)
+	answered := slices.ContainsFunc(decisions, func(d decision) bool { return d.Height == p.asked })
+	if answered && p.asked <= m.chain.height {
+		p.asked = 0
+		p.timeout = min(2*p.waited, maxPullTimeout)
+	}
 }
 
 // serve answers a member's pull.
@@ -145,7 +147,8 @@ func (m *Machine) serve(member identity.Member) {
 	}
 	answer := new(votingpb.Decisions)
 	bytes := 0
-	for height := p.wants; height <= m.chain.height && bytes < pulledBytes && len(answer.Decisions) < maxPulled; height++ {
+	last := min(m.chain.height, p.wants+maxPulled-1)
+	for height := p.wants; height <= last && bytes < pulledBytes; height++ {
 		d := m.chain.decisionAt(height)
 		answer.Decisions = append(answer.Decisions, d)
 		bytes += proto.Size(d)

@@ -39,9 +39,9 @@ func TestGoldenValuesVotesAndHistory(t *testing.T) {
 		{"request", r.Digest[:], "56bec753bf6f18be549dc3baa6532a0945683ccb1796dae592ab33d68d3d4eb7"},
 		{"attempt", attemptKey[:], "74ef5ca289e954f4bb5224e7332fec2c5cef64baac6e2e497d"},
 		{"history", history[:], "b2058b60cfb3ddac0aeb70a3e71520c0fe7efdc07e76ffa1e859cda61c871f2c"},
-		{"value", value.digest[:], "047cbd3568936c85e072947271ecee9c19b4711b4d2614bb8310c6d4fc66b628"},
-		{"prevote", voteHash(tendermint.Prevote), "0c6eacf54819a8b04b2b1c3c9de35e6f039fcc4f6a11d083b270bf3495a1c133"},
-		{"precommit", voteHash(tendermint.Precommit), "661027bff19aeaef839e1826303a41d23419616c0b5999c331cf1ee0468b98f5"},
+		{"value", value.digest[:], "93e671d6f758e86e39c9ead3ddb69f538b2df3f44296cfcc091eeb98977a9a76"},
+		{"prevote", voteHash(tendermint.Prevote), "5e3e0c7c12452cdc27c90b2c744c6a8f90a03ca068f8406a8e30b8d4e1dcccc0"},
+		{"precommit", voteHash(tendermint.Precommit), "0705738ff7e5c1f9f69c0c57b60a5cf0b88e9067a6abacb38bbb0d641a8613d4"},
 	} {
 		if got := hex.EncodeToString(c.got); got != c.want {
 			t.Errorf("%s = %s, want %s", c.name, got, c.want)

@@ -72,7 +72,8 @@ func (m *Machine) diagnose() (problem string, ready bool) {
 	case m.forked():
 		return "its ordered ledgers differ from those of f+1 other servers, so it has stopped ordering", false
 	case heard.Len() < quorum:
-		return fmt.Sprintf("it hears of ordered ledgers from %d servers, itself included, and a quorum is %d", heard.Len(), quorum), false
+		const format = "it hears of ordered ledgers from %d servers, itself included, and a quorum is %d"
+		return fmt.Sprintf(format, heard.Len(), quorum), false
 	case late || m.vouchedHeight() > m.chain.height+maxPulled:
 		return "its ordered ledgers are behind the others'", false
 	case stalled && upgraded.Len() < quorum:

@@ -34,10 +34,13 @@ func (h host) GetValue() (*Value, bool) {
 // could fill disks by proposing it again and again.
 func (h host) Valid(v *Value, proposer identity.Member) bool {
 	if v.smartBFT {
-		return h.chain.afterSmartBFT && v.check(h.committee) == nil
+		return h.validAfterSmartBFT(v)
 	}
-	return v.Proposer == proposer && h.chain.follows(v) && v.check(h.committee) == nil &&
-		!slices.ContainsFunc(v.requests, h.applied)
+	return v.Proposer == proposer && h.chain.follows(v) && h.onlyNewRequests(v)
+}
+
+func (m *Machine) onlyNewRequests(v *Value) bool {
+	return v.check(m.committee) == nil && !slices.ContainsFunc(v.requests, m.applied)
 }
 
 func (h host) Waiting() bool   { return len(h.watched()) > 0 }

@@ -17,6 +17,9 @@ const (
 	// maxPulled and pulledBytes end an answer to a pull.
 	maxPulled   = 256
 	pulledBytes = 1 << 20
+
+	// MaxFrame is the largest frame: an answer to a pull that was nearly full before its last decision.
+	MaxFrame = 4 << 20
 )
 
 // Room bounds the requests that wait to be ordered. Each counts for its [protocols.Request.Cost].

@@ -108,7 +108,9 @@ func New(c Config) (*Machine, error) {
 	state, hasVoted := m.loadVoting()
 	m.saved = state
 	if !hasVoted && c.Committed != nil {
-		m.bind(c.Committed, &state)
+		if err := m.bind(c.Committed, &state); err != nil {
+			return nil, err
+		}
 	}
 	if err := m.chain.err(); err != nil {
 		return nil, err
@@ -124,7 +126,7 @@ func New(c Config) (*Machine, error) {
 func (m *Machine) Submit(r *protocols.Request) *protocols.Outcome {
 	switch {
 	case r.Kind != protocols.KindOrder:
-		return &protocols.Outcome{Refusal: protocols.Refuse(protocols.Invalid, "the request is not for an ordered ledger")}
+		return &protocols.Outcome{Refusal: protocols.Refuse(protocols.Invalid, "that is not for an ordered ledger")}
 	case m.forked():
 		return &protocols.Outcome{Refusal: protocols.Refuse(protocols.NotYet, m.Health().Problem)}
 	case m.pool.holds(r.Digest):
@@ -178,7 +180,7 @@ func (m *Machine) onVoting(from identity.Member, message *Message) {
 // bring about anyway.
 func (m *Machine) Connected(member identity.Member) {
 	p := &m.peers[member]
-	p.asked = false // The answer, if any, was lost with the old connection.
+	p.asked = 0 // The answer, if any, was lost with the old connection.
 	m.sendReport(member)
 	m.voting.Connected(member)
 	if m.overdue.watch.firstSent > 0 {
@@ -221,9 +223,9 @@ func (m *Machine) Flush() (Output, error) {
 	}
 	m.saveVoting()
 	out := m.out
-	out.Settled = append(out.Settled, m.pool.dropped...)
+	out.Settled = append(out.Settled, m.pool.refused...)
 	m.out = Output{}
-	m.pool.dropped = nil
+	m.pool.refused = nil
 	return out, m.chain.err()
 }
 

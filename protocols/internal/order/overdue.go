@@ -86,7 +86,8 @@ func (m *Machine) sendWatched(to identity.MemberSet) {
 }
 
 func (m *Machine) onOverdue(from identity.Member, requests []Admitted) {
-	m.overdue.groups[from] = slices.DeleteFunc(slices.Clone(requests), func(r Admitted) bool { return m.applied(r.Request) })
+	applied := func(r Admitted) bool { return m.applied(r.Request) }
+	m.overdue.groups[from] = slices.DeleteFunc(slices.Clone(requests), applied)
 }
 
 // takeOverdue begins a value with the groups. Each comes first once in n heights, and then fits

@@ -21,8 +21,8 @@ type pool struct {
 	// used is the cost of all the requests, and usedBy splits that.
 	used   int
 	usedBy map[account]int
-	// dropped has the answers for requests that left unordered, until the machine takes them.
-	dropped []Settlement
+	// refused has the answers for callers that must send again, until the machine takes them.
+	refused []Settlement
 }
 
 // An entry has no request while only admissions have named it.
@@ -161,8 +161,12 @@ func (p *pool) remove(request protocols.Digest) bool {
 
 // drop removes a request that is not ordered, and tells its callers.
 func (p *pool) drop(e *entry, refusal *protocols.Refusal) {
-	p.dropped = append(p.dropped, Settlement{e.Request.Digest, protocols.Outcome{Refusal: refusal}})
+	p.answer(e, refusal)
 	p.remove(e.Request.Digest)
+}
+
+func (p *pool) answer(e *entry, refusal *protocols.Refusal) {
+	p.refused = append(p.refused, Settlement{e.Request.Digest, protocols.Outcome{Refusal: refusal}})
 }
 
 func (p *pool) sweep() {
@@ -170,13 +174,17 @@ func (p *pool) sweep() {
 	p.ready = slices.DeleteFunc(p.ready, func(e *entry) bool { return e.gone })
 }
 
-// expire drops what has waited too long. It returns the requests to admit again, as their first
-// admissions may have been lost on the way.
+// expire answers the callers that have waited too long. It returns the requests to admit again, as
+// their first admissions may have been lost on the way.
 func (p *pool) expire(now protocols.Tick) (readmit []protocols.Digest) {
 	p.sweep()
 	for _, queue := range [][]*entry{p.unready, p.ready} {
 		for _, e := range queue {
 			switch age := now - e.arrived; {
+			case age > requestLife && e.isReady:
+				// It keeps its place, or a leader could keep it from ever being among the watched.
+				p.answer(e, notOrdered)
+				e.arrived = now
 			case age > requestLife:
 				p.drop(e, notOrdered)
 			case !e.isReady && now >= e.readmitAt:

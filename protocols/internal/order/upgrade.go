@@ -1,12 +1,13 @@
 package order
 
 import (
+	"fmt"
+	"slices"
 	"sort"
 
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/internal/state"
 	"github.com/bdso-project/bdso/protocols/internal/tendermint"
-	"github.com/bdso-project/bdso/protocols/internal/votingpb"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
@@ -20,7 +21,8 @@ func Upgrade(storage protocols.Writer, commit func() error) error {
 	s := state.New(storage)
 	a := &archive{storage: storage, view: &s.View}
 	last := a.storedHeight()
-	done := tendermint.Height(sort.Search(int(last), func(i int) bool { return !a.hasHistory(tendermint.Height(i + 1)) }))
+	nextIsToDo := func(height int) bool { return !a.hasHistory(tendermint.Height(height + 1)) }
+	done := tendermint.Height(sort.Search(int(last), nextIsToDo))
 	history := a.historyAt(done)
 	written := 0
 	for height := done + 1; height <= last; height++ {
@@ -52,14 +54,38 @@ func Upgrade(storage protocols.Writer, commit func() error) error {
 //
 // If that is for the next height, some server may have decided it, so this one locks on it as if in
 // round 0. Any polka for another value lifts that lock, and rightly: it shows that no quorum committed.
-func (m *Machine) bind(committed *pb.Decision, s *tendermint.State[*Value]) {
-	encoded := &votingpb.Value{Header: committed.GetHeader(), Payload: committed.GetPayload(), Metadata: committed.GetMetadata()}
-	value, err := ParseValue(m.committee, encoded)
-	if err != nil || value.Height != s.Height {
-		return
+func (m *Machine) bind(committed *pb.Decision, s *tendermint.State[*Value]) error {
+	value, err := ParseValue(m.committee, valueIn(committed))
+	if err != nil {
+		return fmt.Errorf("the last commit in SmartBFT's log cannot be read: %w", err)
 	}
-	m.bound = value
-	m.chain.writer.Set([]byte(boundKey), pb.Marshal(encoded))
-	s.Locked = value.digest
-	s.LockedRound = 0
+	if value.Height == s.Height {
+		m.bound = value
+		m.chain.writer.Set([]byte(boundKey), pb.Marshal(value.encoded))
+		s.Locked = value.digest
+		s.LockedRound = 0
+	}
+	return nil
+}
+
+// validAfterSmartBFT judges a value in SmartBFT's form, which one height may need: the proposer may be bound to it.
+//
+// SmartBFT asked less of a value, so any will do that a correct server is known to be bound to. Any other
+// may be a liar's invention, and must meet today's rules. That includes having no request that could be
+// resumed, since in this form it would not be.
+func (m *Machine) validAfterSmartBFT(v *Value) bool {
+	if !m.chain.afterSmartBFT {
+		return false
+	}
+	bound := 0
+	for member := range m.others.Members() {
+		if m.peers[member].bound == v.digest {
+			bound++
+		}
+	}
+	if bound >= m.committee.OneCorrect() || m.bound != nil && m.bound.digest == v.digest {
+		return true
+	}
+	resumable := func(r *protocols.Request) bool { return r.Retry == protocols.RetryResumable }
+	return m.onlyNewRequests(v) && !slices.ContainsFunc(v.requests, resumable)
 }

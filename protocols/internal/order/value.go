@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"math"
+	"slices"
 
 	"google.golang.org/protobuf/encoding/protowire"
 
@@ -21,7 +22,7 @@ type Value struct {
 	Metadata
 	encoded *votingpb.Value
 	digest  protocols.Digest
-	// smartBFT marks a value that SmartBFT made. Of its metadata, only the height is known.
+	// smartBFT marks a value in SmartBFT's form. Of its metadata, only the height is known.
 	smartBFT bool
 
 	// requests is nil until the payload has been split, and checked is set once the admissions have been.
@@ -39,8 +40,12 @@ type Metadata struct {
 	History protocols.Digest
 }
 
+// metadataMark begins any metadata that is not in SmartBFT's form.
+var metadataMark = []byte{0}
+
 func (m Metadata) encode() []byte {
-	return pb.Marshal(&votingpb.Metadata{Height: uint64(m.Height), Proposer: uint32(m.Proposer), History: m.History[:]})
+	fields := &votingpb.Metadata{Height: uint64(m.Height), Proposer: uint32(m.Proposer), History: m.History[:]}
+	return slices.Concat(metadataMark, pb.Marshal(fields))
 }
 
 // Digest is part of [tendermint.Value].
@@ -94,18 +99,23 @@ func encodeRequests(requests []Admitted) *votingpb.Value {
 
 // ParseValue reads a value's metadata and works out its digest. The rest is read when it is needed.
 func ParseValue(committee *identity.Committee, m *votingpb.Value) (*Value, error) {
-	var metadata votingpb.Metadata
-	if len(m.GetHeader())+len(m.GetPayload()) > maxValueBytes || len(m.GetMetadata()) > maxMetadata || pb.HasUnknown(m) {
+	tooLarge := len(m.GetHeader())+len(m.GetPayload()) > maxValueBytes || len(m.GetMetadata()) > maxMetadata
+	if tooLarge || pb.HasUnknown(m) {
 		return nil, errors.New("a value is too large")
 	}
-	if err := pb.Unmarshal(m.GetMetadata(), &metadata, maxMetadata); err != nil {
+	fields, marked := bytes.CutPrefix(m.GetMetadata(), metadataMark)
+	v := &Value{encoded: m, digest: digestOf(m), smartBFT: !marked}
+	if v.smartBFT {
+		var metadata votingpb.SmartBFTMetadata
+		err := pb.Unmarshal(fields, &metadata, maxMetadata)
+		v.Height = tendermint.Height(metadata.GetHeight())
+		return v, err
+	}
+	var metadata votingpb.Metadata
+	if err := pb.Unmarshal(fields, &metadata, maxMetadata); err != nil {
 		return nil, err
 	}
-	v := &Value{encoded: m, digest: digestOf(m), smartBFT: len(metadata.GetHistory()) == 0}
 	v.Height = tendermint.Height(metadata.GetHeight())
-	if v.smartBFT {
-		return v, nil
-	}
 	v.Proposer = identity.Member(metadata.GetProposer())
 	copy(v.History[:], metadata.GetHistory())
 	if !committee.All().Has(v.Proposer) || !bytes.Equal(v.encode(), m.GetMetadata()) {
@@ -145,11 +155,12 @@ func (v *Value) Requests() ([]*protocols.Request, error) {
 	return requests, nil
 }
 
+var errPadded = errors.New("a value is empty or padded")
+
 // Admitted checks all of a value that does not depend on the ledgers, and returns its requests.
 //
-// Every server keeps a decided value for good, so a leader must not be able to pad one. It has
-// some request, none twice, and no more admissions than its requests can use. SmartBFT's values
-// were not held to that.
+// Every server keeps a decided value for good, so a leader gets little room to pad one. It has some
+// request, none twice, and at most f+1 admissions for each: all different, and each naming one.
 func (v *Value) Admitted(committee *identity.Committee) ([]Admitted, error) {
 	requests, err := v.Requests()
 	if err != nil {
@@ -169,19 +180,26 @@ func (v *Value) Admitted(committee *identity.Committee) ([]Admitted, error) {
 	padded := len(requests) == 0 || len(byDigest) < len(requests) ||
 		len(header.GetAdmissions()) > len(requests)*committee.OneCorrect() ||
 		!bytes.Equal(shortest, v.encoded.GetHeader())
-	if padded && !v.smartBFT {
-		return nil, errors.New("a value is empty or padded")
+	if padded {
+		return nil, errPadded
 	}
+	seen := map[admissionID]bool{}
 	for _, m := range header.GetAdmissions() {
 		a, err := verifyAdmission(committee, m)
 		if err != nil {
 			return nil, err
 		}
+		relevant := false
 		for _, digest := range a.requests {
 			if r := byDigest[digest]; r != nil {
 				r.add(committee, a)
+				relevant = true
 			}
 		}
+		if !relevant || seen[a.admissionID] {
+			return nil, errPadded
+		}
+		seen[a.admissionID] = true
 	}
 	for _, r := range byDigest {
 		if !r.complete(committee) {

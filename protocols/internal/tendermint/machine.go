@@ -44,8 +44,8 @@ type Host[V Value] interface {
 	Proposer(Round) identity.Member
 	// GetValue returns a value to propose, if there is one yet.
 	GetValue() (V, bool)
-	// Valid judges a value that a member proposes afresh. It must give the same answer on every
-	// correct server.
+	// Valid judges a value that a member proposes afresh. Progress needs every correct server to
+	// accept what a correct proposer's GetValue returns.
 	Valid(value V, proposer identity.Member) bool
 	// Waiting reports whether something waits to be decided. The host must see to it that what waits
 	// here comes to wait at every correct server.

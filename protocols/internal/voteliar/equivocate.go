@@ -42,5 +42,5 @@ func (e *equivocator) Hear(from identity.Member, data []byte) []order.Frame {
 	if e.rng.IntN(4) == 0 { // Some peers are left short of a quorum.
 		v.Digest = tendermint.Nil
 	}
-	return e.back(from.Set(), v.Height, v.Round, v.Digest)
+	return e.back(from.Set(), v)
 }

@@ -1,14 +1,15 @@
 package voteliar
 
 import (
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/internal/order"
 	"github.com/bdso-project/bdso/protocols/internal/tendermint"
 	"github.com/bdso-project/bdso/protocols/internal/votingpb"
 )
 
-// A flooder votes in far-future rounds and heights, admits requests that do not exist, and asks for
-// the whole history again and again.
+// A flooder votes in far-future rounds and heights, admits requests that do not exist, calls all that
+// is proposed overdue, and asks for the whole history again and again.
 type flooder struct {
 	*honest
 	// stored is how far its server has come, so that its junk is taken for the present height's.
@@ -24,6 +25,14 @@ func (f *flooder) Send(sent order.Frame) []order.Frame {
 	f.stored = tendermint.Height(report.GetStored())
 	report.Round = uint32(f.farRound())
 	return []order.Frame{encode(sent.To, frame)}
+}
+
+func (f *flooder) Hear(_ identity.Member, data []byte) []order.Frame {
+	value := decode(data).GetProposal().GetValue()
+	if value == nil {
+		return nil
+	}
+	return []order.Frame{encode(f.someOf(f.others), &votingpb.Frame{Of: &votingpb.Frame_Overdue{Overdue: value}})}
 }
 
 func (f *flooder) farRound() tendermint.Round {

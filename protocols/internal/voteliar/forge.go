@@ -9,6 +9,7 @@ import (
 	"github.com/bdso-project/bdso/protocols/internal/order"
 	"github.com/bdso-project/bdso/protocols/internal/tendermint"
 	"github.com/bdso-project/bdso/protocols/internal/votingpb"
+	"github.com/bdso-project/bdso/protocols/pb"
 )
 
 // A forger proposes values that are not valid, and backs others with false proofs and certificates.
@@ -38,7 +39,7 @@ func (f *forger) Send(sent order.Frame) []order.Frame {
 		return []order.Frame{sent}
 	}
 	round := frame.GetProposal().GetRound()
-	switch f.rng.IntN(7) {
+	switch f.rng.IntN(8) {
 	case 0:
 		requests = nil
 	case 1:
@@ -49,9 +50,13 @@ func (f *forger) Send(sent order.Frame) []order.Frame {
 		requests = append(requests, f.unadmitted())
 	case 4:
 		metadata.History = f.randomDigest()
+	case 5: // An empty value in SmartBFT's form.
+		old := pb.Marshal(&votingpb.SmartBFTMetadata{Height: uint64(metadata.Height)})
+		value, _ := order.ParseValue(f.committee, &votingpb.Value{Metadata: old})
+		return f.campaign(sent.To, round, value)
 	default:
 		slices.Reverse(requests)
-		return f.withFalseProof(sent.To, round, order.NewValue(metadata, requests), frame.GetProposal().GetProof())
+		return f.withFalseProof(sent.To, order.NewValue(metadata, requests), frame.GetProposal())
 	}
 	return f.campaign(sent.To, round, order.NewValue(metadata, requests))
 }
@@ -64,15 +69,15 @@ func (f *forger) unadmitted() order.Admitted {
 
 // withFalseProof proposes a value with the genuine proof of another if there is one, or else with its
 // own prevote over and over.
-func (f *forger) withFalseProof(to identity.MemberSet, round uint32, v *order.Value, proof *votingpb.Quorum) []order.Frame {
+func (f *forger) withFalseProof(to identity.MemberSet, v *order.Value, inPlaceOf *votingpb.Proposal) []order.Frame {
+	round, proof := inPlaceOf.GetRound(), inPlaceOf.GetProof()
 	if proof == nil {
-		prevote := tendermint.Vote{Step: tendermint.Prevote, Height: v.Height, Round: tendermint.Round(max(round, 1) - 1), Digest: v.Digest()}
-		own := tendermint.Sign(f.committee, f.key, prevote).Proto()
+		own := tendermint.Sign(f.committee, f.key, prevoteFor(v, max(round, 1)-1)).Proto()
 		proof = &votingpb.Quorum{Vote: own.GetVote(), Signers: uint64(f.committee.All())}
 		proof.Signatures = bytes.Repeat(own.GetSignature(), f.committee.N())
 	}
 	proposal := propose(to, &votingpb.Proposal{Round: round, Value: v.Proto(), Proof: proof})
-	return append([]order.Frame{proposal}, f.back(to, v.Height, tendermint.Round(round), v.Digest())...)
+	return append([]order.Frame{proposal}, f.back(to, prevoteFor(v, round))...)
 }
 
 func (f *forger) Hear(from identity.Member, data []byte) []order.Frame {
@@ -113,7 +118,8 @@ func (f *forger) mixedCertificate(as *votingpb.Vote) []order.Frame {
 		return nil
 	}
 	v := f.value.Proto()
-	d := &votingpb.Decision{Header: v.GetHeader(), Payload: v.GetPayload(), Metadata: v.GetMetadata(), Precommits: certificate}
+	d := &votingpb.Decision{Header: v.GetHeader(), Payload: v.GetPayload(), Metadata: v.GetMetadata()}
+	d.Precommits = certificate
 	answer := &votingpb.Decisions{Decisions: []*votingpb.Decision{d}}
 	return []order.Frame{encode(f.others, &votingpb.Frame{Of: &votingpb.Frame_Decisions{Decisions: answer}})}
 }

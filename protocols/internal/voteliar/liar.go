@@ -100,7 +100,9 @@ func propose(to identity.MemberSet, p *votingpb.Proposal) order.Frame {
 // voteIn returns the vote in a frame, if it is one.
 func voteIn(frame *votingpb.Frame) (v tendermint.Vote, isVote bool) {
 	m := frame.GetVote().GetVote()
-	v = tendermint.Vote{Step: tendermint.Prevote, Height: tendermint.Height(m.GetHeight()), Round: tendermint.Round(m.GetRound())}
+	v.Step = tendermint.Prevote
+	v.Height = tendermint.Height(m.GetHeight())
+	v.Round = tendermint.Round(m.GetRound())
 	if m.GetPrecommit() {
 		v.Step = tendermint.Precommit
 	}
@@ -113,18 +115,21 @@ func (h *honest) vote(to identity.MemberSet, v tendermint.Vote) order.Frame {
 	return encode(to, &votingpb.Frame{Of: &votingpb.Frame_Vote{Vote: signed.Proto()}})
 }
 
-// back returns both votes for a value in one round.
-func (h *honest) back(to identity.MemberSet, height tendermint.Height, round tendermint.Round, digest protocols.Digest) []order.Frame {
-	return []order.Frame{
-		h.vote(to, tendermint.Vote{Step: tendermint.Prevote, Height: height, Round: round, Digest: digest}),
-		h.vote(to, tendermint.Vote{Step: tendermint.Precommit, Height: height, Round: round, Digest: digest}),
-	}
+func prevoteFor(v *order.Value, round uint32) tendermint.Vote {
+	return tendermint.Vote{Step: tendermint.Prevote, Height: v.Height, Round: tendermint.Round(round), Digest: v.Digest()}
+}
+
+// back returns a prevote, and the precommit that goes with it.
+func (h *honest) back(to identity.MemberSet, prevote tendermint.Vote) []order.Frame {
+	precommit := prevote
+	precommit.Step = tendermint.Precommit
+	return []order.Frame{h.vote(to, prevote), h.vote(to, precommit)}
 }
 
 // campaign proposes a value afresh, and votes for it.
 func (h *honest) campaign(to identity.MemberSet, round uint32, v *order.Value) []order.Frame {
 	proposal := propose(to, &votingpb.Proposal{Round: round, Value: v.Proto()})
-	return append([]order.Frame{proposal}, h.back(to, v.Height, tendermint.Round(round), v.Digest())...)
+	return append([]order.Frame{proposal}, h.back(to, prevoteFor(v, round))...)
 }
 
 // open returns what it takes to make values like the one in a frame, as this liar's own. It returns no

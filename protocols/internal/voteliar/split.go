@@ -37,7 +37,7 @@ func (s *splitter) Send(f order.Frame) []order.Frame {
 	for i := 1; i < s.committee.Quorum(); i++ {
 		f.To = f.To.With(s.neighbour(-i))
 	}
-	return []order.Frame{f, s.prevote(s.neighbour(-1), frame.GetProposal().GetRound(), value)}
+	return []order.Frame{f, s.vote(s.neighbour(-1).Set(), prevoteFor(value, frame.GetProposal().GetRound()))}
 }
 
 func (s *splitter) Hear(from identity.Member, data []byte) []order.Frame {
@@ -49,9 +49,5 @@ func (s *splitter) Hear(from identity.Member, data []byte) []order.Frame {
 	if err != nil {
 		return nil
 	}
-	return []order.Frame{s.prevote(from, proposal.GetRound(), value)}
-}
-
-func (s *splitter) prevote(to identity.Member, round uint32, v *order.Value) order.Frame {
-	return s.vote(to.Set(), tendermint.Vote{Step: tendermint.Prevote, Height: v.Height, Round: tendermint.Round(round), Digest: v.Digest()})
+	return []order.Frame{s.vote(from.Set(), prevoteFor(value, proposal.GetRound()))}
 }

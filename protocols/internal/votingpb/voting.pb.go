@@ -211,7 +211,8 @@ type Value struct {
 	Header []byte `protobuf:"bytes,1,opt,name=header,proto3" json:"header,omitempty"`
 	// The requests, each after its length as a uvarint.
 	Payload []byte `protobuf:"bytes,2,opt,name=payload,proto3" json:"payload,omitempty"`
-	// A Metadata.
+	// A zero byte and a Metadata; or else, in SmartBFT's form, a SmartBFTMetadata. No protobuf message
+	// begins with a zero, so SmartBFT cannot have accepted anything that passes for today's form.
 	Metadata      []byte `protobuf:"bytes,3,opt,name=metadata,proto3" json:"metadata,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -270,11 +271,11 @@ func (x *Value) GetMetadata() []byte {
 
 type Metadata struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
-	Height uint64                 `protobuf:"varint,2,opt,name=height,proto3" json:"height,omitempty"`
+	Height uint64                 `protobuf:"varint,1,opt,name=height,proto3" json:"height,omitempty"`
 	// The member that made the value. It proposes first at the next height.
-	Proposer uint32 `protobuf:"varint,16,opt,name=proposer,proto3" json:"proposer,omitempty"`
+	Proposer uint32 `protobuf:"varint,2,opt,name=proposer,proto3" json:"proposer,omitempty"`
 	// The hash of all that was decided below this height.
-	History       []byte `protobuf:"bytes,17,opt,name=history,proto3" json:"history,omitempty"`
+	History       []byte `protobuf:"bytes,3,opt,name=history,proto3" json:"history,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -330,6 +331,51 @@ func (x *Metadata) GetHistory() []byte {
 	return nil
 }
 
+// All that is read of SmartBFT's. Its leader could put any other field in.
+type SmartBFTMetadata struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Height        uint64                 `protobuf:"varint,2,opt,name=height,proto3" json:"height,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SmartBFTMetadata) Reset() {
+	*x = SmartBFTMetadata{}
+	mi := &file_voting_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SmartBFTMetadata) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SmartBFTMetadata) ProtoMessage() {}
+
+func (x *SmartBFTMetadata) ProtoReflect() protoreflect.Message {
+	mi := &file_voting_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SmartBFTMetadata.ProtoReflect.Descriptor instead.
+func (*SmartBFTMetadata) Descriptor() ([]byte, []int) {
+	return file_voting_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *SmartBFTMetadata) GetHeight() uint64 {
+	if x != nil {
+		return x.Height
+	}
+	return 0
+}
+
 // A vote's signature covers the height (8 bytes, big-endian), the round (4) and the digest (32,
 // all zeros for nil), for the purpose "prevote" or "precommit".
 type Vote struct {
@@ -344,7 +390,7 @@ type Vote struct {
 
 func (x *Vote) Reset() {
 	*x = Vote{}
-	mi := &file_voting_proto_msgTypes[3]
+	mi := &file_voting_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -356,7 +402,7 @@ func (x *Vote) String() string {
 func (*Vote) ProtoMessage() {}
 
 func (x *Vote) ProtoReflect() protoreflect.Message {
-	mi := &file_voting_proto_msgTypes[3]
+	mi := &file_voting_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -369,7 +415,7 @@ func (x *Vote) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Vote.ProtoReflect.Descriptor instead.
 func (*Vote) Descriptor() ([]byte, []int) {
-	return file_voting_proto_rawDescGZIP(), []int{3}
+	return file_voting_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Vote) GetPrecommit() bool {
@@ -411,7 +457,7 @@ type SignedVote struct {
 
 func (x *SignedVote) Reset() {
 	*x = SignedVote{}
-	mi := &file_voting_proto_msgTypes[4]
+	mi := &file_voting_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -423,7 +469,7 @@ func (x *SignedVote) String() string {
 func (*SignedVote) ProtoMessage() {}
 
 func (x *SignedVote) ProtoReflect() protoreflect.Message {
-	mi := &file_voting_proto_msgTypes[4]
+	mi := &file_voting_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -436,7 +482,7 @@ func (x *SignedVote) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignedVote.ProtoReflect.Descriptor instead.
 func (*SignedVote) Descriptor() ([]byte, []int) {
-	return file_voting_proto_rawDescGZIP(), []int{4}
+	return file_voting_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *SignedVote) GetVote() *Vote {
@@ -466,7 +512,7 @@ type Quorum struct {
 
 func (x *Quorum) Reset() {
 	*x = Quorum{}
-	mi := &file_voting_proto_msgTypes[5]
+	mi := &file_voting_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -478,7 +524,7 @@ func (x *Quorum) String() string {
 func (*Quorum) ProtoMessage() {}
 
 func (x *Quorum) ProtoReflect() protoreflect.Message {
-	mi := &file_voting_proto_msgTypes[5]
+	mi := &file_voting_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -491,7 +537,7 @@ func (x *Quorum) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Quorum.ProtoReflect.Descriptor instead.
 func (*Quorum) Descriptor() ([]byte, []int) {
-	return file_voting_proto_rawDescGZIP(), []int{5}
+	return file_voting_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Quorum) GetVote() *Vote {
@@ -527,7 +573,7 @@ type Proposal struct {
 
 func (x *Proposal) Reset() {
 	*x = Proposal{}
-	mi := &file_voting_proto_msgTypes[6]
+	mi := &file_voting_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -539,7 +585,7 @@ func (x *Proposal) String() string {
 func (*Proposal) ProtoMessage() {}
 
 func (x *Proposal) ProtoReflect() protoreflect.Message {
-	mi := &file_voting_proto_msgTypes[6]
+	mi := &file_voting_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -552,7 +598,7 @@ func (x *Proposal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Proposal.ProtoReflect.Descriptor instead.
 func (*Proposal) Descriptor() ([]byte, []int) {
-	return file_voting_proto_rawDescGZIP(), []int{6}
+	return file_voting_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Proposal) GetRound() uint32 {
@@ -587,7 +633,7 @@ type Polka struct {
 
 func (x *Polka) Reset() {
 	*x = Polka{}
-	mi := &file_voting_proto_msgTypes[7]
+	mi := &file_voting_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -599,7 +645,7 @@ func (x *Polka) String() string {
 func (*Polka) ProtoMessage() {}
 
 func (x *Polka) ProtoReflect() protoreflect.Message {
-	mi := &file_voting_proto_msgTypes[7]
+	mi := &file_voting_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -612,7 +658,7 @@ func (x *Polka) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Polka.ProtoReflect.Descriptor instead.
 func (*Polka) Descriptor() ([]byte, []int) {
-	return file_voting_proto_rawDescGZIP(), []int{7}
+	return file_voting_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Polka) GetPrevotes() *Quorum {
@@ -648,7 +694,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_voting_proto_msgTypes[8]
+	mi := &file_voting_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -660,7 +706,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_voting_proto_msgTypes[8]
+	mi := &file_voting_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -673,7 +719,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_voting_proto_rawDescGZIP(), []int{8}
+	return file_voting_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Report) GetStored() uint64 {
@@ -734,7 +780,7 @@ type Decision struct {
 
 func (x *Decision) Reset() {
 	*x = Decision{}
-	mi := &file_voting_proto_msgTypes[9]
+	mi := &file_voting_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -746,7 +792,7 @@ func (x *Decision) String() string {
 func (*Decision) ProtoMessage() {}
 
 func (x *Decision) ProtoReflect() protoreflect.Message {
-	mi := &file_voting_proto_msgTypes[9]
+	mi := &file_voting_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -759,7 +805,7 @@ func (x *Decision) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Decision.ProtoReflect.Descriptor instead.
 func (*Decision) Descriptor() ([]byte, []int) {
-	return file_voting_proto_rawDescGZIP(), []int{9}
+	return file_voting_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Decision) GetHeader() []byte {
@@ -806,7 +852,7 @@ type Decisions struct {
 
 func (x *Decisions) Reset() {
 	*x = Decisions{}
-	mi := &file_voting_proto_msgTypes[10]
+	mi := &file_voting_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -818,7 +864,7 @@ func (x *Decisions) String() string {
 func (*Decisions) ProtoMessage() {}
 
 func (x *Decisions) ProtoReflect() protoreflect.Message {
-	mi := &file_voting_proto_msgTypes[10]
+	mi := &file_voting_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -831,7 +877,7 @@ func (x *Decisions) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Decisions.ProtoReflect.Descriptor instead.
 func (*Decisions) Descriptor() ([]byte, []int) {
-	return file_voting_proto_rawDescGZIP(), []int{10}
+	return file_voting_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Decisions) GetDecisions() []*Decision {
@@ -860,7 +906,7 @@ type Voting struct {
 
 func (x *Voting) Reset() {
 	*x = Voting{}
-	mi := &file_voting_proto_msgTypes[11]
+	mi := &file_voting_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -872,7 +918,7 @@ func (x *Voting) String() string {
 func (*Voting) ProtoMessage() {}
 
 func (x *Voting) ProtoReflect() protoreflect.Message {
-	mi := &file_voting_proto_msgTypes[11]
+	mi := &file_voting_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -885,7 +931,7 @@ func (x *Voting) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Voting.ProtoReflect.Descriptor instead.
 func (*Voting) Descriptor() ([]byte, []int) {
-	return file_voting_proto_rawDescGZIP(), []int{11}
+	return file_voting_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Voting) GetHeight() uint64 {
@@ -962,11 +1008,13 @@ const file_voting_proto_rawDesc = "" +
 	"\x05Value\x12\x16\n" +
 	"\x06header\x18\x01 \x01(\fR\x06header\x12\x18\n" +
 	"\apayload\x18\x02 \x01(\fR\apayload\x12\x1a\n" +
-	"\bmetadata\x18\x03 \x01(\fR\bmetadata\"d\n" +
+	"\bmetadata\x18\x03 \x01(\fR\bmetadata\"X\n" +
 	"\bMetadata\x12\x16\n" +
-	"\x06height\x18\x02 \x01(\x04R\x06height\x12\x1a\n" +
-	"\bproposer\x18\x10 \x01(\rR\bproposer\x12\x18\n" +
-	"\ahistory\x18\x11 \x01(\fR\ahistoryJ\x04\b\x01\x10\x02J\x04\b\x03\x10\x06\"j\n" +
+	"\x06height\x18\x01 \x01(\x04R\x06height\x12\x1a\n" +
+	"\bproposer\x18\x02 \x01(\rR\bproposer\x12\x18\n" +
+	"\ahistory\x18\x03 \x01(\fR\ahistory\"*\n" +
+	"\x10SmartBFTMetadata\x12\x16\n" +
+	"\x06height\x18\x02 \x01(\x04R\x06height\"j\n" +
 	"\x04Vote\x12\x1c\n" +
 	"\tprecommit\x18\x01 \x01(\bR\tprecommit\x12\x16\n" +
 	"\x06height\x18\x02 \x01(\x04R\x06height\x12\x14\n" +
@@ -1028,41 +1076,42 @@ func file_voting_proto_rawDescGZIP() []byte {
 	return file_voting_proto_rawDescData
 }
 
-var file_voting_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_voting_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_voting_proto_goTypes = []any{
 	(*Frame)(nil),              // 0: bdso.voting.v1.Frame
 	(*Value)(nil),              // 1: bdso.voting.v1.Value
 	(*Metadata)(nil),           // 2: bdso.voting.v1.Metadata
-	(*Vote)(nil),               // 3: bdso.voting.v1.Vote
-	(*SignedVote)(nil),         // 4: bdso.voting.v1.SignedVote
-	(*Quorum)(nil),             // 5: bdso.voting.v1.Quorum
-	(*Proposal)(nil),           // 6: bdso.voting.v1.Proposal
-	(*Polka)(nil),              // 7: bdso.voting.v1.Polka
-	(*Report)(nil),             // 8: bdso.voting.v1.Report
-	(*Decision)(nil),           // 9: bdso.voting.v1.Decision
-	(*Decisions)(nil),          // 10: bdso.voting.v1.Decisions
-	(*Voting)(nil),             // 11: bdso.voting.v1.Voting
-	(*pb.Admission)(nil),       // 12: bdso.v1.Admission
-	(*pb.CommitSignature)(nil), // 13: bdso.v1.CommitSignature
+	(*SmartBFTMetadata)(nil),   // 3: bdso.voting.v1.SmartBFTMetadata
+	(*Vote)(nil),               // 4: bdso.voting.v1.Vote
+	(*SignedVote)(nil),         // 5: bdso.voting.v1.SignedVote
+	(*Quorum)(nil),             // 6: bdso.voting.v1.Quorum
+	(*Proposal)(nil),           // 7: bdso.voting.v1.Proposal
+	(*Polka)(nil),              // 8: bdso.voting.v1.Polka
+	(*Report)(nil),             // 9: bdso.voting.v1.Report
+	(*Decision)(nil),           // 10: bdso.voting.v1.Decision
+	(*Decisions)(nil),          // 11: bdso.voting.v1.Decisions
+	(*Voting)(nil),             // 12: bdso.voting.v1.Voting
+	(*pb.Admission)(nil),       // 13: bdso.v1.Admission
+	(*pb.CommitSignature)(nil), // 14: bdso.v1.CommitSignature
 }
 var file_voting_proto_depIdxs = []int32{
-	12, // 0: bdso.voting.v1.Frame.admission:type_name -> bdso.v1.Admission
-	6,  // 1: bdso.voting.v1.Frame.proposal:type_name -> bdso.voting.v1.Proposal
-	4,  // 2: bdso.voting.v1.Frame.vote:type_name -> bdso.voting.v1.SignedVote
-	7,  // 3: bdso.voting.v1.Frame.polka:type_name -> bdso.voting.v1.Polka
-	8,  // 4: bdso.voting.v1.Frame.report:type_name -> bdso.voting.v1.Report
+	13, // 0: bdso.voting.v1.Frame.admission:type_name -> bdso.v1.Admission
+	7,  // 1: bdso.voting.v1.Frame.proposal:type_name -> bdso.voting.v1.Proposal
+	5,  // 2: bdso.voting.v1.Frame.vote:type_name -> bdso.voting.v1.SignedVote
+	8,  // 3: bdso.voting.v1.Frame.polka:type_name -> bdso.voting.v1.Polka
+	9,  // 4: bdso.voting.v1.Frame.report:type_name -> bdso.voting.v1.Report
 	1,  // 5: bdso.voting.v1.Frame.overdue:type_name -> bdso.voting.v1.Value
-	10, // 6: bdso.voting.v1.Frame.decisions:type_name -> bdso.voting.v1.Decisions
-	3,  // 7: bdso.voting.v1.SignedVote.vote:type_name -> bdso.voting.v1.Vote
-	3,  // 8: bdso.voting.v1.Quorum.vote:type_name -> bdso.voting.v1.Vote
+	11, // 6: bdso.voting.v1.Frame.decisions:type_name -> bdso.voting.v1.Decisions
+	4,  // 7: bdso.voting.v1.SignedVote.vote:type_name -> bdso.voting.v1.Vote
+	4,  // 8: bdso.voting.v1.Quorum.vote:type_name -> bdso.voting.v1.Vote
 	1,  // 9: bdso.voting.v1.Proposal.value:type_name -> bdso.voting.v1.Value
-	5,  // 10: bdso.voting.v1.Proposal.proof:type_name -> bdso.voting.v1.Quorum
-	5,  // 11: bdso.voting.v1.Polka.prevotes:type_name -> bdso.voting.v1.Quorum
+	6,  // 10: bdso.voting.v1.Proposal.proof:type_name -> bdso.voting.v1.Quorum
+	6,  // 11: bdso.voting.v1.Polka.prevotes:type_name -> bdso.voting.v1.Quorum
 	1,  // 12: bdso.voting.v1.Polka.value:type_name -> bdso.voting.v1.Value
-	13, // 13: bdso.voting.v1.Decision.commits:type_name -> bdso.v1.CommitSignature
-	5,  // 14: bdso.voting.v1.Decision.precommits:type_name -> bdso.voting.v1.Quorum
-	9,  // 15: bdso.voting.v1.Decisions.decisions:type_name -> bdso.voting.v1.Decision
-	5,  // 16: bdso.voting.v1.Voting.valid:type_name -> bdso.voting.v1.Quorum
+	14, // 13: bdso.voting.v1.Decision.commits:type_name -> bdso.v1.CommitSignature
+	6,  // 14: bdso.voting.v1.Decision.precommits:type_name -> bdso.voting.v1.Quorum
+	10, // 15: bdso.voting.v1.Decisions.decisions:type_name -> bdso.voting.v1.Decision
+	6,  // 16: bdso.voting.v1.Voting.valid:type_name -> bdso.voting.v1.Quorum
 	17, // [17:17] is the sub-list for method output_type
 	17, // [17:17] is the sub-list for method input_type
 	17, // [17:17] is the sub-list for extension type_name
@@ -1091,7 +1140,7 @@ func file_voting_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_voting_proto_rawDesc), len(file_voting_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   12,
+			NumMessages:   13,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
