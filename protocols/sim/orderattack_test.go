@@ -104,6 +104,20 @@ func TestNoGroupOfKeysShutsOthersOut(t *testing.T) {
 	}
 }
 
+func TestAKeysOnlyRequestIsNotPushedOutByAFloodOfSmallerOnes(t *testing.T) {
+	staged(t, func(s stage) {
+		s.ordering.room = smallRoom
+		s.begin()
+		answers := 0
+		s.servers[1].orderer.submit(s.entry(strings.Repeat("h", 4000)).Request(), func(*pb.Reply) { answers++ })
+		for range 200 {
+			s.hand(s.user().entry(strings.Repeat("x", 1000)), 1)
+		}
+		s.runFor(tickTime)
+		s.expect(answers == 1, "the request was accepted, and then refused")
+	})
+}
+
 func TestEveryCallerGetsAnAnswer(t *testing.T) {
 	staged(t, func(s stage) {
 		s.ordering.room = smallRoom
@@ -221,6 +235,14 @@ func TestALeaderAndAClientCannotKeepARequestFromBeingWatched(t *testing.T) {
 	})
 }
 
+const boasted = 1 << 20
+
+// boast has a liar tell a server that it is far ahead.
+func (s stage) boast(liar, to identity.Member) {
+	frame := &votingpb.Frame{Of: &votingpb.Frame_Report{Report: &votingpb.Report{Stored: boasted}}}
+	s.servers[liar].orderer.transmit([]order.Frame{{To: to.Set(), Data: pb.Marshal(frame)}})
+}
+
 // The leader claims to be ahead, and keeps each proposal from server 3 until that has asked a correct
 // server. So every correct answer comes a moment after the votes have made it needless.
 func TestALiarCannotKeepAServerFromFetching(t *testing.T) {
@@ -234,19 +256,60 @@ func TestALiarCannotKeepAServerFromFetching(t *testing.T) {
 			case p.from != 0 || p.to != 3:
 			case p.GetProposal() != nil:
 				return delay
-			case p.GetVote() == nil && p.GetReport().GetStored() < 1<<20:
+			case p.GetVote() == nil && p.GetReport().GetStored() < boasted:
 				return lose
 			}
 			return pass
 		}
-		boast := pb.Marshal(&votingpb.Frame{Of: &votingpb.Frame_Report{Report: &votingpb.Report{Stored: 1 << 20}}})
 		for i := range 1200 {
 			if i%10 == 0 {
 				s.give(fmt.Sprint(i), 0, 1, 2, 3)
 			}
-			s.servers[0].orderer.transmit([]order.Frame{{To: group(3), Data: boast}})
+			s.boast(0, 3)
 			s.runFor(tickTime)
 			s.expect(i < 20 || s.health(3).Ready, "progress: server 3 says %+v", s.health(3))
 		}
+	})
+}
+
+// Server 6 gets nothing from the two liars but boasts, so it must fetch every height. The second liar
+// keeps quiet until the correct servers have spent much time on answers.
+func TestALiarCannotSaveUpTimeToWaste(t *testing.T) {
+	scenario(t, 7, func(c *cluster) {
+		c.runs = orderersOnly
+		s := stage{c.user()}
+		s.servers[0].lieInVoting("")
+		s.servers[1].lieInVoting("")
+		s.start()
+		s.losing(func(p packet) bool { return p.from <= 1 && p.to == 6 && p.GetReport().GetStored() < boasted })
+		const quiet = 800
+		for i := range quiet + 100 {
+			s.give(fmt.Sprint(i), 0, 2, 3)
+			s.boast(0, 6)
+			if i >= quiet {
+				s.boast(1, 6)
+			}
+			s.runFor(tickTime)
+			s.expect(i < 20 || s.health(6).Ready, "progress: server 6 says %+v", s.health(6))
+		}
+	})
+}
+
+// Each record that is served is checked against its request's digest, and an empty one is one byte.
+func TestAnAnswerToAPullIsBoundedInRecordsToo(t *testing.T) {
+	staged(t, func(s stage) {
+		s.servers[1].start()
+		const heights = 20
+		for height := range uint64(heights) {
+			s.teach(1, s.oldProposal(height+1, 0, s.entry(make([]string, protocols.MaxRequestRecords)...)))
+		}
+		longest := 0
+		s.losing(func(p packet) bool {
+			longest = max(longest, len(p.GetDecisions().GetDecisions()))
+			return false
+		})
+		s.servers[0].start()
+		s.reach(heights, 0)
+		s.expect(longest == 16, "an answer had %d decisions", longest)
 	})
 }

@@ -92,7 +92,7 @@ var plants = map[string]plant{
 		"TestRandomOrdering", "has no request",
 	},
 	"a request proposed again": {
-		"../internal/order/host.go", "!slices.ContainsFunc(v.requests, m.applied)", "!slices.Contains(v.requests, nil)",
+		"../internal/order/host.go", "!slices.ContainsFunc(v.requests, h.applied)", "!slices.Contains(v.requests, nil)",
 		"TestALyingLeaderCannotFillDisks", "repeats a request",
 	},
 	"a censor that keeps its turn": {
@@ -108,8 +108,12 @@ var plants = map[string]plant{
 		"TestALeaderAndAClientCannotKeepARequestFromBeingWatched", "the victim",
 	},
 	"a needless answer that leaves its pull open": {
-		"../internal/order/follower.go", "if answered && p.asked <= m.chain.height {", "if answered && m.follower.catchingUp {",
+		"../internal/order/follower.go", "!answered || p.asked > m.chain.height", "!answered || !m.follower.catchingUp",
 		"TestALiarCannotKeepAServerFromFetching", "behind",
+	},
+	"time that a liar can save up": {
+		"../internal/order/follower.go", "max(m.peers[i].spent, p.spent-pullGrace)", "m.peers[i].spent + 0",
+		"TestALiarCannotSaveUpTimeToWaste", "behind",
 	},
 	"a commit in SmartBFT's log ignored": {
 		"../internal/order/upgrade.go", "s.LockedRound = 0", "",

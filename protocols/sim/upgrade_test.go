@@ -55,8 +55,12 @@ func (s stage) relay(from, to identity.Member, m *pb.Relay) {
 }
 
 func (s stage) teach(to identity.Member, decisions ...*pb.Decision) {
-	s.relay((to+1)%4, to, &pb.Relay{Of: &pb.Relay_Decisions{Decisions: &pb.Decisions{Decisions: decisions}}})
+	s.relay((to+1)%4, to, answerWith(decisions...))
 	s.runFor(2 * calm.sync)
+}
+
+func answerWith(decisions ...*pb.Decision) *pb.Relay {
+	return &pb.Relay{Of: &pb.Relay_Decisions{Decisions: &pb.Decisions{Decisions: decisions}}}
 }
 
 func TestACommitInSmartBFTsLogBindsItsServer(t *testing.T) {
@@ -153,15 +157,29 @@ func TestARivalCertificateIsReportedAndALiarsWordIsNot(t *testing.T) {
 	})
 }
 
-func TestAnEmptyValueThatAQuorumCommittedToIsDecided(t *testing.T) {
+// SmartBFT's leader could propose nothing, and the server that is down may have decided that.
+func TestALoneCommitToAnEmptyValueIsDecidedWithAServerDown(t *testing.T) {
 	staged(t, func(s stage) {
-		s.ordering.votes.mayBeEmpty = true
-		empty := s.oldProposal(1, 0)
-		s.servers[1].orderer.committed = empty
-		s.servers[2].orderer.committed = empty
+		s.servers[1].orderer.committed = s.oldProposal(1, 0)
 		s.start()
 		s.servers[3].crash()
 		s.end()
+	})
+}
+
+func TestACommitThatSmartBFTStoredTwiceCountsOnce(t *testing.T) {
+	staged(t, func(s stage) {
+		s.start()
+		d := s.oldProposal(1, 0, s.entry("P"))
+		repeat := &pb.CommitSignature{Signer: 1}
+		tooFew := &pb.Decision{Header: d.GetHeader(), Payload: d.GetPayload(), Metadata: d.GetMetadata()}
+		tooFew.Signatures = []*pb.CommitSignature{d.GetSignatures()[0], d.GetSignatures()[1], d.GetSignatures()[0]}
+		_, err := s.servers[1].orderer.machine.Decode(0, order.SmartBFT, pb.Marshal(answerWith(tooFew)))
+		s.expect(err != nil, "two servers' commits passed for three")
+		d.Signatures = append(d.Signatures, repeat)
+		s.teach(1, d)
+		s.reach(1, 0, 2, 3)
+		s.end("P")
 	})
 }
 

@@ -28,8 +28,8 @@ type votingHistory struct {
 	decidedAt map[protocols.Digest]uint64
 	// allowed has the requests that some correct server has let in.
 	allowed map[protocols.Digest]*protocols.Request
-	// These are set by scenarios that begin with what SmartBFT allowed.
-	mayFork, mayBeEmpty bool
+	// mayFork is set by scenarios that begin with a fork.
+	mayFork bool
 }
 
 // A ballot is one occasion to vote.
@@ -160,10 +160,13 @@ func (o *orderer) checkDecision(height uint64) {
 		return
 	}
 	h.decided[height] = string(d.GetPayload())
-	if d.GetPrecommits() == nil {
+	// SmartBFT's own values, and one in their form just after, need not meet today's rules.
+	if d.GetMetadata()[0] != 0 {
+		afterSmartBFT := height == 1 || o.storedDecision(height-1).GetPrecommits() == nil
+		o.expect(afterSmartBFT, "validity: height %d has a value in SmartBFT's form", height)
 		return
 	}
-	o.expect(len(d.GetPayload()) > 0 || h.mayBeEmpty, "validity: height %d has no request", height)
+	o.expect(len(d.GetPayload()) > 0, "validity: height %d has no request", height)
 	for digest := range slices.Chunk(d.GetPayload(), protocols.DigestSize) {
 		r := h.allowed[protocols.Digest(digest)]
 		o.expect(r != nil, "validity: height %d has a request that no correct server allowed", height)

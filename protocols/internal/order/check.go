@@ -14,7 +14,8 @@ func Check(storage protocols.Reader, committee *identity.Committee) error {
 	a := newArchive(storage)
 	var history protocols.Digest
 	for height, last := tendermint.Height(1), a.storedHeight(); height <= last && a.err() == nil; height++ {
-		d, err := verifyDecision(committee, a.decisionAt(height))
+		stored, _ := a.decisionAt(height)
+		d, err := verifyDecision(committee, stored)
 		if err != nil {
 			return cmp.Or(a.err(), fmt.Errorf("decision %d: %w", height, err))
 		}

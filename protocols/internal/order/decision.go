@@ -66,11 +66,15 @@ func verifyCommits(committee *identity.Committee, v *Value, all []*pb.CommitSign
 	for _, c := range all {
 		number, signature, message := c.GetSigner(), c.GetValue(), c.GetMessage()
 		signer := identity.Member(number - 1) // SmartBFT counts from 1.
-		if number < 1 || number > uint64(committee.N()) || len(signature) != identity.SignatureSize {
-			return nil, errors.New("a commit is malformed")
+		if number < 1 || number > uint64(committee.N()) {
+			return nil, errors.New("a commit is not a member's")
 		}
-		if signers.Has(signer) || len(message) > maxCommitMessage || !bytes.HasPrefix(message, v.digest[:]) {
-			return nil, errors.New("a commit is repeated, or is for another value")
+		if signers.Has(signer) {
+			continue // SmartBFT passed over a repeat unchecked, and so may have stored one.
+		}
+		isSigned := len(signature) == identity.SignatureSize
+		if !isSigned || len(message) > maxCommitMessage || !bytes.HasPrefix(message, v.digest[:]) {
+			return nil, errors.New("a commit is malformed, or is for another value")
 		}
 		key := committee.Key(signer)
 		if !key.Verify(identity.PurposeCommit, committee.ID(), message, identity.Signature(signature)) {

@@ -133,9 +133,14 @@ func (m *Machine) onDecisions(from identity.Member, decisions []decision) {
 	}
 	p := &m.peers[from]
 	answered := slices.ContainsFunc(decisions, func(d decision) bool { return d.Height == p.asked })
-	if answered && p.asked <= m.chain.height {
-		p.asked = 0
-		p.timeout = min(2*p.waited, maxPullTimeout)
+	if !answered || p.asked > m.chain.height {
+		return
+	}
+	p.asked = 0
+	p.timeout = min(2*p.waited, maxPullTimeout)
+	// A liar that has kept quiet so far must not save up time to waste all at once.
+	for i := range m.peers {
+		m.peers[i].spent = max(m.peers[i].spent, p.spent-pullGrace)
 	}
 }
 
@@ -146,10 +151,11 @@ func (m *Machine) serve(member identity.Member) {
 		return
 	}
 	answer := new(votingpb.Decisions)
-	bytes := 0
+	var bytes, records int
 	last := min(m.chain.height, p.wants+maxPulled-1)
-	for height := p.wants; height <= last && bytes < pulledBytes; height++ {
-		d := m.chain.decisionAt(height)
+	for height := p.wants; height <= last && bytes < pulledBytes && records < maxValueRecords; height++ {
+		d, count := m.chain.decisionAt(height)
+		records += count
 		answer.Decisions = append(answer.Decisions, d)
 		bytes += proto.Size(d)
 	}

@@ -36,11 +36,8 @@ func (h host) Valid(v *Value, proposer identity.Member) bool {
 	if v.smartBFT {
 		return h.validAfterSmartBFT(v)
 	}
-	return v.Proposer == proposer && h.chain.follows(v) && h.onlyNewRequests(v)
-}
-
-func (m *Machine) onlyNewRequests(v *Value) bool {
-	return v.check(m.committee) == nil && !slices.ContainsFunc(v.requests, m.applied)
+	return v.Proposer == proposer && h.chain.follows(v) && v.check(h.committee) == nil &&
+		!slices.ContainsFunc(v.requests, h.applied)
 }
 
 func (h host) Waiting() bool   { return len(h.watched()) > 0 }

@@ -14,7 +14,7 @@ const (
 	maxMetadata     = 1 << 10
 	// maxAdmitted is the most requests under one admission.
 	maxAdmitted = 256
-	// maxPulled and pulledBytes end an answer to a pull.
+	// maxPulled, pulledBytes and maxValueRecords end an answer to a pull.
 	maxPulled   = 256
 	pulledBytes = 1 << 20
 
@@ -42,6 +42,8 @@ const (
 	requestLife = 30 * second
 	// stuckAfter is how long a request may lack its admissions before any other may take its room.
 	stuckAfter = second
+	// recentRequests is how far back a full pool looks for a key that has too much.
+	recentRequests = 1024
 	// A request that lacks admissions is admitted again after a pause that doubles between these.
 	minReadmit = second / 2
 	maxReadmit = 4 * second

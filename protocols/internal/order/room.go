@@ -11,9 +11,9 @@ var (
 	notOrdered = protocols.Refuse(protocols.NotYet, "it has not been able to get the request ordered")
 )
 
-// makeRoom shares the pool, so that no group of keys can keep another key out. When it is full, a
-// new request takes the room of one that is stuck without its admissions; or else of the newest
-// request of a key that has its share or more, unless its own key has too.
+// makeRoom shares the pool. When it is full, a new request takes the room of one that is stuck without
+// its admissions; or else of a recent one whose key has several, and its share or more. So to keep
+// others waiting, keys must keep the whole pool full of new requests, one each.
 func (p *pool) makeRoom(r *protocols.Request, now protocols.Tick) bool {
 	own := accountOf(r)
 	if p.usedBy[own]+r.Cost() > p.room.PerKey {
@@ -43,16 +43,19 @@ func (p *pool) oldestStuck(now protocols.Tick) *entry {
 	return nil
 }
 
-// newestOverShare returns nil if the account that wants the room would be over its own share. One
-// that has nothing always gets in, however small the shares are.
+// newestOverShare returns nil if the account that wants the room would be over its own share. Shares
+// may be smaller than one request, so an account may always have one.
 func (p *pool) newestOverShare(wants account, cost int) *entry {
 	share := p.used / max(len(p.usedBy), 1)
 	if used := p.usedBy[wants]; used > 0 && used+cost > share {
 		return nil
 	}
 	for _, queue := range [][]*entry{p.unready, p.ready} {
-		for _, e := range slices.Backward(queue) {
-			if !e.gone && p.usedBy[accountOf(e.Request)] >= share {
+		for _, e := range slices.Backward(queue[max(len(queue)-recentRequests, 0):]) {
+			if e.gone {
+				continue
+			}
+			if used := p.usedBy[accountOf(e.Request)]; used >= share && used > e.Request.Cost() {
 				return e
 			}
 		}

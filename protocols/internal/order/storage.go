@@ -123,11 +123,14 @@ func (a *archive) eachRequest(m *votingpb.Decision, visit func(r *protocols.Requ
 	}
 }
 
-// decisionAt returns a stored decision as it travels.
-func (a *archive) decisionAt(height tendermint.Height) *votingpb.Decision {
-	m := a.storedForm(height)
+// decisionAt returns a stored decision as it travels, and how many records that had to be checked.
+func (a *archive) decisionAt(height tendermint.Height) (m *votingpb.Decision, records int) {
+	m = a.storedForm(height)
 	var payload []byte
-	a.eachRequest(m, func(r *protocols.Request, _ uint64) { payload = protowire.AppendBytes(payload, r.Bytes) })
+	a.eachRequest(m, func(r *protocols.Request, _ uint64) {
+		payload = protowire.AppendBytes(payload, r.Bytes)
+		records += len(r.IDs)
+	})
 	m.Payload = payload
-	return m
+	return m, records
 }

@@ -68,11 +68,11 @@ func (m *Machine) bind(committed *pb.Decision, s *tendermint.State[*Value]) erro
 	return nil
 }
 
-// validAfterSmartBFT judges a value in SmartBFT's form, which one height may need: the proposer may be bound to it.
+// validAfterSmartBFT judges a value in SmartBFT's form, which one height may need: the proposer may be
+// bound to it, and with f servers down nothing else could be decided. So it asks only what SmartBFT asked.
 //
-// SmartBFT asked less of a value, so any will do that a correct server is known to be bound to. Any other
-// may be a liar's invention, and must meet today's rules. That includes having no request that could be
-// resumed, since in this form it would not be.
+// A resumable request would not be resumed in this form. No correct client gave SmartBFT one, so that
+// takes the word of a correct server that it is bound.
 func (m *Machine) validAfterSmartBFT(v *Value) bool {
 	if !m.chain.afterSmartBFT {
 		return false
@@ -87,5 +87,5 @@ func (m *Machine) validAfterSmartBFT(v *Value) bool {
 		return true
 	}
 	resumable := func(r *protocols.Request) bool { return r.Retry == protocols.RetryResumable }
-	return m.onlyNewRequests(v) && !slices.ContainsFunc(v.requests, resumable)
+	return v.check(m.committee) == nil && !slices.ContainsFunc(v.requests, resumable)
 }

@@ -155,12 +155,11 @@ func (v *Value) Requests() ([]*protocols.Request, error) {
 	return requests, nil
 }
 
-var errPadded = errors.New("a value is empty or padded")
-
 // Admitted checks all of a value that does not depend on the ledgers, and returns its requests.
 //
 // Every server keeps a decided value for good, so a leader gets little room to pad one. It has some
 // request, none twice, and at most f+1 admissions for each: all different, and each naming one.
+// SmartBFT's values were not held to that.
 func (v *Value) Admitted(committee *identity.Committee) ([]Admitted, error) {
 	requests, err := v.Requests()
 	if err != nil {
@@ -180,9 +179,6 @@ func (v *Value) Admitted(committee *identity.Committee) ([]Admitted, error) {
 	padded := len(requests) == 0 || len(byDigest) < len(requests) ||
 		len(header.GetAdmissions()) > len(requests)*committee.OneCorrect() ||
 		!bytes.Equal(shortest, v.encoded.GetHeader())
-	if padded {
-		return nil, errPadded
-	}
 	seen := map[admissionID]bool{}
 	for _, m := range header.GetAdmissions() {
 		a, err := verifyAdmission(committee, m)
@@ -196,10 +192,14 @@ func (v *Value) Admitted(committee *identity.Committee) ([]Admitted, error) {
 				relevant = true
 			}
 		}
-		if !relevant || seen[a.admissionID] {
-			return nil, errPadded
-		}
+		padded = padded || !relevant || seen[a.admissionID]
 		seen[a.admissionID] = true
+		if padded && !v.smartBFT {
+			break // Its other signatures are not worth checking.
+		}
+	}
+	if padded && !v.smartBFT {
+		return nil, errors.New("a value is empty or padded")
 	}
 	for _, r := range byDigest {
 		if !r.complete(committee) {
