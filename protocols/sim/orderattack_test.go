@@ -283,7 +283,7 @@ func TestALiarCannotSaveUpTimeToWaste(t *testing.T) {
 		s.start()
 		s.losing(func(p packet) bool { return p.from <= 1 && p.to == 6 && p.GetReport().GetStored() < boasted })
 		const quiet = 800
-		for i := range quiet + 100 {
+		for i := range quiet + 240 {
 			s.give(fmt.Sprint(i), 0, 2, 3)
 			s.boast(0, 6)
 			if i >= quiet {
@@ -311,5 +311,21 @@ func TestAnAnswerToAPullIsBoundedInRecordsToo(t *testing.T) {
 		s.servers[0].start()
 		s.reach(heights, 0)
 		s.expect(longest == 16, "an answer had %d decisions", longest)
+	})
+}
+
+func TestFSilentProposersInARowLeaveTheOthersReady(t *testing.T) {
+	scenario(t, 19, func(c *cluster) {
+		c.runs = orderersOnly
+		s := stage{c.user()}
+		for _, server := range s.servers[s.committee.F():] {
+			server.start()
+		}
+		s.runFor(time.Second)
+		s.appendOrdered(s.entry("P"))
+		s.until("the append", 10*time.Second, func() bool {
+			s.expect(s.health(18).Ready, "server 18 says %+v", s.health(18))
+			return s.open == 0
+		})
 	})
 }

@@ -66,8 +66,9 @@ func (m *Machine) diagnose() (problem string, ready bool) {
 		}
 	}
 	quorum := m.committee.Quorum()
-	late := m.chain.height < m.lag.goal && m.now-m.lag.since >= behindAfter
-	stalled := m.waited >= stalledAfter
+	f := protocols.Tick(m.committee.F())
+	late := m.chain.height < m.lag.goal && m.now-m.lag.since >= behindAfter+f*pullGrace
+	stalled := m.waited >= stalledAfter+f*failedRound
 	switch {
 	case m.forked():
 		return "its ordered ledgers differ from those of f+1 other servers, so it has stopped ordering", false

@@ -29,7 +29,8 @@ var defaultRoom = Room{PerKey: 8 << 20, InAll: 64 << 20}
 
 // Bounds on what is held.
 const (
-	// maxHeldAdmitted is how many requests one member's admissions may name at a time.
+	// maxHeldAdmitted is how many requests one member's admissions may name at a time. Those that
+	// ready requests keep may name as many again.
 	maxHeldAdmitted = 64 << 10
 	// maxEarly and maxEarlyCost bound one member's messages about later heights.
 	maxEarly     = 256
@@ -73,7 +74,9 @@ const (
 	maxPullTimeout = 60 * second
 
 	// silentAfter, behindAfter and stalledAfter are how long each kind of trouble lasts before it is reported.
+	// The last two grow by what each of the f faulty servers can cost in turn.
 	silentAfter  = 3 * second
 	behindAfter  = 2 * second
-	stalledAfter = 5 * second
+	stalledAfter = 4 * second
+	failedRound  = second
 )

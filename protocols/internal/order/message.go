@@ -30,7 +30,7 @@ type Frame struct {
 }
 
 // A Message is a decoded frame, with every signature of a member in it checked. Only [Machine.Decode]
-// makes one, so nothing else can reach the rules. One field is set, or none if it is to be ignored.
+// makes one, so nothing else can reach the rules. It holds one kind of content, or none if it is to be ignored.
 type Message struct {
 	// These three are about one height.
 	height   tendermint.Height

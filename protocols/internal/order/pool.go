@@ -18,6 +18,8 @@ type pool struct {
 	// that have moved on stay in them until the next sweep.
 	unready, ready []*entry
 	admissions     []memberAdmissions
+	// keepers counts the ready requests that keep each admission.
+	keepers map[*admission]int
 	// used is the cost of all the requests, and usedBy splits that.
 	used   int
 	usedBy map[account]int
@@ -43,8 +45,9 @@ func accountOf(r *protocols.Request) account { return account{r.Author, r.Leg !=
 
 // memberAdmissions is one member's recent admissions. The oldest make room for the newest.
 type memberAdmissions struct {
-	queue    []heldAdmission
-	requests int
+	queue []heldAdmission
+	// requests counts those that the queue names, and kept those named by admissions that ready requests keep.
+	requests, kept int
 }
 
 type heldAdmission struct {
@@ -58,6 +61,7 @@ func newPool(committee *identity.Committee, room Room) *pool {
 		room:       room,
 		entries:    map[protocols.Digest]*entry{},
 		admissions: make([]memberAdmissions, committee.N()),
+		keepers:    map[*admission]int{},
 		usedBy:     map[account]int{},
 	}
 }
@@ -94,9 +98,27 @@ func (p *pool) add(r *protocols.Request, now protocols.Tick) bool {
 }
 
 func (p *pool) promote(e *entry) {
-	if e.Request != nil && !e.isReady && e.complete(p.committee) {
-		e.isReady = true
-		p.ready = append(p.ready, e)
+	if e.Request == nil || e.isReady || !e.complete(p.committee) {
+		return
+	}
+	e.isReady = true
+	p.ready = append(p.ready, e)
+	for _, a := range e.admissions {
+		p.keepers[a]++
+		if p.keepers[a] == 1 {
+			p.admissions[a.member].kept += len(a.requests)
+		}
+	}
+}
+
+// release undoes what promote counted.
+func (p *pool) release(e *entry) {
+	for _, a := range e.admissions {
+		p.keepers[a]--
+		if p.keepers[a] == 0 {
+			p.admissions[a.member].kept -= len(a.requests)
+			delete(p.keepers, a)
+		}
 	}
 }
 
@@ -113,6 +135,9 @@ func (p *pool) allReady() iter.Seq[Admitted] {
 
 func (p *pool) addAdmission(a *admission, now protocols.Tick) {
 	held := &p.admissions[a.member]
+	if held.kept > maxHeldAdmitted { // A liar could pad one for each small request. The others' are enough.
+		return
+	}
 	held.queue = append(held.queue, heldAdmission{a, now})
 	held.requests += len(a.requests)
 	for _, digest := range a.requests {
@@ -148,6 +173,9 @@ func (p *pool) remove(request protocols.Digest) bool {
 	delete(p.entries, request)
 	if e == nil || e.Request == nil {
 		return false
+	}
+	if e.isReady {
+		p.release(e)
 	}
 	owner := accountOf(e.Request)
 	p.used -= e.Request.Cost()
