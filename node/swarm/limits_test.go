@@ -108,7 +108,7 @@ func TestFailedAndAbandonedRequestsLeaveNothingBehind(t *testing.T) {
 	abuse(0)
 	f.add("s", "warm")
 	f.expectSet("s", f.get("s"))
-	eventually(t, "all servers to connect", func() bool { return serving("serveMember") == 4*3*6 })
+	eventually(t, "all servers to connect", func() bool { return serving("(*link).serve(") == 4*3*6 })
 	streams := func() int { return serving("(*Node).handle") }
 	eventually(t, "all clients to connect", func() bool {
 		_, _ = stranger.Status(t.Context())
