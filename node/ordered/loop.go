@@ -55,18 +55,20 @@ func (s *Service) takeInputs() {
 	s.mu.Lock()
 	inputs := s.inputs
 	s.inputs = s.loop.spare
+	connected := s.connected
+	s.connected = 0
 	s.mu.Unlock()
 	for _, in := range inputs {
-		switch {
-		case in.request != nil:
+		if in.request != nil {
 			s.queued.Return(in.request.Author, in.request.Cost())
 			s.loop.submit(in.request, in.reply)
-		case in.message != nil:
+		} else {
 			s.inboxes[in.from].Release(costOf(in.message))
 			s.loop.orderer.Step(in.from, in.message)
-		default:
-			s.loop.orderer.Connected(in.from)
 		}
+	}
+	for member := range connected.Members() {
+		s.loop.orderer.Connected(member)
 	}
 	clear(inputs)
 	s.loop.spare = inputs[:0]

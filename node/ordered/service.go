@@ -58,12 +58,14 @@ type Service struct {
 	Config
 	loop loop
 
-	// inputs is what waits for the loop, and wake tells it of that.
-	mu      sync.Mutex
-	inputs  []input
-	wake    chan struct{}
-	inboxes []*semaphore.Weighted
-	queued  *quota.Quota
+	// inputs and connected are what waits for the loop, and wake tells it of that. The second is a set,
+	// so that a member cannot grow a queue by reconnecting.
+	mu        sync.Mutex
+	inputs    []input
+	connected identity.MemberSet
+	wake      chan struct{}
+	inboxes   []*semaphore.Weighted
+	queued    *quota.Quota
 
 	health atomic.Pointer[stampedHealth]
 
@@ -72,7 +74,7 @@ type Service struct {
 	wg   sync.WaitGroup
 }
 
-// An input is a client's request, a member's message, or with neither, the news that a member is reachable.
+// An input is a client's request, or else a member's message.
 type input struct {
 	request *protocols.Request
 	reply   func(*pb.Reply)
@@ -146,12 +148,21 @@ func costOf(message *replica.OrderMessage) int64 {
 
 // Connected says that a member can be sent to again. It may have missed the messages that
 // the present proposal is waiting on.
-func (s *Service) Connected(member identity.Member) { s.post(input{from: member}) }
+func (s *Service) Connected(member identity.Member) {
+	s.mu.Lock()
+	s.connected = s.connected.With(member)
+	s.mu.Unlock()
+	s.signal()
+}
 
 func (s *Service) post(in input) {
 	s.mu.Lock()
 	s.inputs = append(s.inputs, in)
 	s.mu.Unlock()
+	s.signal()
+}
+
+func (s *Service) signal() {
 	select {
 	case s.wake <- struct{}{}:
 	default:

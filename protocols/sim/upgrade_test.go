@@ -1,9 +1,13 @@
 package sim
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"encoding/binary"
+	"errors"
+	"maps"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -200,5 +204,47 @@ func TestALiarCannotUndoARetryWithAValueInSmartBFTsForm(t *testing.T) {
 		s.appendOrdered(attempt(protocols.RetryResumable))
 		s.runFor(tickTime)
 		s.end("once")
+	})
+}
+
+func TestAStoresUpgradeThatIsCutShortGoesOnToTheSameResult(t *testing.T) {
+	staged(t, func(s stage) {
+		o := s.servers[1].orderer
+		o.start()
+		const heights = 3000 // Enough for two commits.
+		for height := range uint64(3) {
+			s.teach(1, s.oldProposal(height+1, 0, s.entry("P"), s.entry("Q")))
+		}
+		// Data format 2 has neither histories nor attempts. The later heights repeat the third's requests.
+		format2 := newDisk(o.disk.synced.clone())
+		for _, key := range o.disk.synced.keys {
+			if strings.HasPrefix(key, "\x00history") || key[0] == 't' {
+				format2.Delete([]byte(key))
+			}
+		}
+		third := pb.Marshal(o.storedDecision(3))
+		for height := uint64(4); height <= heights; height++ {
+			format2.Set(binary.BigEndian.AppendUint64([]byte("\x00decision"), height), third)
+		}
+		format2.Set([]byte("\x00height"), binary.BigEndian.AppendUint64(nil, heights))
+		format2.sync()
+
+		whole := newDisk(format2.synced.clone())
+		s.expect(order.Upgrade(whole, func() error { return nil }) == nil, "the upgrade failed")
+		for key, value := range o.disk.synced.values {
+			same := bytes.Equal(whole.values[key], value)
+			s.expect(same || key == "\x00height", "the upgrade gave %q another value than ordering does", key)
+		}
+
+		cut := newDisk(format2.synced.clone())
+		killed := errors.New("killed")
+		err := order.Upgrade(cut, func() error {
+			cut.sync()
+			return killed
+		})
+		s.expect(errors.Is(err, killed) && len(cut.keys) < len(whole.keys), "the scene is not set")
+		resumed := newDisk(cut.synced)
+		s.expect(order.Upgrade(resumed, func() error { return nil }) == nil, "the second upgrade failed")
+		s.expect(maps.EqualFunc(resumed.values, whole.values, bytes.Equal), "the two upgrades differ")
 	})
 }
