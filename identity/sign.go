@@ -15,6 +15,8 @@ const (
 	PurposeRequest Purpose = "request"
 	// PurposeBatch is a server's signature on a batch of its endorsements.
 	PurposeBatch Purpose = "batch"
+	// PurposeLife is a server's word on which disk it runs from.
+	PurposeLife Purpose = "life"
 	// PurposeSession lets one libp2p peer ID speak for the signing key.
 	PurposeSession Purpose = "session"
 	// PurposeAddress is a member's word on where it can be reached.

@@ -43,6 +43,13 @@ func (l *loop) receive(link *link, s *transport.Stream, channel, size int) error
 		l.inboxes[e.from].Release(e.cost)
 		return err
 	}
+	if cost := int64(e.message.Cost()); cost > e.cost {
+		l.inboxes[e.from].Release(e.cost) // Two streams that each held a part could wait for each other.
+		e.cost = cost
+		if err := l.inboxes[e.from].Acquire(l.ctx, e.cost); err != nil {
+			return err
+		}
+	}
 	if replica.Channel(channel) == replica.Progress {
 		l.standing.reportProgress(e.from, e.message.Progress())
 	}

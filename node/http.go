@@ -27,6 +27,8 @@ func (n *Node) Ready() error {
 		return errors.New("its disk is full")
 	case reached < n.committee.Quorum():
 		return fmt.Errorf("it reaches %d servers, itself included, and a quorum is %d", reached, n.committee.Quorum())
+	case n.recovery.Load().HoldsBack || n.recovery.Load().Exhausted:
+		return errors.New(n.recoveryProblem())
 	case lag > uint64(brb.Window*n.committee.N()):
 		return fmt.Errorf("it is catching up, with %d batches to go", lag)
 	}

@@ -59,10 +59,7 @@ type carriedEvent struct {
 }
 
 func newLoop(n *Node) (*loop, error) {
-	r, err := replica.New(replica.Config{
-		Committee: n.committee, Key: n.key, Access: n.lies.rules(n.access), Budgets: replica.DefaultBudgets(), Storage: n.store,
-		Reckless: n.lies != nil,
-	})
+	r, err := n.openReplica()
 	l := &loop{
 		Node: n, replica: r, waiters: newWaiters(),
 		fromMembers: make(chan memberEvent, n.committee.N()*memberInbox/minFrameCost),
@@ -169,6 +166,7 @@ func (l *loop) finishTurn() error {
 	}
 	l.mustSync = false
 	// Only from here on may anything leave the server.
+	l.publishRecovery(l.replica.Recovery())
 	for _, settled := range out.Settled {
 		l.waiters.settle(settled)
 	}
@@ -191,10 +189,6 @@ func (l *loop) report(out replica.Output) {
 		l.metrics.delivered.Add(float64(len(out.Delivered)))
 		l.metrics.added.Add(float64(out.Added))
 		l.metrics.ownEntries.Add(float64(out.Appended))
-	}
-	if out.Reborn {
-		log.Warnf("%s: the others hold a batch that this server signed and does not remember. Its disk was wiped or restored, "+
-			"or a second server runs with its key. It goes on under a new incarnation", l.Name())
 	}
 	for _, slot := range out.Conflicts {
 		l.metrics.equivocations.WithLabelValues(l.cluster.Server(slot.Member).Name).Inc()

@@ -67,6 +67,7 @@ func (m *metrics) observe(n *Node) {
 	}
 	gauge("info", "Always 1.", prometheus.Labels{"version": Version(), "server": n.Name(), "cluster": n.cluster.ID().String()}, func() float64 { return 1 })
 	gauge("ready", "Whether /readyz passes.", nil, flag(func() bool { return n.Ready() == nil }))
+	gauge("recovered", "Whether this server is sure that no lost disk makes it count among the f.", nil, flag(n.hasRecovered))
 	gauge("disk_full", "Whether a write is waiting for room.", nil, flag(n.diskFull))
 	gauge("disk_free_bytes", "Room left on the data directory's disk.", nil, func() float64 { return float64(n.store.Free()) })
 	gauge("disk_used_bytes", "Size of the stores.", nil, func() (bytes float64) {

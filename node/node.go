@@ -22,6 +22,7 @@ import (
 	"github.com/bdso-project/bdso/node/internal/hooks"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/node/store"
+	"github.com/bdso-project/bdso/protocols/replica"
 )
 
 var log = logging.Logger("bdso/node")
@@ -61,6 +62,8 @@ type Node struct {
 	// stored counts the records and entries stored since the start.
 	stored  atomic.Uint64
 	changes changes
+	// recovery is the replica's, as of its last sync.
+	recovery atomic.Pointer[replica.Recovery]
 	// ordering is nil if ordered ledgers are off.
 	ordering *ordering
 	// stores holds store, and the ordered ledgers' own.
@@ -113,6 +116,7 @@ func (n *Node) open(c Config) (err error) {
 			return err
 		}
 	}
+	n.publishRecovery(n.loop.replica.Recovery())
 	if n.host, err = transport.NewHost(n.key, n.cluster); err != nil {
 		return err
 	}

@@ -62,6 +62,7 @@ func newOrdering(n *Node, c Config) (*ordering, error) {
 		Store:     own,
 		LogDir:    filepath.Join(c.Home.OrderedPath(), store.LogsDir),
 		Fail:      n.stop,
+		Recovery:  func() replica.Recovery { return *n.recovery.Load() },
 		Applied: func(records int) {
 			n.metrics.orderedEntries.Add(float64(records))
 			n.stored.Add(uint64(records))

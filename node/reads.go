@@ -98,6 +98,8 @@ func (c *clients) answer(s session, query *pb.Query) (*pb.Reply, error) {
 	reply, err := reader.Answer(view, query)
 	if status := reply.GetStatus(); status != nil {
 		status.Version, status.DiskFull, status.Stored = Version(), c.diskFull(), c.stored.Load()
+		status.RecoveryProblem = c.recoveryProblem()
+		status.Unrecovered = !c.hasRecovered()
 		if c.ordering != nil {
 			health := c.ordering.Health()
 			status.Height = health.Height

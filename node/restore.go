@@ -30,7 +30,7 @@ type restorer struct {
 
 // Restore fills a home's data directory from a backup, and adds the settings files that the home
 // lacks. The home must have the server's key, and no data: nothing is ever overwritten. If the backup
-// is damaged, the home is left as it was. The server then catches up on the rest by itself.
+// is damaged, the home is left as it was. The server then catches up and recovers by itself.
 func Restore(home configs.Home, backup io.Reader) error {
 	key, err := home.Key()
 	if err != nil {
@@ -116,6 +116,9 @@ func (r *restorer) install(key *identity.Key) error {
 		return errors.New(strings.Replace(err.Error(), "data directory "+r.staging.DataPath(), "the backup", 1))
 	}
 	if err := s.Close(); err != nil {
+		return err
+	}
+	if err := configs.CreateFile(recoverPath(r.staging), nil, 0o644); err != nil {
 		return err
 	}
 	for _, name := range r.files {

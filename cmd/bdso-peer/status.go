@@ -35,6 +35,9 @@ func statusRow(s client.ServerStatus) string {
 	if s.Leader {
 		state = "reachable, leads the ordered ledgers"
 	}
+	if s.Unrecovered {
+		state += ", not yet confirmed by enough others"
+	}
 	return fmt.Sprintf("%s\t%s\t%.1f ms\t%d\t%s\t%s", s.Name, s.Key, s.RoundTripMillis, s.Lag, s.Version, cmp.Or(s.Problem, state))
 }
 

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -33,6 +34,8 @@ type ServerStatus struct {
 	Height uint64 `json:"height"`
 	// Leader says that the server takes itself for the leader of the ordered ledgers.
 	Leader bool `json:"leader,omitempty"`
+	// Unrecovered says that the server started with an empty or restored disk, and may still count among the f.
+	Unrecovered bool `json:"unrecovered,omitempty"`
 	// Problem says why the server is unreachable, or cannot take writes.
 	Problem string `json:"problem,omitempty"`
 
@@ -102,7 +105,8 @@ func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
 	}
 	s.Reachable, s.Stored, s.Version = true, reply.GetStatus().GetStored(), protocols.Printable(reply.GetStatus().GetVersion())
 	s.progress, s.Height, s.Leader = progress.Cut(), reply.GetStatus().GetHeight(), reply.GetStatus().GetLeader()
-	s.Problem = protocols.Printable(reply.GetStatus().GetOrderingProblem())
+	s.Problem = protocols.Printable(cmp.Or(reply.GetStatus().GetRecoveryProblem(), reply.GetStatus().GetOrderingProblem()))
+	s.Unrecovered = reply.GetStatus().GetUnrecovered()
 	if reply.GetStatus().GetDiskFull() {
 		s.Problem = "its disk is full"
 	}

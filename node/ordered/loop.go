@@ -40,6 +40,11 @@ func (s *Service) run() {
 			return
 		}
 		pace.Gather(len(s.loop.waiters))
+		if s.Recovery != nil {
+			if recovery := s.Recovery(); recovery.Informed {
+				s.loop.orderer.SetLife(recovery.Life)
+			}
+		}
 		s.takeInputs()
 		if ticked {
 			s.loop.orderer.Tick()

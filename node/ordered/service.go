@@ -51,6 +51,8 @@ type Config struct {
 	// SendSmartBFT is like Send, for the relay stream of a member that has not been upgraded. Pass what
 	// such a member relays to [Service.Receive], on the channel [SmartBFT]. If it is nil, none is followed.
 	SendSmartBFT func(to identity.MemberSet, frame []byte)
+	// Recovery returns that of the server's replica. If it is nil, the service never takes its disk for lost.
+	Recovery func() replica.Recovery
 }
 
 // A Service is one server's part in the ordered ledgers. It is safe for concurrent use.
@@ -89,6 +91,7 @@ func New(c Config) (*Service, error) {
 		return nil, err
 	}
 	config := replica.OrdererConfig{Committee: c.Committee, Key: c.Key, Storage: c.Store, Committed: committed}
+	config.AwaitLife = c.Recovery != nil
 	orderer, err := replica.NewOrderer(config, c.Store.Commit)
 	if err != nil {
 		return nil, err

@@ -18,9 +18,9 @@ const batchVersion = 1
 type Batch struct {
 	Slot   Slot
 	Digest protocols.Digest
-	// Fresh requests count against the member's budget until they are stored.
+	// Fresh requests are charged to the member by any server that must hold them against its own rules.
 	Fresh []protocols.Digest
-	// Seconded requests are named by some delivered batch, and cost nothing.
+	// Seconded requests are named by some delivered batch, or allowed by 2f+1 members, and cost nothing.
 	Seconded []protocols.Digest
 	// Bytes is the batch as it travels and is stored.
 	Bytes []byte

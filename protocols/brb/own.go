@@ -9,11 +9,8 @@ import (
 // ownOrigin is the origin that this server sends from.
 type ownOrigin struct {
 	last Slot
-	// exhausted says that no incarnation is left.
-	exhausted bool
-	// abandoned counts the incarnations given up since the start after sending
-	// from them. Each doubles the wait before the next is used, so that two
-	// servers started with one key do not use up all that there are.
+	// abandoned counts the incarnations given up since the start. Each doubles the wait before the
+	// next is used, so that two servers started with one key do not use up all that there are.
 	abandoned  int
 	pauseUntil protocols.Tick
 	recalls    []recall
@@ -64,9 +61,14 @@ func (m *Machine) Recovering() bool {
 
 // CanBroadcast reports whether there is room for another batch of this server.
 func (m *Machine) CanBroadcast() bool {
-	return !m.own.exhausted && m.now >= m.own.pauseUntil &&
-		m.own.last.Number < m.learn(m.own.last.Origin).delivered+maxInFlight
+	return m.now >= m.own.pauseUntil && m.own.last.Number < m.learn(m.own.last.Origin).delivered+maxInFlight
 }
+
+// Own returns the origin that this server sends from.
+func (m *Machine) Own() Origin { return m.own.last.Origin }
+
+// Exhausted reports whether this server has given up its last incarnation, and will never broadcast again.
+func (m *Machine) Exhausted() bool { return m.own.last.Number == maxNumber }
 
 // Broadcast signs, echoes and sends this server's next batch. The caller has
 // checked [Machine.CanBroadcast], and has saved the requests.
@@ -104,16 +106,24 @@ func (m *Machine) checkOwn(b *Batch) {
 			return
 		}
 	}
-	if b.Slot.Incarnation+1 == MaxIncarnations {
-		m.own.exhausted = true
+	m.Renounce(b.Slot.Incarnation)
+}
+
+// Renounce gives up this server's incarnation, and all others up to the one given.
+func (m *Machine) Renounce(last Incarnation) {
+	if m.Exhausted() {
 		return
 	}
-	if last.Number > 0 {
-		m.own.pauseUntil = m.now + 1<<min(m.own.abandoned, 40)
-		m.own.abandoned++
+	last = max(last, m.own.last.Incarnation)
+	m.own.last = Origin{Member: m.self, Incarnation: last + 1}.At(0)
+	if last+1 == MaxIncarnations {
+		m.own.last = Origin{Member: m.self, Incarnation: last}.At(maxNumber)
 	}
-	m.own.last = Origin{Member: m.self, Incarnation: b.Slot.Incarnation + 1}.At(0)
 	m.learn(m.own.last.Origin)
 	m.log.SaveOwn(m.own.last)
-	m.out.Reborn, m.announce, m.own.caughtUp = true, true, false
+	m.own.pauseUntil = m.now + 1<<min(m.own.abandoned, 40)
+	m.own.abandoned++
+	m.own.caughtUp = false
+	m.out.Reborn = true
+	m.announce = true
 }

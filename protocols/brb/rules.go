@@ -1,6 +1,8 @@
 package brb
 
 import (
+	"slices"
+
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 )
@@ -124,6 +126,15 @@ func (t *tally) add(from identity.Member, digest protocols.Digest) int {
 	}
 	t.choices = append(t.choices, choice{digest, from.Set()})
 	return 1
+}
+
+// remove takes a member's vote back, so that it can vote again.
+func (t *tally) remove(member identity.Member) {
+	t.voted = t.voted.Without(member)
+	for i := range t.choices {
+		t.choices[i].voters = t.choices[i].voters.Without(member)
+	}
+	t.choices = slices.DeleteFunc(t.choices, func(c choice) bool { return c.voters == 0 })
 }
 
 func (t *tally) voters(digest protocols.Digest) identity.MemberSet {

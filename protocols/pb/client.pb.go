@@ -1802,6 +1802,9 @@ type Status struct {
 	Resumes bool `protobuf:"varint,7,opt,name=resumes,proto3" json:"resumes,omitempty"`
 	// What is wrong with its ordered ledgers, if anything.
 	OrderingProblem string `protobuf:"bytes,8,opt,name=ordering_problem,json=orderingProblem,proto3" json:"ordering_problem,omitempty"`
+	// Whether it may still count among the f for having lost its disk, and what it knows to be wrong, if anything.
+	Unrecovered     bool   `protobuf:"varint,9,opt,name=unrecovered,proto3" json:"unrecovered,omitempty"`
+	RecoveryProblem string `protobuf:"bytes,10,opt,name=recovery_problem,json=recoveryProblem,proto3" json:"recovery_problem,omitempty"`
 	unknownFields   protoimpl.UnknownFields
 	sizeCache       protoimpl.SizeCache
 }
@@ -1888,6 +1891,20 @@ func (x *Status) GetResumes() bool {
 func (x *Status) GetOrderingProblem() string {
 	if x != nil {
 		return x.OrderingProblem
+	}
+	return ""
+}
+
+func (x *Status) GetUnrecovered() bool {
+	if x != nil {
+		return x.Unrecovered
+	}
+	return false
+}
+
+func (x *Status) GetRecoveryProblem() string {
+	if x != nil {
+		return x.RecoveryProblem
 	}
 	return ""
 }
@@ -2221,7 +2238,7 @@ const file_client_proto_rawDesc = "" +
 	"\x06detail\x18\x02 \x01(\tR\x06detail\"3\n" +
 	"\aRecords\x12\x14\n" +
 	"\x05sizes\x18\x01 \x03(\rR\x05sizes\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"\xfb\x01\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"\xc8\x02\n" +
 	"\x06Status\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x12-\n" +
 	"\bprogress\x18\x02 \x01(\v2\x11.bdso.v1.ProgressR\bprogress\x12\x1b\n" +
@@ -2230,7 +2247,10 @@ const file_client_proto_rawDesc = "" +
 	"\x06leader\x18\x05 \x01(\bR\x06leader\x12\x16\n" +
 	"\x06stored\x18\x06 \x01(\x04R\x06stored\x12\x18\n" +
 	"\aresumes\x18\a \x01(\bR\aresumes\x12)\n" +
-	"\x10ordering_problem\x18\b \x01(\tR\x0forderingProblem\"8\n" +
+	"\x10ordering_problem\x18\b \x01(\tR\x0forderingProblem\x12 \n" +
+	"\vunrecovered\x18\t \x01(\bR\vunrecovered\x12)\n" +
+	"\x10recovery_problem\x18\n" +
+	" \x01(\tR\x0frecoveryProblem\"8\n" +
 	"\x06Stored\x12\x14\n" +
 	"\x05first\x18\x01 \x01(\x04R\x05first\x12\x18\n" +
 	"\apartial\x18\x02 \x01(\rR\apartial\"2\n" +

@@ -89,9 +89,9 @@ type Batch struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Version uint32                 `protobuf:"varint,1,opt,name=version,proto3" json:"version,omitempty"`
 	Slot    *Slot                  `protobuf:"bytes,2,opt,name=slot,proto3" json:"slot,omitempty"`
-	// Request digests, end to end, that count against the member's budget.
+	// Request digests, end to end. A server that must hold one against its own rules charges the member.
 	Fresh []byte `protobuf:"bytes,3,opt,name=fresh,proto3" json:"fresh,omitempty"`
-	// Request digests, end to end, that some delivered batch names already.
+	// Request digests, end to end, that a delivered batch names already, or that 2f+1 members allow.
 	Seconded      []byte `protobuf:"bytes,4,opt,name=seconded,proto3" json:"seconded,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -209,8 +209,15 @@ func (x *Vote) GetDigest() []byte {
 
 // The frame of ECHO and of READY.
 type Votes struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Votes         []*Vote                `protobuf:"bytes,1,rep,name=votes,proto3" json:"votes,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Votes []*Vote                `protobuf:"bytes,1,rep,name=votes,proto3" json:"votes,omitempty"`
+	// The lives that the sender knows of, but for first ones. A life is a member (1 byte), an
+	// incarnation (2, big-endian), a nonce (16) and that member's signature on those.
+	Lives []byte `protobuf:"bytes,2,opt,name=lives,proto3" json:"lives,omitempty"`
+	// Request digests, end to end: those of which the sender asks whether the receiver allows them,
+	// and those of which it answers that it does.
+	Asked         []byte `protobuf:"bytes,3,opt,name=asked,proto3" json:"asked,omitempty"`
+	Allowed       []byte `protobuf:"bytes,4,opt,name=allowed,proto3" json:"allowed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -252,10 +259,34 @@ func (x *Votes) GetVotes() []*Vote {
 	return nil
 }
 
+func (x *Votes) GetLives() []byte {
+	if x != nil {
+		return x.Lives
+	}
+	return nil
+}
+
+func (x *Votes) GetAsked() []byte {
+	if x != nil {
+		return x.Asked
+	}
+	return nil
+}
+
+func (x *Votes) GetAllowed() []byte {
+	if x != nil {
+		return x.Allowed
+	}
+	return nil
+}
+
 // The last batch that the sender has delivered from each origin.
 type Progress struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Delivered     []*Slot                `protobuf:"bytes,1,rep,name=delivered,proto3" json:"delivered,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Delivered []*Slot                `protobuf:"bytes,1,rep,name=delivered,proto3" json:"delivered,omitempty"`
+	// Only between members: every life that the sender knows of, and whether it asks for testimony.
+	Lives         []byte `protobuf:"bytes,2,opt,name=lives,proto3" json:"lives,omitempty"`
+	Recovering    bool   `protobuf:"varint,3,opt,name=recovering,proto3" json:"recovering,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -295,6 +326,20 @@ func (x *Progress) GetDelivered() []*Slot {
 		return x.Delivered
 	}
 	return nil
+}
+
+func (x *Progress) GetLives() []byte {
+	if x != nil {
+		return x.Lives
+	}
+	return nil
+}
+
+func (x *Progress) GetRecovering() bool {
+	if x != nil {
+		return x.Recovering
+	}
+	return false
 }
 
 // Asks a member for batches and requests.
@@ -359,12 +404,20 @@ func (x *Want) GetRequests() []byte {
 	return nil
 }
 
-// Answers a Want with what the member holds, in the order asked.
+// Answers a Want with what the member holds, in the order asked; or else, with the fields from 4 on,
+// gives testimony to a member that has lost its disk.
 type Supply struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
-	Batches       [][]byte               `protobuf:"bytes,2,rep,name=batches,proto3" json:"batches,omitempty"`
-	Requests      [][]byte               `protobuf:"bytes,3,rep,name=requests,proto3" json:"requests,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Id       uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Batches  [][]byte               `protobuf:"bytes,2,rep,name=batches,proto3" json:"batches,omitempty"`
+	Requests [][]byte               `protobuf:"bytes,3,rep,name=requests,proto3" json:"requests,omitempty"`
+	// The life that asked.
+	Life     []byte    `protobuf:"bytes,4,opt,name=life,proto3" json:"life,omitempty"`
+	Progress *Progress `protobuf:"bytes,5,opt,name=progress,proto3" json:"progress,omitempty"`
+	// The sender's votes in slots that it has not delivered, end to end: each a member (1 byte), an
+	// incarnation (2, big-endian), a number (8) and a digest.
+	Echoes        []byte `protobuf:"bytes,6,opt,name=echoes,proto3" json:"echoes,omitempty"`
+	Readies       []byte `protobuf:"bytes,7,opt,name=readies,proto3" json:"readies,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -420,6 +473,34 @@ func (x *Supply) GetRequests() [][]byte {
 	return nil
 }
 
+func (x *Supply) GetLife() []byte {
+	if x != nil {
+		return x.Life
+	}
+	return nil
+}
+
+func (x *Supply) GetProgress() *Progress {
+	if x != nil {
+		return x.Progress
+	}
+	return nil
+}
+
+func (x *Supply) GetEchoes() []byte {
+	if x != nil {
+		return x.Echoes
+	}
+	return nil
+}
+
+func (x *Supply) GetReadies() []byte {
+	if x != nil {
+		return x.Readies
+	}
+	return nil
+}
+
 var File_member_proto protoreflect.FileDescriptor
 
 const file_member_proto_rawDesc = "" +
@@ -436,19 +517,30 @@ const file_member_proto_rawDesc = "" +
 	"\bseconded\x18\x04 \x01(\fR\bseconded\"A\n" +
 	"\x04Vote\x12!\n" +
 	"\x04slot\x18\x01 \x01(\v2\r.bdso.v1.SlotR\x04slot\x12\x16\n" +
-	"\x06digest\x18\x02 \x01(\fR\x06digest\",\n" +
+	"\x06digest\x18\x02 \x01(\fR\x06digest\"r\n" +
 	"\x05Votes\x12#\n" +
-	"\x05votes\x18\x01 \x03(\v2\r.bdso.v1.VoteR\x05votes\"7\n" +
+	"\x05votes\x18\x01 \x03(\v2\r.bdso.v1.VoteR\x05votes\x12\x14\n" +
+	"\x05lives\x18\x02 \x01(\fR\x05lives\x12\x14\n" +
+	"\x05asked\x18\x03 \x01(\fR\x05asked\x12\x18\n" +
+	"\aallowed\x18\x04 \x01(\fR\aallowed\"m\n" +
 	"\bProgress\x12+\n" +
-	"\tdelivered\x18\x01 \x03(\v2\r.bdso.v1.SlotR\tdelivered\"[\n" +
+	"\tdelivered\x18\x01 \x03(\v2\r.bdso.v1.SlotR\tdelivered\x12\x14\n" +
+	"\x05lives\x18\x02 \x01(\fR\x05lives\x12\x1e\n" +
+	"\n" +
+	"recovering\x18\x03 \x01(\bR\n" +
+	"recovering\"[\n" +
 	"\x04Want\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12'\n" +
 	"\abatches\x18\x02 \x03(\v2\r.bdso.v1.VoteR\abatches\x12\x1a\n" +
-	"\brequests\x18\x03 \x01(\fR\brequests\"N\n" +
+	"\brequests\x18\x03 \x01(\fR\brequests\"\xc3\x01\n" +
 	"\x06Supply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x18\n" +
 	"\abatches\x18\x02 \x03(\fR\abatches\x12\x1a\n" +
-	"\brequests\x18\x03 \x03(\fR\brequestsB+Z)github.com/bdso-project/bdso/protocols/pbb\x06proto3"
+	"\brequests\x18\x03 \x03(\fR\brequests\x12\x12\n" +
+	"\x04life\x18\x04 \x01(\fR\x04life\x12-\n" +
+	"\bprogress\x18\x05 \x01(\v2\x11.bdso.v1.ProgressR\bprogress\x12\x16\n" +
+	"\x06echoes\x18\x06 \x01(\fR\x06echoes\x12\x18\n" +
+	"\areadies\x18\a \x01(\fR\areadiesB+Z)github.com/bdso-project/bdso/protocols/pbb\x06proto3"
 
 var (
 	file_member_proto_rawDescOnce sync.Once
@@ -478,11 +570,12 @@ var file_member_proto_depIdxs = []int32{
 	2, // 2: bdso.v1.Votes.votes:type_name -> bdso.v1.Vote
 	0, // 3: bdso.v1.Progress.delivered:type_name -> bdso.v1.Slot
 	2, // 4: bdso.v1.Want.batches:type_name -> bdso.v1.Vote
-	5, // [5:5] is the sub-list for method output_type
-	5, // [5:5] is the sub-list for method input_type
-	5, // [5:5] is the sub-list for extension type_name
-	5, // [5:5] is the sub-list for extension extendee
-	0, // [0:5] is the sub-list for field type_name
+	4, // 5: bdso.v1.Supply.progress:type_name -> bdso.v1.Progress
+	6, // [6:6] is the sub-list for method output_type
+	6, // [6:6] is the sub-list for method input_type
+	6, // [6:6] is the sub-list for extension type_name
+	6, // [6:6] is the sub-list for extension extendee
+	0, // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_member_proto_init() }

@@ -3,23 +3,21 @@ package replica
 import (
 	"slices"
 
-	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/internal/pool"
 )
 
-// advance echoes and delivers every batch that it can, and reports whether there
-// was any. Deliveries go first, as they free budget and unblock seconds.
-func (r *Replica) advance() bool {
-	advanced := false
+// advance echoes and delivers every batch that it can, and reports whether there was any.
+func (r *Replica) advance() (advanced bool) {
 	tasks := r.survey()
 	var last brb.Slot // The slot that was just delivered.
 	for _, t := range tasks {
-		if t.Decided && (t.Depth == 0 || t.Slot == last.At(last.Number+1)) && r.complete(t) && r.mayDeliver(t.Slot.Member) {
-			r.broadcast.Deliver(t.Batch)
-			r.apply(t.Batch)
-			last, advanced = t.Slot, true
+		if t.Decided && (t.Depth == 0 || t.Slot == last.At(last.Number+1)) && r.complete(t) {
+			r.deliver(t.Batch)
+			last = t.Slot
+			advanced = true
 		}
 	}
 	for _, t := range tasks {
@@ -27,7 +25,8 @@ func (r *Replica) advance() bool {
 		case t.Decided || !r.complete(t):
 		case t.Recall:
 			r.broadcast.Recalled(t.Batch)
-		case r.admit(t.Batch):
+			advanced = r.recovery.Recalled(t.Batch) || advanced
+		case r.mayEcho(t.Batch):
 			r.broadcast.Echo(t.Batch)
 			advanced = true
 		}
@@ -35,86 +34,53 @@ func (r *Replica) advance() bool {
 	return advanced
 }
 
-// mayDeliver slows a member that is over its budget to one batch a tick. A
-// decided batch cannot be refused; but in catch-up one origin could run far
-// ahead of those that complete its requests, and fill memory with pending ones.
-// Only delivered debt counts: a liar must not be able to slow one server alone.
-func (r *Replica) mayDeliver(member identity.Member) bool {
-	if r.pool.deliveredDebts[member] <= r.budgets.Member {
-		return true
-	}
-	p := &r.peers[member]
-	may := !p.throttled
-	p.throttled = true
-	return may
-}
-
-func (r *Replica) overBudget(member identity.Member) bool {
-	return r.pool.debts[member] > r.budgets.Member
-}
-
-// admit decides whether a batch, all of whose requests are held, gets an echo,
-// and if so charges its member.
-func (r *Replica) admit(b *brb.Batch) bool {
-	member := b.Slot.Member
-	if r.peers[member].repeats > maxRepeats {
+// mayEcho decides on a batch all of whose requests are held, and so paid for. Only its repeats are left to charge.
+func (r *Replica) mayEcho(b *brb.Batch) bool {
+	if r.recovery.HoldsBack() || !r.recovery.MayEcho(b.Vote()) {
 		return false
 	}
-	// A second is free only because another member pays. If it is honest, the
-	// batch that it seconds is delivered somewhere, and so will be here.
-	for _, digest := range b.Seconded {
-		if e := r.pool.entries[digest]; e != nil && len(e.Endorsements) == 0 {
-			return false
-		}
-	}
-	debt := r.pool.debts[member]
-	for _, digest := range b.Fresh {
-		if e := r.pool.entries[digest]; e != nil && !e.Sponsors.Has(member) {
-			debt += int(e.Cost)
-		}
-	}
-	if debt > r.budgets.Member {
-		return false
-	}
-	r.chargeFresh(b)
-	return true
+	return r.pool.Debt(b.Slot.Member)+brb.MaxBatchSize <= r.budgets.Member || !r.hasRepeat(b)
 }
 
-func (r *Replica) chargeFresh(b *brb.Batch) {
-	for _, digest := range b.Fresh {
-		if e := r.pool.entries[digest]; e != nil {
-			r.pool.charge(e, b.Slot.Member)
-		}
-	}
-}
-
-// apply counts the endorsements of a delivered batch.
-func (r *Replica) apply(b *brb.Batch) {
-	r.out.Delivered = append(r.out.Delivered, b)
-	r.chargeFresh(b)
+// hasRepeat reports whether a batch names a request twice, or one that its member has endorsed before.
+func (r *Replica) hasRepeat(b *brb.Batch) bool {
+	named := map[protocols.Digest]bool{}
 	for _, digest := range b.Requests() {
-		r.count(b.Slot, r.pool.locate(digest))
+		if named[digest] || r.pool.Locate(digest).Endorsers().Has(b.Slot.Member) {
+			return true
+		}
+		named[digest] = true
+	}
+	return false
+}
+
+func (r *Replica) deliver(b *brb.Batch) {
+	r.broadcast.Deliver(b)
+	r.recovery.Delivered(b.Slot)
+	r.out.Delivered = append(r.out.Delivered, b)
+	for _, digest := range b.Requests() {
+		r.count(b.Slot, r.pool.Locate(digest))
 	}
 }
 
-func (r *Replica) count(slot brb.Slot, e *entry) {
-	if e.Endorsers().Has(slot.Member) {
-		r.peers[slot.Member].repeats++
-		if slices.ContainsFunc(e.Endorsements, func(s brb.Slot) bool { return s.Origin == slot.Origin }) {
-			return
-		}
+// count takes one delivered endorsement.
+func (r *Replica) count(slot brb.Slot, e *pool.Entry) {
+	before := e.Endorsers()
+	if !slices.ContainsFunc(e.Endorsements, func(s brb.Slot) bool { return s.Origin == slot.Origin }) {
+		r.pool.AddEndorsement(e, slot)
 	}
-	wasStored := gset.Stored(r.committee, e.Endorsers())
-	switch r.pool.addEndorsement(e, slot); {
+	switch {
+	case before.Has(slot.Member):
+		r.pool.Charge(slot.Member, repeatCost)
 	case e.Kind == protocols.KindAppend:
-		r.countAppend(e)
-	case e.Kind != protocols.KindOrder && !wasStored && gset.Stored(r.committee, e.Endorsers()):
+		r.shelf.Count(e)
+	case e.Kind != protocols.KindOrder && !gset.Stored(r.committee, before) && gset.Stored(r.committee, e.Endorsers()):
 		r.store(e)
 	}
 }
 
-func (r *Replica) store(e *entry) {
-	request := r.pool.load(e)
+func (r *Replica) store(e *pool.Entry) {
+	request := r.pool.Request(e)
 	if request == nil {
 		return
 	}
@@ -124,8 +90,11 @@ func (r *Replica) store(e *entry) {
 		r.state.AddRecords(e.Place, request)
 		r.out.Added += len(request.IDs)
 	}
-	if !e.settled() {
-		r.pool.settle(e)
-	}
-	r.out.Settled = append(r.out.Settled, Settlement{Request: e.Digest})
+	r.pool.Settle(e)
+	r.answer(e.Digest, nil)
+}
+
+// answer tells a request's callers that it is stored, or else why it is not.
+func (r *Replica) answer(request protocols.Digest, refusal *protocols.Refusal) {
+	r.out.Settled = append(r.out.Settled, Settlement{request, protocols.Outcome{Refusal: refusal}})
 }

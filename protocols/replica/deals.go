@@ -20,11 +20,19 @@ func (r *Replica) vet(request *protocols.Request) error {
 	return err
 }
 
+// isAccepted reports whether an acceptance of the same leg is stored: this one, or another copy.
+func (r *Replica) isAccepted(request *protocols.Request) bool {
+	a, err := deal.AcceptanceIn(r.committee.ID(), request)
+	if err != nil {
+		return false
+	}
+	record := r.state.Deal(a.Terms.ID())
+	return record != nil && record.Accepted.Has(a.Leg)
+}
+
 func (r *Replica) submitAcceptance(request *protocols.Request) *protocols.Outcome {
-	if a, err := deal.AcceptanceIn(r.committee.ID(), request); err == nil && r.pool.entries[request.Digest] == nil {
-		if record := r.state.Deal(a.Terms.ID()); record != nil && record.Accepted.Has(a.Leg) {
-			return &protocols.Outcome{}
-		}
+	if r.isAccepted(request) {
+		return &protocols.Outcome{}
 	}
 	if err := r.vet(request); err != nil {
 		return refuse(protocols.Refuse(protocols.Invalid, err.Error()))

@@ -1,28 +1,26 @@
 package replica
 
 import (
-	"github.com/bdso-project/bdso/identity"
+	"slices"
+
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/internal/pool"
 )
 
-// endorsing is this server's side of the endorsements.
-type endorsing struct {
-	// queue holds what is endorsed but neither in a batch nor in reserve.
-	queue []*entry
-	// young entries have not been looked at since they arrived. Parked ones could
-	// not be endorsed when they were. They are apart so that a liar's junk, which
-	// stays parked for good, never delays a young request.
-	young, parked []reminder
-}
-
-type reminder struct {
-	entry *entry
-	due   protocols.Tick
-}
+// The refusals that pass with time.
+var (
+	errExhausted  = protocols.Refuse(protocols.NotYet, "its key has used up its incarnations, and can endorse nothing more")
+	errRecovering = protocols.Refuse(protocols.NotYet, "it has lost its disk, and is recovering")
+	errStarting   = protocols.Refuse(protocols.NotYet, "it has just started, and is checking what it has endorsed before")
+	errUnsettled  = protocols.Refuse(protocols.NotYet, "too few servers have endorsed the request so far")
+	errKeyFull    = protocols.Refuse(protocols.Overloaded, "too many bytes are pending for this key")
+	errQueueFull  = protocols.Refuse(protocols.Overloaded, "too many bytes are pending on this server")
+	errAsking     = protocols.Refuse(protocols.Overloaded, "it is asking whether the other servers allow the request")
+)
 
 // Submit takes a client's request. If it returns no outcome, this server has endorsed
-// the request, and the outcome will show in [Output.Settled]. The result, like all
+// the request, and an outcome will show in [Output.Settled]. The result, like all
 // output, must wait for the next sync.
 func (r *Replica) Submit(verified protocols.VerifiedRequest) *protocols.Outcome {
 	request := verified.Request()
@@ -36,8 +34,11 @@ func (r *Replica) Submit(verified protocols.VerifiedRequest) *protocols.Outcome 
 	case !r.access.Allows(request.Author, protocols.Write, request.Name):
 		return refuse(protocols.Deny(protocols.Write, request.Name))
 	case request.Kind == protocols.KindAppend:
-		return r.submitAppend(request)
-	case r.pool.entries[request.Digest] == nil && r.gathering.lacking[request.Digest] == 0 && r.holdsAll(request):
+		stored, refusal := r.shelf.Judge(request)
+		if stored || refusal != nil && !r.reckless {
+			return &protocols.Outcome{Refusal: refusal}
+		}
+	case r.pool.Pending(request.Digest) == nil && !r.gathering.lacks(request.Digest) && r.storesAll(request):
 		return &protocols.Outcome{}
 	}
 	return r.takeOn(request)
@@ -51,104 +52,119 @@ func refuse(refusal *protocols.Refusal) *protocols.Outcome {
 	return &protocols.Outcome{Refusal: refusal}
 }
 
-// takeOn saves and endorses a request that is not stored.
+func (r *Replica) storesAll(request *protocols.Request) bool {
+	return !slices.ContainsFunc(request.IDs, func(id protocols.RecordID) bool { return !r.state.Has(request.Name, id) })
+}
+
+// takeOn saves and endorses a request that this server's rules allow, that is not stored, and that fits its ledger.
 func (r *Replica) takeOn(request *protocols.Request) *protocols.Outcome {
-	e := r.pool.entries[request.Digest]
-	if e == nil {
-		if refusal := r.checkBudget(request.Author, request.Cost(), request.Leg != nil); refusal != nil {
-			return refuse(refusal)
-		}
-		if shelved := r.shelved(request); shelved != nil {
-			e = r.pool.revive(shelved, request)
-			r.watch(e)
-		} else {
-			e = r.hold(request)
-		}
+	e := r.held(request)
+	if e != nil && e.IsPending() && e.Endorsed {
+		return nil
 	}
+	isLeg := request.Leg != nil
+	if refusal := r.unable(request.Kind, request.Cost(), isLeg); refusal != nil {
+		return refuse(refusal)
+	}
+	switch {
+	case e == nil && !isLeg && !r.pool.KeyHasRoom(request.Author, request.Cost()):
+		return refuse(errKeyFull)
+	case e == nil:
+		e = r.hold(request)
+	case !e.IsPending():
+		r.unpark(e, request)
+	}
+	r.pool.Allow(e)
 	return refuse(r.endorse(e))
 }
 
-// shelved returns the entry of a request that is neither pending nor stored, if it is held. Asking
-// storage is most of what a new add costs, so it is asked only if it may know.
-func (r *Replica) shelved(request *protocols.Request) *entry {
-	if r.gathering.lacking[request.Digest] > 0 || request.Kind == protocols.KindAdd && !r.pool.hasWriteOff {
-		return nil
+// held returns the entry of a request that is not stored, if it is held. Asking storage is most of what a new add
+// costs, so it is asked only if it may know.
+func (r *Replica) held(request *protocols.Request) *pool.Entry {
+	if r.gathering.lacks(request.Digest) || request.Kind == protocols.KindAdd && !r.pool.HasParked() {
+		return r.pool.Pending(request.Digest)
 	}
-	return r.pool.find(request.Digest)
+	return r.pool.Find(request.Digest)
 }
 
-func (r *Replica) holdsAll(request *protocols.Request) bool {
-	for _, id := range request.IDs {
-		if !r.state.Has(request.Name, id) {
-			return false
-		}
+// unable returns why this server can endorse no such request just now, or nil. Some room is for legs alone, or a
+// party could crowd its own leg out once the others had landed.
+func (r *Replica) unable(kind protocols.Kind, cost int, isLeg bool) *protocols.Refusal {
+	room := r.budgets.Own
+	if isLeg {
+		room += r.budgets.Client / 2
 	}
-	return true
-}
-
-// checkBudget keeps some room for legs alone, or a party could crowd its own leg out once the
-// others had landed.
-func (r *Replica) checkBudget(author identity.PublicKey, cost int, isLeg bool) *protocols.Refusal {
 	switch {
-	case isLeg && r.pool.debts[r.self]+cost <= r.budgets.Own+r.budgets.Client/2:
-	case r.pool.clientDebts[author]+cost > r.budgets.Client:
-		return protocols.Refuse(protocols.Overloaded, "too many bytes are pending for this key")
-	case r.pool.debts[r.self]+cost > r.budgets.Own:
-		return protocols.Refuse(protocols.Overloaded, "too many bytes are pending on this server")
+	case r.broadcast.Exhausted():
+		return errExhausted
+	case r.recovery.HoldsBack():
+		return errRecovering
+	case kind == protocols.KindAppend && !r.reckless && r.broadcast.Recovering():
+		return errStarting
+	case r.pool.Unsent()+cost > room:
+		return errQueueFull
 	}
 	return nil
 }
 
 // hold saves a request that this server lacks.
-func (r *Replica) hold(request *protocols.Request) *entry {
-	e := r.pool.add(request)
+func (r *Replica) hold(request *protocols.Request) *pool.Entry {
+	e := r.pool.Add(request)
 	delete(r.gathering.lacking, e.Digest)
-	if r.watch(e); e.Kind == protocols.KindAppend {
-		r.openAppend(e, request)
+	r.watch(e)
+	if e.Kind == protocols.KindAppend {
+		r.shelf.Open(e, request)
 	}
 	return e
 }
 
-// endorse queues this server's endorsement. One that seconds a delivered
-// endorsement costs nothing, so even a server whose budget is spent still helps
-// requests to their threshold.
-func (r *Replica) endorse(e *entry) *protocols.Refusal {
-	if e.Endorsed {
+func (r *Replica) unpark(e *pool.Entry, request *protocols.Request) {
+	if e.Kind == protocols.KindAppend {
+		r.shelf.Unpark(e, request)
+	} else {
+		r.pool.Unpark(e, request)
+		r.watch(e)
+	}
+}
+
+// endorse queues this server's endorsement, unless the others might come to delay its batches for that.
+//
+// They charge nothing for a request that a delivered batch names, as they must hold it anyway; nor for one that f+1
+// members allow, which 2f+1 saying so ensures. For any other, this server must have room.
+func (r *Replica) endorse(e *pool.Entry) *protocols.Refusal {
+	switch {
+	case e.Endorsed:
 		return nil
+	case len(e.Endorsements) > 0 || e.Allowers.With(r.self).Len() >= r.committee.MostlyCorrect():
+	case r.reckless || r.pool.MaySponsor(e):
+		r.pool.Sponsor(e, r.self)
+	default:
+		r.questions = append(r.questions, e.Digest)
+		return errAsking
 	}
-	if refusal := r.checkAppend(e); refusal != nil {
-		return refusal
-	}
-	if len(e.Endorsements) == 0 && !e.Sponsors.Has(r.self) {
-		if refusal := r.checkBudget(e.Author, int(e.Cost), e.isLeg); refusal != nil {
-			return refusal
-		}
-		r.pool.charge(e, r.self)
-	}
-	e.Endorsed = true
-	r.pool.touch(e)
-	r.endorsing.queue = append(r.endorsing.queue, e)
+	r.pool.Endorse(e)
+	e.EndorsedAt = r.now
+	r.queue = append(r.queue, e)
 	return nil
 }
 
 // seal broadcasts the queued endorsements, if there is room for a batch.
 func (r *Replica) seal() bool {
-	if len(r.endorsing.queue) == 0 || !r.broadcast.CanBroadcast() {
+	if len(r.queue) == 0 || !r.broadcast.CanBroadcast() || r.recovery.HoldsBack() {
 		return false
 	}
 	var fresh, seconded []protocols.Digest
-	queue := r.endorsing.queue
-	for ; len(queue) > 0 && len(fresh)+len(seconded) < brb.MaxEndorsements; queue = queue[1:] {
-		switch e := queue[0]; {
-		case e.settled() || e.Endorsers().Has(r.self):
+	for len(r.queue) > 0 && len(fresh)+len(seconded) < brb.MaxEndorsements {
+		switch e := r.queue[0]; {
+		case !r.pool.IsUnsent(e):
 		case e.Sponsors.Has(r.self):
 			fresh = append(fresh, e.Digest)
 		default:
 			seconded = append(seconded, e.Digest)
 		}
-		queue[0] = nil
+		r.queue[0] = nil
+		r.queue = r.queue[1:]
 	}
-	r.endorsing.queue = queue
 	if len(fresh)+len(seconded) == 0 {
 		return false
 	}
@@ -164,10 +180,6 @@ func (r *Replica) requeue() {
 			inFlight[digest] = true
 		}
 	}
-	r.endorsing.queue, r.reserve.entries = nil, nil
-	for _, e := range r.pool.oldestFirst() {
-		if e.Endorsed && !inFlight[e.Digest] {
-			r.endorsing.queue = append(r.endorsing.queue, e)
-		}
-	}
+	r.reserve.entries = nil
+	r.queue = slices.DeleteFunc(r.pool.OldestFirst(), func(e *pool.Entry) bool { return !e.Endorsed || inFlight[e.Digest] })
 }

@@ -33,8 +33,10 @@ type ask struct {
 
 // A reason is the batch for whose sake a request is fetched.
 type reason struct {
-	member         identity.Member
-	fresh, decided bool
+	job    *job
+	member identity.Member
+	// owed says that this server must hold what the batch names, and fresh that its member offers to pay.
+	owed, fresh bool
 }
 
 // slowFactor is how many ticks a member is passed over for each tick that its
@@ -80,13 +82,7 @@ func (r *Replica) fetch() {
 }
 
 func (r *Replica) worthFetching(t brb.Task) bool {
-	if r.complete(t) {
-		return false
-	}
-	if t.Decided {
-		return t.Depth == 0 || t.Batch == nil || !r.overBudget(t.Slot.Member)
-	}
-	return r.now >= r.gathering.jobs[t.Digest].since+fetchDelay && !r.overBudget(t.Slot.Member)
+	return !r.complete(t) && (t.Decided || t.Recall || r.now >= r.gathering.jobs[t.Digest].fetchAt)
 }
 
 func (r *Replica) ask(member identity.Member, tasks []brb.Task) {
@@ -102,13 +98,14 @@ func (r *Replica) ask(member identity.Member, tasks []brb.Task) {
 			}
 			continue
 		}
-		for _, w := range r.gathering.jobs[t.Digest].missing {
+		j := r.gathering.jobs[t.Digest]
+		for _, w := range j.missing {
 			if len(a.requests) == maxWanted {
 				break
 			}
-			// A second gets no echo before its request has come by another batch.
-			if (w.fresh || t.Decided || t.Recall) && r.gathering.lacking[w.digest] > 0 && !r.awaited(w.digest) {
-				a.requests, a.reasons[w.digest] = append(a.requests, w.digest), reason{t.Slot.Member, w.fresh, t.Decided}
+			if r.gathering.lacks(w.digest) && !r.awaited(w.digest) {
+				a.requests = append(a.requests, w.digest)
+				a.reasons[w.digest] = reason{job: j, member: t.Slot.Member, owed: t.Decided || t.Recall, fresh: w.fresh}
 			}
 		}
 	}
@@ -157,25 +154,51 @@ func (r *Replica) onSupply(from identity.Member, m *Message) {
 		return
 	}
 	p.asked, p.slowUntil = nil, r.now+slowFactor*(r.now-a.at)
-	if r.now-a.at < fetchTimeout/4 && m.size >= supplyBytes {
+	if r.now-a.at < fetchTimeout/4 && m.full {
 		p.doublings = 0
 	}
 	for _, b := range m.batches {
 		if _, asked := a.reasons[b.Digest]; asked {
 			r.broadcast.OnSend(b)
+			r.recovery.OnBatch(b)
 		}
 	}
 	for _, request := range m.requests {
-		why, asked := a.reasons[request.Digest]
-		if !asked || r.gathering.lacking[request.Digest] == 0 || !why.decided && r.overBudget(why.member) {
-			continue
-		}
-		if e := r.hold(request); why.fresh {
-			r.pool.charge(e, why.member)
+		why := a.reasons[request.Digest]
+		if why.job != nil && r.gathering.lacks(request.Digest) {
+			r.takeSupplied(request, why)
 		}
 	}
 	if !a.answeredBy(m) {
 		p.slowUntil, p.restUntil = r.now+fetchPenalty, r.now+fetchDelay
+	}
+}
+
+// takeSupplied holds a request, and charges the member whose batch names it if that is against this server's rules.
+// If the member has no room, the batch must wait.
+//
+// A decided batch is not charged for: those that echoed it have done so, and a server that was away for long would
+// otherwise charge at once what they have charged over time.
+func (r *Replica) takeSupplied(request *protocols.Request, why reason) {
+	j, room := why.job, 0
+	switch {
+	case why.fresh:
+		room = r.budgets.Member
+	case r.now-j.since >= secondedPatience: // The other half is for what the member knows that it pays for.
+		room = r.budgets.Member / 2
+	}
+	switch {
+	case why.owed || r.gathering.lacking[request.Digest].allowers.Len() >= r.committee.OneCorrect():
+		r.hold(request)
+	case r.allows(request):
+		r.pool.Allow(r.hold(request))
+	case r.pool.Debt(why.member)+request.Cost() <= room:
+		r.pool.Sponsor(r.hold(request), why.member)
+	case j.fetchAt <= r.now:
+		j.fetchAt = r.now + refetchPause
+		for _, w := range j.missing {
+			r.questions = append(r.questions, w.digest)
+		}
 	}
 }
 
@@ -196,5 +219,5 @@ func (a *ask) answeredBy(m *Message) bool {
 		}
 	}
 	supplied := len(m.batches) + len(m.requests)
-	return supplied == len(a.reasons) || supplied > 0 && m.size >= supplyBytes
+	return supplied == len(a.reasons) || supplied > 0 && m.full
 }

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -8,6 +9,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/internal/recovery"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
@@ -61,8 +63,18 @@ type Message struct {
 	digests  []protocols.Digest
 	batches  []*brb.Batch
 	requests []*protocols.Request
-	size     int
+	// asked and allowed are a question and an answer about requests.
+	asked, allowed []protocols.Digest
+	lives          []recovery.Life
+	recovering     bool
+	testimony      *recovery.Testimony
+	// full marks a Supply with no room for more.
+	full bool
+	cost int
 }
+
+// Cost returns about how many bytes of memory the message takes. That is at most 1.5 MiB more than its frame.
+func (m *Message) Cost() int { return m.cost }
 
 // Progress returns what a message on the Progress channel reports.
 func (m *Message) Progress() brb.Progress { return m.progress }
@@ -73,21 +85,15 @@ func Decode(committee *identity.Committee, channel Channel, data []byte) (*Messa
 	if len(data) > channel.MaxFrame() {
 		return nil, fmt.Errorf("a frame of %d bytes is too large", len(data))
 	}
-	m := &Message{channel: channel, size: len(data)}
+	m := &Message{channel: channel, cost: len(data)}
 	var err error
 	switch channel {
 	case Send:
 		m.batches, err = verifyBatches(committee, data)
 	case Echo, Ready:
-		var votes pb.Votes
-		if err = pb.Unmarshal(data, &votes, fieldsPerVote*maxVotes); err == nil {
-			m.votes, err = parseVotes(committee, votes.GetVotes())
-		}
+		err = m.decodeVotes(committee, data)
 	case Progress:
-		var progress pb.Progress
-		if err = pb.Unmarshal(data, &progress, brb.MaxProgressFields); err == nil {
-			m.progress, err = brb.ParseProgress(committee, &progress)
-		}
+		err = m.decodeProgress(committee, data)
 	case Want:
 		err = m.decodeWant(committee, data)
 	default:
@@ -97,6 +103,36 @@ func Decode(committee *identity.Committee, channel Channel, data []byte) (*Messa
 		return nil, err
 	}
 	return m, nil
+}
+
+func (m *Message) decodeVotes(committee *identity.Committee, data []byte) error {
+	var votes pb.Votes
+	if err := pb.Unmarshal(data, &votes, fieldsPerVote*maxVotes); err != nil {
+		return err
+	}
+	var errs [4]error
+	m.votes, errs[0] = parseVotes(committee, votes.GetVotes())
+	m.lives, errs[1] = recovery.ParseLives(committee, votes.GetLives())
+	m.asked, errs[2] = protocols.SplitHashes[protocols.Digest](votes.GetAsked(), maxVotes)
+	m.allowed, errs[3] = protocols.SplitHashes[protocols.Digest](votes.GetAllowed(), maxVotes)
+	return cmp.Or(errs[:]...)
+}
+
+func (m *Message) decodeProgress(committee *identity.Committee, data []byte) (err error) {
+	var progress pb.Progress
+	if err := pb.Unmarshal(data, &progress, progressFields(committee)); err != nil {
+		return err
+	}
+	m.recovering = progress.GetRecovering()
+	if m.lives, err = recovery.ParseLives(committee, progress.GetLives()); err != nil {
+		return err
+	}
+	m.progress, err = brb.ParseProgress(committee, &progress)
+	return err
+}
+
+func progressFields(committee *identity.Committee) int {
+	return 4*committee.N()*brb.MaxIncarnations + 8
 }
 
 func (m *Message) decodeWant(committee *identity.Committee, data []byte) (err error) {
@@ -112,23 +148,40 @@ func (m *Message) decodeWant(committee *identity.Committee, data []byte) (err er
 	return err
 }
 
+// decodeSupply stops at as many records as a full Supply has. Each takes forty bytes once it is decoded, and may
+// take one in the frame. The rest can be asked for again.
 func (m *Message) decodeSupply(committee *identity.Committee, data []byte) (err error) {
 	var supply pb.Supply
-	if err := pb.Unmarshal(data, &supply, 2*maxWanted+1); err != nil {
+	if err := pb.Unmarshal(data, &supply, 2*maxWanted+progressFields(committee)); err != nil {
 		return err
 	}
+	if len(supply.GetLife()) > 0 {
+		m.testimony, err = recovery.ParseTestimony(committee, &supply)
+		return err
+	}
+	if len(supply.GetBatches()) > maxWanted || len(supply.GetRequests()) > maxWanted {
+		return errors.New("a supply has more than can be asked for")
+	}
 	m.id = supply.GetId()
-	m.requests = make([]*protocols.Request, len(supply.GetRequests()))
-	for i, data := range supply.GetRequests() {
+	records := 0
+	for _, data := range supply.GetRequests() {
+		if records >= supplyRecords {
+			break
+		}
 		// An add is stored at f+1 endorsements, and so a correct server has checked its signature.
-		// This one does so only if it comes to endorse the add itself.
-		if m.requests[i], err = protocols.ParseRequest(data); err == nil && m.requests[i].Kind != protocols.KindAdd {
-			err = m.requests[i].Verify(committee.ID())
+		// This one does so only if it has to judge the add itself.
+		request, err := protocols.ParseRequest(data)
+		if err == nil && request.Kind != protocols.KindAdd {
+			err = request.Verify(committee.ID())
 		}
 		if err != nil {
 			return err
 		}
+		m.requests = append(m.requests, request)
+		records += len(request.IDs)
 	}
+	m.full = len(data) >= supplyBytes || records >= supplyRecords
+	m.cost += decodedRecord * records
 	m.batches, err = verifyBatches(committee, supply.GetBatches()...)
 	return err
 }
@@ -166,9 +219,12 @@ func votesProto(votes []brb.Vote) []*pb.Vote {
 
 // VoteFrames encodes votes for the Echo or the Ready channel.
 func VoteFrames(to identity.MemberSet, channel Channel, votes []brb.Vote) []Frame {
-	var frames []Frame
-	for some := range slices.Chunk(votes, maxVotes) {
-		frames = append(frames, Frame{to, channel, pb.Marshal(&pb.Votes{Votes: votesProto(some)})})
+	return voteFrames(to, channel, votes, nil)
+}
+
+func voteFrames(to identity.MemberSet, channel Channel, votes []brb.Vote, lives []byte) (frames []Frame) {
+	for some := range slices.Chunk(votes, maxVotes-1) { // The lives take the fields of one.
+		frames = append(frames, Frame{to, channel, pb.Marshal(&pb.Votes{Votes: votesProto(some), Lives: lives})})
 	}
 	return frames
 }

@@ -3,6 +3,7 @@ package replica
 import (
 	"slices"
 
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
 )
@@ -12,9 +13,15 @@ import (
 type gathering struct {
 	tasks []brb.Task
 	jobs  map[protocols.Digest]*job
-	// lacking counts the jobs that wait for each request that is not held.
-	lacking map[protocols.Digest]int
+	// lacking has each request that some job waits for.
+	lacking map[protocols.Digest]lack
 	round   uint64
+}
+
+type lack struct {
+	jobs int
+	// allowers are the members that say that they allow the request.
+	allowers identity.MemberSet
 }
 
 // A job is the gathering for one batch.
@@ -22,6 +29,8 @@ type job struct {
 	// missing includes every request of the batch that is lacking.
 	missing []wanted
 	since   protocols.Tick
+	// fetchAt is when they may be fetched for the sake of an echo.
+	fetchAt protocols.Tick
 	round   uint64
 }
 
@@ -31,7 +40,24 @@ type wanted struct {
 }
 
 func newGathering() gathering {
-	return gathering{jobs: map[protocols.Digest]*job{}, lacking: map[protocols.Digest]int{}}
+	return gathering{jobs: map[protocols.Digest]*job{}, lacking: map[protocols.Digest]lack{}}
+}
+
+func (g *gathering) lacks(request protocols.Digest) bool { return g.lacking[request].jobs > 0 }
+
+// noteAllower counts a member's word on a request. With f+1 it costs nothing, so no job need pause for it.
+func (g *gathering) noteAllower(committee *identity.Committee, request protocols.Digest, member identity.Member) {
+	l, lacking := g.lacking[request]
+	if !lacking || l.allowers.Has(member) {
+		return
+	}
+	l.allowers = l.allowers.With(member)
+	g.lacking[request] = l
+	if l.allowers.Len() == committee.OneCorrect() {
+		for _, j := range g.jobs {
+			j.fetchAt = min(j.fetchAt, j.since+fetchDelay)
+		}
+	}
 }
 
 // survey returns the broadcast's tasks, with a job for each whose batch is known.
@@ -39,7 +65,7 @@ func (r *Replica) survey() []brb.Task {
 	g := &r.gathering
 	g.round++
 	clear(g.tasks)
-	g.tasks = r.broadcast.Tasks(g.tasks[:0])
+	g.tasks = r.recovery.Tasks(r.broadcast.Tasks(g.tasks[:0]))
 	for _, t := range g.tasks {
 		if t.Batch == nil {
 			continue
@@ -59,12 +85,17 @@ func (r *Replica) survey() []brb.Task {
 }
 
 func (r *Replica) newJob(b *brb.Batch) *job {
-	j := &job{since: r.now}
+	g, j := &r.gathering, &job{since: r.now, fetchAt: r.now + fetchDelay}
 	for i, digest := range b.Requests() {
-		if r.gathering.lacking[digest] == 0 && r.pool.find(digest) != nil {
-			continue
+		l := g.lacking[digest]
+		if l.jobs == 0 {
+			if e := r.pool.Find(digest); e != nil {
+				e.Namers = e.Namers.With(b.Slot.Member)
+				continue
+			}
 		}
-		r.gathering.lacking[digest]++
+		l.jobs++
+		g.lacking[digest] = l
 		j.missing = append(j.missing, wanted{digest, i < len(b.Fresh)})
 	}
 	return j
@@ -72,7 +103,11 @@ func (r *Replica) newJob(b *brb.Batch) *job {
 
 func (g *gathering) abandon(j *job) {
 	for _, w := range j.missing {
-		if g.lacking[w.digest]--; g.lacking[w.digest] <= 0 {
+		l := g.lacking[w.digest]
+		l.jobs--
+		if l.jobs > 0 {
+			g.lacking[w.digest] = l
+		} else {
 			delete(g.lacking, w.digest)
 		}
 	}
@@ -84,7 +119,7 @@ func (r *Replica) complete(t brb.Task) bool {
 		return false
 	}
 	j := r.gathering.jobs[t.Digest]
-	first := slices.IndexFunc(j.missing, func(w wanted) bool { return r.gathering.lacking[w.digest] > 0 })
+	first := slices.IndexFunc(j.missing, func(w wanted) bool { return r.gathering.lacks(w.digest) })
 	if first < 0 {
 		j.missing = nil
 		return true

@@ -3,6 +3,7 @@ package replica
 import (
 	"bytes"
 	"errors"
+	"slices"
 
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
@@ -11,8 +12,12 @@ import (
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
-// maxRivals is how many open appends one query reads in search of a conflict.
-const maxRivals = 16
+const (
+	// maxRivals is how many open appends one query reads in search of a conflict.
+	maxRivals = 16
+	// maxParkedListed is how many parked ones it looks through for those.
+	maxParkedListed = 8192
+)
 
 // ledger checks that the caller may read a ledger. An owner that may write to its
 // ledger must be able to find its place there.
@@ -74,7 +79,7 @@ func (r Reader) signed(view *state.View, q *pb.SignedQuery) (*pb.Reply, error) {
 	if index <= view.Head(l).Length {
 		places = append(places, view.Entries(l, index, index)[0].Place)
 	} else {
-		for _, open := range view.Open(l) {
+		for _, open := range slices.Concat(view.Open(l), view.ParkedRuns(l, state.Open{}, index, maxParkedListed)) {
 			if open.First <= index && index <= open.Last && len(places) < maxRivals {
 				places = append(places, open.Place)
 			}

@@ -1,26 +1,38 @@
 package replica
 
-import "github.com/bdso-project/bdso/protocols"
+import (
+	"cmp"
+
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/pool"
+)
 
 // Budgets bound, in bytes, what has not reached its threshold. Each request counts for
 // its [protocols.Request.Cost].
 type Budgets struct {
-	// Client is what this server endorses for one key before it says "overloaded".
+	// Client is what one key may have pending or stuck before this server says "overloaded".
 	Client int
-	// Own is what this server endorses for all keys together.
+	// Own is what may wait for this server's endorsement to be delivered. Twice as much may be in memory.
 	Own int
-	// Member is what this server holds for one member before that member's
-	// batches get no echo. It is above Own, so a correct member never reaches it
-	// for long.
+	// Member is the size of the bucket from which a member pays for what this server holds against its own rules.
 	Member int
-	// Patience is how long a request stays on the budgets before it can be written off.
+	// Patience is how long a request stays in memory, and its callers wait.
 	Patience protocols.Tick
+	// Refill is how long a member's bucket takes to refill. A key's stuck requests drain 24 times as fast.
+	// If it is zero, the default applies.
+	Refill protocols.Tick
 }
 
 // DefaultBudgets returns the budgets that servers run with. All servers of a
 // cluster must use the same.
 func DefaultBudgets() Budgets {
-	return Budgets{Client: 8 << 20, Own: 32 << 20, Member: 64 << 20, Patience: 60 * protocols.TicksPerSecond}
+	const minute = 60 * protocols.TicksPerSecond
+	return Budgets{Client: 8 << 20, Own: 32 << 20, Member: 64 << 20, Patience: minute / 2, Refill: 24 * 60 * minute}
+}
+
+func (b Budgets) buckets() (member, key pool.Bucket) {
+	refill := cmp.Or(b.Refill, DefaultBudgets().Refill)
+	return pool.Bucket{Size: max(b.Member, 2), Drain: refill}, pool.Bucket{Size: max(b.Client, 1), Drain: 1 + refill/24}
 }
 
 const (
@@ -36,28 +48,25 @@ const (
 	// share of the time that a liar can waste by withholding its endorsements.
 	waryFactor = 20
 
-	// recentSettled is how many settled requests stay in memory, at the least.
-	recentSettled = 4096
-
-	// groupSize is how many pending requests are saved under one key.
-	groupSize = 64
-
-	// bookLife is how long a ledger's book stays in memory after its last use.
-	bookLife protocols.Tick = 5 * protocols.TicksPerSecond
-
-	// maxRepeats is how many endorsements a member may repeat before its batches
-	// get no echo, and repeatsForgiven how many are forgiven each minute. Only a member
-	// that lost its disk has cause to repeat any, and each takes room on every disk.
-	maxRepeats      = 16 << 10
-	repeatsForgiven = 16
+	// repeatCost is what a member pays for endorsing a request again. Only one that has lost its disk has
+	// cause to, and each time takes room on every disk.
+	repeatCost = 256
+	// secondedPatience is how long a server waits to learn that a seconded request costs nothing, before it charges.
+	secondedPatience protocols.Tick = 2 * protocols.TicksPerSecond
+	// refetchPause is how long a batch that could not be paid for waits before it is looked at again.
+	refetchPause protocols.Tick = protocols.TicksPerSecond
+	// silence is how long a member goes without reporting its progress before it is taken to be away.
+	silence protocols.Tick = protocols.TicksPerSecond
 
 	// maxVotes is the most votes in one frame.
 	maxVotes      = 1024
 	fieldsPerVote = 6
 	// maxWanted is the most batches, and the most requests, that one Want names.
 	maxWanted = 256
-	// supplyBytes is the size at which a Supply is full.
-	supplyBytes = 1 << 20
+	// A Supply is full at supplyBytes, or at supplyRecords, each of which takes decodedRecord bytes of memory.
+	supplyBytes   = 1 << 20
+	supplyRecords = 32 << 10
+	decodedRecord = 40
 	// serveAllowance is how many bytes of resends and supplies one member gets
 	// each tick. A member that asks for more waits.
 	serveAllowance = 4 << 20

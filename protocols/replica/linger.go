@@ -1,112 +1,175 @@
 package replica
 
 import (
-	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/pool"
+	"github.com/bdso-project/bdso/protocols/internal/state"
 )
 
-func (r *Replica) watch(e *entry) {
-	e.since = r.now
-	r.endorsing.young = append(r.endorsing.young, reminder{e, r.now + linger})
+// lingering follows the pending requests, each of which is in one of its lists.
+type lingering struct {
+	// young requests have not been looked at since they arrived. They are apart, so that old ones never delay them.
+	young, old []reminder
+	// leaving requests are parked at the end of the turn.
+	leaving []*pool.Entry
+	// No request below revisitFrom was parked before it could be judged.
+	revisitFrom state.Place
 }
 
-// endorseLingering endorses valid requests that stay below their threshold, so
-// that a client that dies halfway leaves nothing half done. A server that is
-// catching up holds back: what it sees lingering was most likely stored long ago.
-func (r *Replica) endorseLingering() {
-	behind := r.broadcast.Behind()
-	for _, queue := range []*[]reminder{&r.endorsing.young, &r.endorsing.parked} {
+type reminder struct {
+	entry *pool.Entry
+	due   protocols.Tick
+}
+
+const noRevisits = ^state.Place(0)
+
+func (r *Replica) watch(e *pool.Entry) {
+	e.Since = r.now
+	r.lingering.young = append(r.lingering.young, reminder{e, r.now + linger})
+}
+
+func pop(queue *[]reminder) *pool.Entry {
+	e := (*queue)[0].entry
+	(*queue)[0] = reminder{}
+	*queue = (*queue)[1:]
+	return e
+}
+
+// attendLingering looks at the requests that stay below their threshold.
+func (r *Replica) attendLingering() {
+	l := &r.lingering
+	for _, queue := range []*[]reminder{&l.young, &l.old} {
 		for checks := 0; checks < lingerChecks && len(*queue) > 0 && (*queue)[0].due <= r.now; {
-			e := (*queue)[0].entry
-			(*queue)[0] = reminder{}
-			*queue = (*queue)[1:]
-			if e.request = nil; e.settled() {
+			e := pop(queue)
+			if !e.IsPending() {
 				continue
 			}
-			if checks++; !behind {
-				r.attend(e)
-			}
-			if !e.settled() {
-				r.endorsing.parked = append(r.endorsing.parked, reminder{e, r.now + linger})
+			checks++
+			e.Shrink()
+			hopeless := r.attend(e)
+			if hopeless || r.now-e.Since >= r.budgets.Patience {
+				e.Since = r.now
+				r.answer(e.Digest, errUnsettled)
+				l.leaving = append(l.leaving, e)
+			} else {
+				l.old = append(l.old, reminder{e, r.now + linger})
 			}
 		}
 	}
 }
 
-// attend does what can be done for a lingering request.
-func (r *Replica) attend(e *entry) {
-	if e.Kind == protocols.KindAppend && r.shelveIfStuck(e) {
+// attend endorses a pending request if this server's rules allow, so that a client that dies halfway leaves nothing
+// half done. It reports whether there is nothing to wait for. A server that is catching up holds back: what it sees
+// lingering was most likely stored long ago.
+func (r *Replica) attend(e *pool.Entry) (hopeless bool) {
+	objection := r.objection(e)
+	if objection != nil && (objection.Refusal == nil || !objection.Refusal.Temporary()) {
+		r.answer(e.Digest, objection.Refusal)
+		e.Judged = true
+		return true
+	}
+	if e.Endorsed || r.broadcast.Behind() || r.unable(e.Kind, int(e.Cost), e.IsLeg) != nil {
+		return false
+	}
+	e.Judged = true
+	if !r.stillAllows(e) {
+		return true
+	}
+	r.pool.Allow(e)
+	if objection == nil {
+		_ = r.endorse(e) // If it must ask first, it comes here again.
+	}
+	return false
+}
+
+// objection returns what a pending request's callers would be told if they sent it again, unless that is "accepted".
+func (r *Replica) objection(e *pool.Entry) *protocols.Outcome {
+	switch e.Kind {
+	case protocols.KindAppend:
+		return refuse(r.shelf.Objection(e))
+	case protocols.KindAccept:
+		if request := r.pool.Request(e); request != nil && r.isAccepted(request) {
+			return &protocols.Outcome{}
+		}
+	}
+	return nil
+}
+
+// stillAllows is like [Replica.allows] for a pending request, and checks its signatures only once.
+func (r *Replica) stillAllows(e *pool.Entry) bool {
+	if e.Allowed {
+		return e.IsLeg || e.Kind == protocols.KindAccept || r.access.Allows(e.Author, protocols.Write, e.Name)
+	}
+	request := r.state.Request(e.Held, e.Digest)
+	return request != nil && r.allows(request)
+}
+
+// allows reports whether this server would take a request that a member has supplied, had its client sent it.
+func (r *Replica) allows(request *protocols.Request) bool {
+	switch {
+	case request.Leg != nil || request.Kind == protocols.KindOrder:
+		return false
+	case request.Kind == protocols.KindAccept:
+		// Its party needs no right, so nothing but its account limits the copies that it can sign.
+		return !r.isAccepted(request) && r.pool.KeyHasRoom(request.Author, request.Cost()) && r.vet(request) == nil
+	case !r.access.Allows(request.Author, protocols.Write, request.Name):
+		return false
+	}
+	return request.Kind == protocols.KindAppend || request.Verify(r.committee.ID()) == nil // Decode checks the others.
+}
+
+// makeRoom parks the requests that are leaving, and then the oldest while too many are in memory.
+func (r *Replica) makeRoom() {
+	l := &r.lingering
+	for _, e := range l.leaving {
+		r.park(e)
+	}
+	l.leaving = nil
+	for _, queue := range []*[]reminder{&l.old, &l.young} {
+		for left := len(*queue); left > 0 && r.pool.Cost() > 2*r.budgets.Own; left-- {
+			r.park(pop(queue))
+		}
+	}
+}
+
+// park moves a request to disk, unless this server has yet to get its own endorsement of it delivered.
+func (r *Replica) park(e *pool.Entry) {
+	if !e.IsPending() {
 		return
 	}
-	var refusal *protocols.Refusal
-	if r.allows(e) {
-		refusal = r.endorse(e)
+	l := &r.lingering
+	if r.pool.IsUnsent(e) {
+		l.old = append(l.old, reminder{e, r.now + linger})
+		return
 	}
-	willEndorse := refusal != nil && refusal.Code == protocols.Overloaded || e.Endorsed && !e.Endorsers().Has(r.self)
-	if !willEndorse && r.now-e.since >= r.budgets.Patience {
-		r.writeOff(e)
+	r.answer(e.Digest, errUnsettled)
+	if !e.Endorsed && !e.Judged {
+		r.state.SaveRevisit(e.Place)
+		l.revisitFrom = min(l.revisitFrom, e.Place)
 	}
+	if e.Kind == protocols.KindAppend {
+		r.shelf.Park(e)
+	}
+	r.pool.Park(e)
 }
 
-// allows reports whether this server would endorse a request that a client sent it.
-func (r *Replica) allows(e *entry) bool {
-	switch {
-	case e.isLeg || e.Kind == protocols.KindOrder:
-		return false
-	case e.Kind != protocols.KindAccept && !r.access.Allows(e.Author, protocols.Write, e.Name):
-		return false
-	case e.Kind == protocols.KindAppend || e.Kind == protocols.KindAdd && e.Endorsed:
-		return true
-	case e.valid == nil:
-		request := r.state.Request(e.Held, e.Digest)
-		e.valid = new(request != nil && r.validate(request) == nil)
-	}
-	return *e.valid
-}
-
-// validate checks what [Decode] has not, of an add or an acceptance that a member supplied.
-func (r *Replica) validate(request *protocols.Request) error {
-	if request.Kind == protocols.KindAccept {
-		return r.vet(request)
-	}
-	return request.Verify(r.committee.ID())
-}
-
-// writeOff takes a request that is going nowhere off the budgets, or else a revoked key
-// could leave a correct server's spent for good. It stays on disk, and its endorsements
-// still count. Each member may have half its budget written off a day, which bounds how
-// fast a liar can fill a disk; and as a server forgives itself less than others forgive
-// it, it stays inside their budget for it.
-func (r *Replica) writeOff(e *entry) {
-	sponsors := e.Sponsors
-	if sponsors.Has(r.self) {
-		sponsors = r.self.Set()
-	}
-	for m := range sponsors.Members() {
-		if p := &r.peers[m]; p.writtenOff < r.forgivable(m) {
-			p.writtenOff += int(e.Cost)
-			sponsors = 0
-			break
+// revisit brings back some requests that were parked before they could be judged.
+func (r *Replica) revisit() {
+	l := &r.lingering
+	for range lingerChecks {
+		if l.revisitFrom == noRevisits || r.pool.Cost() >= r.budgets.Own || r.broadcast.Behind() {
+			return
 		}
-	}
-	if sponsors == 0 {
-		r.pool.writeOff(e)
-	}
-}
-
-func (r *Replica) forgivable(m identity.Member) int {
-	if m == r.self {
-		return r.budgets.Own / 2
-	}
-	return r.budgets.Member / 2
-}
-
-// forgive runs once a minute.
-func (r *Replica) forgive() {
-	const minutesADay = 24 * 60
-	for m := range r.committee.All().Members() {
-		p := &r.peers[m]
-		p.writtenOff = max(p.writtenOff-r.forgivable(m)/minutesADay, 0)
-		p.repeats = max(p.repeats-repeatsForgiven, 0)
+		place, found := r.state.TakeRevisit(l.revisitFrom)
+		if !found {
+			l.revisitFrom = noRevisits
+			return
+		}
+		l.revisitFrom = place
+		if e := r.pool.Locate(r.state.DigestAt(place)); e.Parked {
+			if request := r.pool.Request(e); request != nil {
+				r.unpark(e, request)
+			}
+		}
 	}
 }

@@ -8,11 +8,15 @@ package replica
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/deal"
+	"github.com/bdso-project/bdso/protocols/internal/books"
+	"github.com/bdso-project/bdso/protocols/internal/pool"
+	"github.com/bdso-project/bdso/protocols/internal/recovery"
 	"github.com/bdso-project/bdso/protocols/internal/state"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
@@ -26,13 +30,20 @@ type Config struct {
 	Storage   protocols.Writer
 	// Reckless makes the server endorse appends that conflict. It is for liars.
 	Reckless bool
+	// Nonce should be random. It tells this start from one with an earlier copy of the disk.
+	Nonce identity.Nonce
+	// Restored says that the storage may have forgotten things, so that the server must recover.
+	Restored bool
 }
+
+// Recovery says how far a server is from no longer counting among the f for having lost its disk.
+type Recovery = recovery.Status
 
 // Output is what follows from the inputs since the last flush. None of it may
 // leave the server before the storage is synced.
 type Output struct {
 	Frames []Frame
-	// Settled lists the requests that have their final answer.
+	// Settled lists answers for the callers that wait. A request may have several, of which the first counts.
 	Settled []Settlement
 	// Delivered lists the batches that were delivered, in order.
 	Delivered []*brb.Batch
@@ -43,11 +54,11 @@ type Output struct {
 	Added, Appended int
 	// Conflicts lists slots whose origin has signed two different batches.
 	Conflicts []brb.Slot
-	// Reborn says that the server found a batch of its own that it had forgotten.
+	// Reborn says that the server has found that it has forgotten things, and has begun to recover.
 	Reborn bool
 }
 
-// A Settlement is the final answer to a request.
+// A Settlement is an answer to a request. If it is a temporary refusal, the request may yet be stored.
 type Settlement struct {
 	Request protocols.Digest
 	protocols.Outcome
@@ -65,11 +76,16 @@ type Replica struct {
 	broadcast *brb.Machine
 	now       protocols.Tick
 
-	pool      pool
-	endorsing endorsing
-	reserve   reserve
+	recovery  *recovery.Machine
+	pool      *pool.Pool
+	shelf     *books.Shelf
+	lingering lingering
 	gathering gathering
-	library   library
+	// queue holds what is endorsed but neither in a batch nor in reserve.
+	queue   []*pool.Entry
+	reserve reserve
+	// questions are the requests of which the others are to be asked whether they allow them.
+	questions []protocols.Digest
 	peers     []peer
 	out       Output
 }
@@ -78,13 +94,8 @@ type Replica struct {
 type peer struct {
 	supplier
 	customer
-	// repeats counts the endorsements that it has made twice.
-	repeats int
-	// writtenOff is the cost of what has lately been taken off its budget unstored.
-	writtenOff int
-	// throttled says that a batch of its was delivered this tick though it is
-	// over its budget.
-	throttled bool
+	// heardUntil is when its last report of progress stops counting as a sign of life.
+	heardUntil protocols.Tick
 }
 
 // New returns the replica whose state is in the storage, which may be empty.
@@ -94,17 +105,39 @@ func New(c Config) (*Replica, error) {
 		return nil, errors.New("the key is not a member's")
 	}
 	r := &Replica{
-		committee: c.Committee, self: self, others: c.Committee.All().Without(self),
-		access: c.Access, budgets: c.Budgets, reckless: c.Reckless, state: state.New(c.Storage),
-		peers: make([]peer, c.Committee.N()), gathering: newGathering(), library: library{books: map[protocols.Object]*book{}},
+		committee: c.Committee,
+		self:      self,
+		others:    c.Committee.All().Without(self),
+		access:    c.Access,
+		budgets:   c.Budgets,
+		reckless:  c.Reckless,
+		state:     state.New(c.Storage),
+		gathering: newGathering(),
+		peers:     make([]peer, c.Committee.N()),
 	}
 	saved := r.state.Broadcasts(c.Committee)
-	r.pool = loadPool(r.state, c.Committee, self)
+	memberBucket, keyBucket := c.Budgets.buckets()
+	r.pool = pool.Load(r.state, c.Committee, self, memberBucket, keyBucket)
 	if err := r.state.Err(); err != nil {
 		return nil, err
 	}
 	r.broadcast = brb.New(c.Committee, c.Key, self, r.state, saved)
-	for _, e := range r.pool.oldestFirst() {
+	r.recovery = recovery.Load(recovery.Config{
+		Committee: c.Committee, Key: c.Key, State: r.state, Broadcast: r.broadcast, Nonce: c.Nonce,
+	})
+	r.shelf = books.Load(books.Config{
+		Committee: c.Committee, State: r.state, Pool: r.pool, Allowance: max(c.Budgets.Client/2, 4),
+		Unparked: r.watch, Closed: r.answer,
+	})
+	if err := r.state.Err(); err != nil {
+		return nil, err
+	}
+	if c.Restored {
+		r.broadcast.Renounce(0)
+	}
+	r.recovery.Update()
+	r.pool.Save()
+	for _, e := range r.pool.OldestFirst() {
 		r.watch(e)
 	}
 	r.requeue()
@@ -119,23 +152,40 @@ func (r *Replica) Step(from identity.Member, m *Message) {
 	switch m.channel {
 	case Send:
 		b := m.batches[0]
-		if r.broadcast.OnSend(b); b.Slot.Member == from { // A member sends its own batch only once it has echoed it.
+		r.broadcast.OnSend(b)
+		if b.Slot.Member == from && r.recovery.IsCurrent(b.Slot.Origin) { // It sends its own only once it has echoed it.
 			r.broadcast.OnEcho(from, b.Vote())
 		}
-	case Echo:
-		for _, v := range m.votes {
-			r.broadcast.OnEcho(from, v)
-		}
-	case Ready:
-		for _, v := range m.votes {
-			r.broadcast.OnReady(from, v)
-		}
+	case Echo, Ready:
+		r.onVotes(from, m)
+		r.onAsked(from, m.asked)
+		r.onAllowed(from, m.allowed)
 	case Progress:
+		r.recovery.OnReport(from, m.lives, m.recovering)
 		r.peers[from].progress = m
+		r.peers[from].heardUntil = r.now + silence
 	case Want:
 		r.peers[from].want = m
-	default:
-		r.onSupply(from, m)
+	case Supply:
+		if m.testimony != nil {
+			r.recovery.OnTestimony(from, m.testimony)
+		} else {
+			r.onSupply(from, m)
+		}
+	}
+}
+
+// onVotes drops the votes of earlier lives before it counts: the sender's own, and any that the sender has dropped.
+func (r *Replica) onVotes(from identity.Member, m *Message) {
+	if !r.recovery.Learn(from, m.lives) {
+		return
+	}
+	count := r.broadcast.OnEcho
+	if m.channel == Ready {
+		count = r.broadcast.OnReady
+	}
+	for _, v := range m.votes {
+		count(from, v)
 	}
 }
 
@@ -151,33 +201,36 @@ func (r *Replica) Tick() {
 	r.now++
 	r.broadcast.Tick()
 	r.refill()
-	for i := range r.peers {
-		p := &r.peers[i]
-		p.throttled = false
+	hearsAll := true
+	for member := range r.others.Members() {
+		p := &r.peers[member]
 		p.expire(r.now)
+		hearsAll = hearsAll && r.now < p.heardUntil
 	}
-	if r.now%(60*protocols.TicksPerSecond) == 0 {
-		r.forgive()
-	}
+	r.pool.Tick(hearsAll)
+	r.shelf.Tick()
 	r.callUpReserve()
-	r.endorseLingering()
-	r.library.tidy(r.now)
+	r.attendLingering()
+	r.revisit()
 }
 
 // Flush acts on all inputs so far. After an error, the replica and its unsynced
 // writes must be thrown away.
 func (r *Replica) Flush() (Output, error) {
 	for busy := true; busy; {
+		r.recovery.Update()
 		busy = r.advance()
-		busy = r.advanceLedgers() || busy
+		r.out.Appended += r.shelf.Advance()
 		busy = r.seal() || busy
 	}
+	r.makeRoom()
 	r.fetch()
-	r.pool.save()
+	r.askAllowers()
 	r.announce(r.broadcast.Drain())
 	for member := range r.others.Members() {
 		r.serve(member)
 	}
+	r.pool.Save()
 	out := r.out
 	r.out = Output{}
 	return out, r.state.Err()
@@ -189,9 +242,13 @@ func (r *Replica) announce(out brb.Output) {
 	}
 	r.sendVotes(r.others, out.Echoes, out.Readies)
 	if out.Progress != nil {
-		r.send(r.others, Progress, pb.Marshal(out.Progress.Proto()))
+		report := out.Progress.Proto()
+		report.Lives = r.recovery.Lives()
+		report.Recovering = r.Recovery().Recovering
+		r.send(r.others, Progress, pb.Marshal(report))
 	}
-	r.out.Conflicts, r.out.Reborn = out.Conflicts, out.Reborn
+	r.out.Conflicts = out.Conflicts
+	r.out.Reborn = out.Reborn
 	if out.Reborn {
 		r.requeue()
 	}
@@ -202,11 +259,16 @@ func (r *Replica) send(to identity.MemberSet, channel Channel, data []byte) {
 }
 
 func (r *Replica) sendVotes(to identity.MemberSet, echoes, readies []brb.Vote) {
-	r.out.Frames = append(append(r.out.Frames, VoteFrames(to, Echo, echoes)...), VoteFrames(to, Ready, readies)...)
+	echoes = slices.DeleteFunc(echoes, func(v brb.Vote) bool { return !r.recovery.MayEcho(v) })
+	r.out.Frames = append(r.out.Frames, voteFrames(to, Echo, echoes, r.recovery.LaterLives())...)
+	r.out.Frames = append(r.out.Frames, voteFrames(to, Ready, readies, r.recovery.LaterLives())...)
 }
 
 // Progress returns the last slot delivered from each origin.
 func (r *Replica) Progress() brb.Progress { return r.broadcast.Progress() }
 
-// Pending returns how many requests are below their threshold.
-func (r *Replica) Pending() int { return len(r.pool.entries) }
+// Pending returns how many requests are in memory, below their threshold.
+func (r *Replica) Pending() int { return r.pool.Len() }
+
+// Recovery returns how the server stands.
+func (r *Replica) Recovery() Recovery { return r.recovery.Status() }

@@ -1,7 +1,12 @@
 package replica
 
 import (
+	"slices"
+
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/pool"
+	"github.com/bdso-project/bdso/protocols/internal/recovery"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
@@ -11,6 +16,11 @@ import (
 type customer struct {
 	progress, want *Message
 	allowance      int
+	// asker is the last of its lives to ask for testimony, which it first did at askedAt. drained says that all
+	// that this server had endorsed by then is delivered.
+	asker   recovery.Life
+	askedAt protocols.Tick
+	drained bool
 }
 
 func (r *Replica) refill() {
@@ -26,7 +36,7 @@ func (r *Replica) serve(member identity.Member) {
 		return
 	}
 	if c.progress != nil {
-		c.allowance -= r.resend(member, c.progress)
+		c.allowance -= r.resend(member, c.progress) + r.testify(member)
 	}
 	if c.want != nil {
 		c.allowance -= r.supply(member, c.want)
@@ -45,27 +55,55 @@ func (r *Replica) resend(member identity.Member, m *Message) (cost int) {
 	return cost + lookupCost*(len(m.progress)+len(missed.Echoes)+len(missed.Readies)+1)
 }
 
+// testify answers a member that is recovering, and returns what that cost.
+func (r *Replica) testify(member identity.Member) (cost int) {
+	c := &r.peers[member].customer
+	asker, asks := r.recovery.Asker(member)
+	if !asks {
+		return 0
+	}
+	if asker != c.asker {
+		c.asker = asker
+		c.askedAt = r.now
+		c.drained = false
+	}
+	if !c.drained {
+		accepted := func(e *pool.Entry) bool { return r.pool.IsUnsent(e) && e.EndorsedAt <= c.askedAt }
+		c.drained = !slices.ContainsFunc(r.pool.OldestFirst(), accepted)
+	}
+	if !c.drained {
+		return lookupCost * r.pool.Len()
+	}
+	testimony := pb.Marshal(r.recovery.Testify(asker))
+	r.send(member.Set(), Supply, testimony)
+	return len(testimony)
+}
+
 // supply answers a member's Want, and returns what that cost.
 func (r *Replica) supply(member identity.Member, m *Message) (cost int) {
-	reply, size := &pb.Supply{Id: m.id}, 0
+	reply := &pb.Supply{Id: m.id}
+	size, records := 0, 0
 	for _, vote := range m.votes {
 		if size >= supplyBytes {
 			break
 		}
 		if data := r.state.Batch(vote); data != nil {
-			reply.Batches, size = append(reply.Batches, data), size+len(data)
+			reply.Batches = append(reply.Batches, data)
+			size += len(data)
 		}
 	}
 	for _, digest := range m.digests {
-		if size >= supplyBytes {
+		if size >= supplyBytes || records >= supplyRecords {
 			break
 		}
-		if e := r.pool.find(digest); e != nil {
+		if e := r.pool.Find(digest); e != nil {
 			if request := r.state.Request(e.Held, digest); request != nil {
-				reply.Requests, size = append(reply.Requests, request.Bytes), size+len(request.Bytes)
+				reply.Requests = append(reply.Requests, request.Bytes)
+				size += len(request.Bytes)
+				records += len(request.IDs)
 			}
 		}
 	}
 	r.send(member.Set(), Supply, pb.Marshal(reply))
-	return size + lookupCost*(len(m.votes)+len(m.digests)+1)
+	return size + decodedRecord*records + lookupCost*(len(m.votes)+len(m.digests)+1)
 }

@@ -52,6 +52,16 @@ func (h *broadcastHistory) forget(s *server) {
 	}
 }
 
+// retire owes no more what a server that lies or stops for good has broadcast, unless another has delivered it.
+func (h *broadcastHistory) retire(s *server) {
+	maps.DeleteFunc(h.owed, func(o brb.Origin, _ uint64) bool { return o.Member == s.id })
+	for at, number := range h.progress {
+		if at.origin.Member == s.id && at.of != s.id {
+			h.owed[at.origin] = max(h.owed[at.origin], number)
+		}
+	}
+}
+
 // checkFrame checks that a correct server never contradicts itself, and echoes
 // only what it has saved.
 func (c *cluster) checkFrame(s *server, f replica.Frame) {
@@ -125,7 +135,7 @@ func (c *cluster) checkDelivery(s *server, b *brb.Batch) {
 	if other, seen := h.delivered[b.Slot]; seen && other != b.Digest {
 		c.failf("agreement: correct servers delivered two batches for slot %v", b.Slot)
 	}
-	if origin := c.servers[b.Slot.Member]; origin.liar == nil && !origin.amnesic && origin.view().Batch(b.Vote()) == nil {
+	if origin := c.servers[b.Slot.Member]; origin.liar == nil && origin.losses == 0 && !origin.amnesic && origin.view().Batch(b.Vote()) == nil {
 		c.failf("validity: server %d delivered a batch for slot %v that its origin never broadcast", s.id, b.Slot)
 	}
 	h.progress[at], h.delivered[b.Slot] = b.Slot.Number, b.Digest

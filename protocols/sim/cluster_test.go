@@ -6,6 +6,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/internal/order"
 	"github.com/bdso-project/bdso/protocols/liar"
 	"github.com/bdso-project/bdso/protocols/replica"
@@ -122,6 +123,10 @@ func (c *cluster) send(from *server, frames []replica.Frame) {
 		if c.tap != nil {
 			c.tap(f)
 		}
+		if last := from.withholding; last != nil && f.Channel == replica.Send {
+			b, _ := brb.ParseBatch(c.committee, f.Data)
+			last.batches = append(last.batches, b)
+		}
 		if from.liar == nil {
 			c.checkFrame(from, f)
 			c.traffic.frames += f.To.Len()
@@ -131,7 +136,12 @@ func (c *cluster) send(from *server, frames []replica.Frame) {
 			if c.cut[from.id].Has(m) || c.drop != nil && c.drop(from.id, m, f.Channel) {
 				continue
 			}
-			c.after(c.lag[f.Channel], func() { c.carry(func() { c.servers[m].hear(from.id, f, message) }) })
+			arrive := func() { c.carry(func() { c.servers[m].hear(from.id, f, message) }) }
+			if last := from.withholding; last != nil && last.to.Has(m) {
+				last.frames = append(last.frames, arrive)
+			} else {
+				c.after(c.lag[f.Channel], arrive)
+			}
 		}
 	}
 }

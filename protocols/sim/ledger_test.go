@@ -9,9 +9,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
-	"github.com/bdso-project/bdso/protocols/internal/state"
 	"github.com/bdso-project/bdso/protocols/ledger"
-	"github.com/bdso-project/bdso/protocols/liar"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
@@ -316,44 +314,5 @@ func TestAWipedServerRecallsTheEntriesThatItEndorsed(t *testing.T) {
 		s.start()
 		c.expect(s.offer(b).GetRefusal().GetCode() == protocols.NotYet, "it endorsed before it had asked the others")
 		c.expect(s.offer(b).GetRefusal().GetCode() == protocols.Conflict, "it has forgotten the first entry")
-	})
-}
-
-func TestALiarsOwnConflictsStayOnItsBudget(t *testing.T) {
-	scenario(t, 4, func(c *cluster) {
-		c.servers[3].lie(liar.Forge)
-		c.start().runFor(time.Second)
-		cheat := c.owner()
-		for _, s := range c.servers {
-			s.rules.grants = nil
-		}
-		for _, text := range []string{"a", "b"} {
-			request, _ := cheat.entries(ledger.Head{}, text)
-			cheat.drop(request, c.servers[3])
-		}
-		c.runFor(2 * time.Second)
-		open := slices.DeleteFunc(c.servers[0].view().Pending(), func(p state.Pending) bool { return p.Kind != protocols.KindAppend })
-		c.expect(len(open) == 2, "%d of the liar's two appends are pending", len(open))
-	})
-}
-
-func TestALiarCannotShelveConflictsWithoutEnd(t *testing.T) {
-	scenario(t, 4, func(c *cluster) {
-		c.budgets = tightBudgets
-		c.budgets.Patience = replica.DefaultBudgets().Patience
-		c.servers[3].lie(liar.Forge)
-		cheat := c.start().owner()
-		a, _ := cheat.entries(ledger.Head{}, "a")
-		b, _ := cheat.entries(ledger.Head{}, "b")
-		c.runFor(time.Second)
-		cheat.drop(a, c.servers[0])
-		cheat.drop(b, c.servers[1:3]...)
-		for i := range 200 {
-			request, _ := cheat.entries(ledger.Head{}, fmt.Sprint(i))
-			cheat.drop(request, c.servers[3])
-			c.runFor(100 * time.Millisecond)
-		}
-		open := len(c.servers[0].view().Open(cheat.source.Ledger))
-		c.expect(c.servers[0].length(cheat) == 0 && open > 10 && open < 100, "%d conflicting runs are open", open)
 	})
 }

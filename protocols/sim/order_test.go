@@ -5,6 +5,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/internal/order"
 	"github.com/bdso-project/bdso/protocols/internal/voteliar"
 	"github.com/bdso-project/bdso/protocols/internal/votingpb"
@@ -63,7 +64,7 @@ func (o *orderer) start() {
 	}
 	var err error
 	o.machine, err = order.New(order.Config{
-		Committee: o.committee, Key: o.key, Storage: o.disk, Committed: o.committed, Room: o.ordering.room,
+		Committee: o.committee, Key: o.key, Storage: o.disk, Committed: o.committed, Room: o.ordering.room, AwaitLife: true,
 	})
 	o.expect(err == nil, "server %d cannot start ordering: %v", o.id, err)
 	o.disk.sync()
@@ -75,6 +76,9 @@ func (o *orderer) start() {
 func (o *orderer) crash() {
 	*o = orderer{server: o.server, disk: newDisk(o.disk.synced), voter: o.voter, committed: o.committed, checked: o.checked}
 }
+
+// faulty spares a server that has lost its disk if it is told so at once: it must then keep to its earlier votes.
+func (o *orderer) faulty() bool { return o.liar != nil || o.amnesic && o.runs != orderersOnly }
 
 func (o *orderer) height() uint64 { return storedHeight(o.disk.synced) }
 
@@ -102,6 +106,11 @@ func (o *orderer) input(step func()) {
 func (o *orderer) turn() {
 	inbox := o.inbox
 	o.inbox = nil
+	if o.runs == orderersOnly {
+		o.machine.SetLife(brb.Incarnation(o.losses))
+	} else if o.recovery.Informed {
+		o.machine.SetLife(o.recovery.Life)
+	}
 	for _, step := range inbox {
 		step()
 	}
@@ -187,6 +196,7 @@ func (o *orderer) decodeFrame(f order.Frame) *order.Message {
 		message, err = o.machine.Decode(o.id, f.Channel, f.Data)
 		o.expect(err == nil || o.liar != nil, "server %d sent a bad frame: %v", o.id, err)
 		o.ordering.decoded[key] = message
+		o.ordering.votes.sitsOut = max(o.ordering.votes.sitsOut, frameIn(f).GetReport().GetSitsOut())
 	}
 	return message
 }

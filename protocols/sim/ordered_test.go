@@ -84,8 +84,8 @@ func (c *cluster) chooseVotingFaults() {
 	}
 	mode := pick(c.world, voteliar.Modes()...)
 	for _, m := range members[:pick(c.world, c.committee.F(), c.committee.F(), c.rng.IntN(c.committee.F()+1))] {
-		if c.chance(0.1) {
-			c.servers[m].scheduleAmnesia()
+		if c.chance(0.2) {
+			c.servers[m].scheduleAmnesia(orderingStorm)
 		} else {
 			c.servers[m].lieInVoting(pick(c.world, mode, mode, voteliar.Equivocate, pick(c.world, voteliar.Modes()...)))
 		}
@@ -139,6 +139,14 @@ func (c *cluster) healOrdering() {
 	c.deliverLate()
 	c.reconnect()
 	c.start()
+	c.await(resumption, func() string {
+		for _, s := range c.correct() {
+			if health := s.orderer.machine.Health(); int(health.Life) < s.losses || health.Rejoining {
+				return fmt.Sprintf("progress: server %d has not rejoined: %+v", s.id, health)
+			}
+		}
+		return ""
+	})
 	spare := c.committee.F() - (len(c.servers) - len(c.correct()))
 	for _, m := range c.rng.Perm(len(c.servers)) {
 		if s := c.servers[m]; spare > 0 && s.liar == nil {

@@ -35,7 +35,7 @@ var plants = map[string]plant{
 		"TestRandomSets", "before saving its batch",
 	},
 	"a supplied add endorsed unchecked": {
-		"../replica/linger.go", "return request.Verify(r.committee.ID())", "return nil",
+		"../replica/linger.go", "request.Verify(r.committee.ID()) == nil", "true",
 		"TestAnAddWithAWrongSignatureIsNeverEndorsed", "no allowed client added",
 	},
 	"a ledger's threshold one too small": {
@@ -88,7 +88,7 @@ var plants = map[string]plant{
 		"TestRandomOrdering", "progress",
 	},
 	"an empty value": {
-		"../internal/order/value.go", "len(requests) == 0 || ", "",
+		"../internal/order/host.go", "return v.Height <= h.filling()", "return true",
 		"TestRandomOrdering", "has no request",
 	},
 	"a request proposed again": {

@@ -31,7 +31,9 @@ const (
 )
 
 // tightBudgets are met by a handful of requests.
-var tightBudgets = replica.Budgets{Client: 16 << 10, Own: 32 << 10, Member: 48 << 10, Patience: protocols.TicksPerSecond}
+var tightBudgets = replica.Budgets{
+	Client: 16 << 10, Own: 32 << 10, Member: 64 << 10, Patience: protocols.TicksPerSecond, Refill: 3600 * protocols.TicksPerSecond,
+}
 
 // simulate runs one seed, and returns its fingerprint or what went wrong.
 func simulate(t *testing.T, seed uint64, script func(*world)) (fingerprint uint64, failure string) {
@@ -80,7 +82,7 @@ func (w *world) stormyCluster(n int) *cluster {
 	mode := pick(w, liar.Modes()...)
 	for _, m := range w.rng.Perm(n)[:pick(w, c.committee.F(), c.committee.F(), w.rng.IntN(c.committee.F()+1))] {
 		if s := c.servers[m]; w.chance(0.2) {
-			s.scheduleAmnesia()
+			s.scheduleAmnesia(storm)
 		} else {
 			mode := pick(w, mode, mode, liar.Equivocate, pick(w, liar.Modes()...))
 			w.notef("server %d lies: %s", m, mode)
@@ -116,7 +118,7 @@ func (c *cluster) scheduleOutages(storm time.Duration) {
 	}
 }
 
-func (s *server) scheduleAmnesia() {
+func (s *server) scheduleAmnesia(storm time.Duration) {
 	s.amnesic = true
 	backup := newTable()
 	if s.chance(0.5) {

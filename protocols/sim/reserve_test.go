@@ -85,7 +85,7 @@ func TestAnAddWithAWrongSignatureIsNeverEndorsed(t *testing.T) {
 	})
 }
 
-func TestAnAddThatWasWrittenOffIsHeldOnceWhenItComesAgainAfterARestart(t *testing.T) {
+func TestAnAddThatWasParkedIsHeldOnceWhenItComesAgainAfterARestart(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
 		c.budgets = tightBudgets
 		s, user := c.start().servers[0], c.stranger()

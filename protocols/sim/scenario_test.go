@@ -2,8 +2,6 @@ package sim
 
 import (
 	"fmt"
-	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -11,9 +9,7 @@ import (
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/gset"
-	"github.com/bdso-project/bdso/protocols/internal/state"
 	"github.com/bdso-project/bdso/protocols/liar"
-	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
 
@@ -172,9 +168,10 @@ func TestLiarsCannotGetRoundTheAccessRules(t *testing.T) {
 		c.servers[5].lie(liar.Forge)
 		c.servers[6].lie(liar.Forge)
 		stranger := c.start().stranger()
-		stranger.drop(stranger.request("s", "let me in"), c.servers...)
+		request := stranger.request("s", "let me in")
+		stranger.drop(request, c.servers...)
 		c.runFor(3 * time.Second)
-		c.expect(c.servers[0].replica.Pending() > 0 && !c.servers[0].stores("s", "let me in"), "the liars' endorsements were lost, or were enough")
+		c.expect(c.servers[0].holds(request.Request().Digest) && !c.servers[0].stores("s", "let me in"), "the liars' endorsements were lost, or were enough")
 		c.converge()
 	})
 }
@@ -270,49 +267,6 @@ func TestALiarGetsEchoesForOneNewIncarnationAtATime(t *testing.T) {
 	})
 }
 
-func TestALiarsJunkStopsAtItsBudget(t *testing.T) {
-	scenario(t, 4, func(c *cluster) {
-		c.servers[3].lie(liar.Forge)
-		c.servers[3].start() // With the default budgets, it takes on far more than the others allow.
-		c.budgets = tightBudgets
-		c.start()
-		for i := range 100 {
-			stranger := c.stranger()
-			stranger.drop(stranger.request("junk", fmt.Sprint(i, strings.Repeat("x", 7000))), c.servers[3])
-			c.runFor(50 * ms)
-		}
-		held := 0
-		c.servers[0].view().ScanLog(func(state.Place, *protocols.Request) { held++ })
-		c.expect(held >= 6 && held <= 10, "%d requests of 8 KiB are on disk, under a budget of 48 KiB and half as much written off", held)
-		c.user().add("s", gset.WaitVisible, "still works")
-		c.converge()
-	})
-}
-
-func TestClientsCannotSpendAServersBudgetForGood(t *testing.T) {
-	scenario(t, 4, func(c *cluster) {
-		c.budgets = tightBudgets
-		c.puppet(3)
-		c.start()
-		// Only server 0 lets anyone write to "x", so these never reach their threshold.
-		c.servers[0].rules.allow(identity.PublicKey{}, "x", protocols.Write)
-		for i := range 40 {
-			stranger := c.stranger()
-			stranger.drop(stranger.request("x", fmt.Sprint(i)), c.servers[0])
-		}
-		c.runFor(2 * time.Second)
-		c.expect(c.servers[0].replica.Pending() < 40, "server 0 took more than its budget")
-		// This key needs server 0's endorsement, which can now only be a second.
-		user := c.stranger()
-		for _, s := range c.servers[:2] {
-			s.rules.allow(user.key.Public(), "", protocols.Write)
-		}
-		user.add("s", gset.WaitStored, strings.Repeat("y", 2000))
-		c.converge()
-		c.expect(slices.ContainsFunc(c.servers, func(s *server) bool { return s.stores("s", strings.Repeat("y", 2000)) }), "the add was refused")
-	})
-}
-
 func TestEndlessPagesDoNotSlowAReader(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
 		c.servers[3].lie(liar.Flood)
@@ -324,50 +278,6 @@ func TestEndlessPagesDoNotSlowAReader(t *testing.T) {
 		began, read := c.now, user.get("s", gset.Linearizable)
 		c.awaitClients()
 		c.expect(len(read.found) == 10*pageSize && c.now-began <= 2*tickTime, "%d records took %v", len(read.found), c.now-began)
-	})
-}
-
-func TestARevokedKeyCannotLeaveTheBudgetsSpent(t *testing.T) {
-	scenario(t, 4, func(c *cluster) {
-		c.budgets = tightBudgets
-		for _, s := range c.start().servers {
-			s.rules.allow(identity.PublicKey{}, "", protocols.Write)
-			for i := range 40 { // Each server is filled with requests that only it has.
-				stranger := c.stranger()
-				stranger.drop(stranger.request("s", fmt.Sprint(s.id, i)), s)
-			}
-		}
-		c.runFor(100 * ms)
-		for _, s := range c.servers {
-			s.rules.grants = nil
-		}
-		c.user().add("s", gset.WaitVisible, strings.Repeat("x", 2000))
-		c.runFor(500 * ms)
-		c.expect(c.open == 1, "the budgets were not spent")
-		c.awaitClients()
-	})
-}
-
-func TestALiarOverBudgetAtOneServerDoesNotSlowIt(t *testing.T) {
-	scenario(t, 4, func(c *cluster) {
-		c.budgets = tightBudgets
-		puppet, stranger := c.puppet(3), c.start().stranger()
-		old, _ := puppet.twins()
-		junk, origin := stranger.request("junk", strings.Repeat("x", 60_000)), old.Slot.Origin
-		puppet.say(group(2), puppet.batch(origin.At(1), junk), replica.Send)
-		c.runFor(200 * ms)
-		for id := range uint64(4) {
-			supply := pb.Marshal(&pb.Supply{Id: id, Requests: [][]byte{junk.Request().Bytes}})
-			c.send(puppet, []replica.Frame{{To: group(2), Channel: replica.Supply, Data: supply}})
-		}
-		c.runFor(10 * ms)
-		c.expect(c.servers[2].replica.Pending() == 1, "the scene is not set")
-		for number := range uint64(60) {
-			puppet.say(group(0, 1), brb.SignBatch(puppet.key, c.committee.ID(), origin.At(number+1), nil, old.Fresh), replica.Send, replica.Echo, replica.Ready)
-			c.runFor(10 * ms)
-		}
-		c.runFor(700 * ms)
-		c.expect(c.servers[2].delivered(origin) == 60, "server 2 has delivered only %d batches", c.servers[2].delivered(origin))
 	})
 }
 

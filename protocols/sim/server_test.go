@@ -22,8 +22,14 @@ type server struct {
 	liar    liar.Liar
 	orderer *orderer
 	gate    *deal.Gate
-	// amnesic says that the server has lost its disk, and so counts as a fault.
+	// amnesic says that the server has lost its disk, and so counts as a fault. losses counts the times that it has.
 	amnesic bool
+	losses  int
+	// restored says that it has yet to act on being told so.
+	restored bool
+	// withholding, if it is set, keeps its frames back. overhear, if it is set, sees those that reach it.
+	withholding *lastWords
+	overhear    func(from identity.Member, f replica.Frame)
 	// retired says that it has stopped for good.
 	retired bool
 
@@ -35,6 +41,8 @@ type server struct {
 	waiters map[protocols.Digest][]func(*pb.Reply)
 	// unsynced holds the replies that wait for the sync.
 	unsynced []func()
+	// recovery is the replica's, as of its last sync.
+	recovery replica.Recovery
 }
 
 func (s *server) access() protocols.Access {
@@ -56,9 +64,17 @@ func (s *server) start() {
 	if s.replica != nil || s.runs == orderersOnly {
 		return
 	}
+	config := replica.Config{
+		Committee: s.committee, Key: s.key, Access: s.access(), Budgets: s.budgets, Storage: s.disk,
+		Reckless: s.liar != nil, Restored: s.restored,
+	}
+	s.fill(config.Nonce[:])
 	var err error
-	if s.replica, err = replica.New(replica.Config{Committee: s.committee, Key: s.key, Access: s.access(), Budgets: s.budgets, Storage: s.disk, Reckless: s.liar != nil}); err != nil {
-		s.failf("server %d cannot start: %v", s.id, err)
+	s.replica, err = replica.New(config)
+	s.expect(err == nil, "server %d cannot start: %v", s.id, err)
+	if s.restored {
+		s.disk.sync()
+		s.restored = false
 	}
 	s.waiters = map[protocols.Digest][]func(*pb.Reply){}
 	s.gate = deal.ClusterGate(s.committee)
@@ -69,6 +85,7 @@ func (s *server) start() {
 func (s *server) crash() {
 	s.notef("server %d crashes", s.id)
 	s.life++
+	s.recovery = replica.Recovery{}
 	s.replica, s.inbox, s.unsynced, s.busy, s.disk = nil, nil, nil, false, newDisk(s.disk.synced)
 	s.orderer.crash()
 }
@@ -78,7 +95,9 @@ func (s *server) restore(backup *table) {
 	s.crash()
 	s.notef("server %d loses its disk", s.id)
 	s.disk, s.amnesic = newDisk(backup.clone()), true
+	s.losses++
 	s.orderer.disk = newDisk(newTable())
+	s.orderer.checked = 0
 	s.broadcasts.forget(s)
 }
 
@@ -106,6 +125,10 @@ func (s *server) tick() {
 }
 
 func (s *server) hear(from identity.Member, f replica.Frame, message *replica.Message) {
+	if s.overhear != nil {
+		s.overhear(from, f)
+		return
+	}
 	s.input(func() {
 		if s.liar != nil {
 			s.send(s, s.liar.Hear(from, f.Channel, f.Data))
@@ -166,6 +189,7 @@ func (s *server) release(out replica.Output) {
 	if out.Reborn && s.liar == nil && !s.amnesic {
 		s.failf("server %d started a new incarnation, though it never lost its disk", s.id)
 	}
+	s.recovery = s.replica.Recovery()
 	s.send(s, out.Frames)
 	for _, match := range out.Matched {
 		if s.liar == nil {

@@ -25,6 +25,8 @@ type setHistory struct {
 	visible map[element]bool
 	// owed ones must come to be on every correct server.
 	owed map[element]bool
+	// fickle says that rules may change and any server may lose its disk, so that one server's word is not enough.
+	fickle bool
 }
 
 func newSetHistory() setHistory {
@@ -91,7 +93,7 @@ func (c *cluster) checkAcknowledgement(s *server, r *protocols.Request, reply *p
 	if reply.GetStored() != nil && slices.ContainsFunc(r.IDs, func(id protocols.RecordID) bool { return !s.view().Has(r.Name, id) }) {
 		c.failf("save, then send: server %d acknowledged a record before storing it", s.id)
 	}
-	if c.allowers(r) == len(c.correct()) && !s.amnesic {
+	if c.allowers(r) == len(c.correct()) && !s.amnesic && !c.sets.fickle {
 		mark(c.sets.owed, r)
 	}
 }

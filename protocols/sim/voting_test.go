@@ -28,6 +28,8 @@ type votingHistory struct {
 	decidedAt map[protocols.Digest]uint64
 	// allowed has the requests that some correct server has let in.
 	allowed map[protocols.Digest]*protocols.Request
+	// sitsOut is the last height that any member has said that it sits out.
+	sitsOut uint64
 	// mayFork is set by scenarios that begin with a fork.
 	mayFork bool
 }
@@ -65,7 +67,7 @@ func newVotingHistory() votingHistory {
 func (c *cluster) couldWin(b ballot, digest protocols.Digest) bool {
 	votes := 0
 	for _, s := range c.servers {
-		if cast, voted := c.ordering.votes.cast[b][s.id]; s.faulty() || voted && cast == digest {
+		if cast, voted := c.ordering.votes.cast[b][s.id]; s.orderer.faulty() || voted && cast == digest {
 			votes++
 		}
 	}
@@ -166,7 +168,7 @@ func (o *orderer) checkDecision(height uint64) {
 		o.expect(afterSmartBFT, "validity: height %d has a value in SmartBFT's form", height)
 		return
 	}
-	o.expect(len(d.GetPayload()) > 0, "validity: height %d has no request", height)
+	o.expect(len(d.GetPayload()) > 0 || height <= h.sitsOut, "validity: height %d has no request", height)
 	for digest := range slices.Chunk(d.GetPayload(), protocols.DigestSize) {
 		r := h.allowed[protocols.Digest(digest)]
 		o.expect(r != nil, "validity: height %d has a request that no correct server allowed", height)
@@ -183,7 +185,7 @@ func (o *orderer) checkCertificate(height uint64, q *votingpb.Quorum) {
 	digest := protocols.Digest(q.GetVote().GetDigest())
 	o.expect(o.couldWin(b, digest), "one round: server %d decided with too few precommits in %+v", o.id, b)
 	for signer := range identity.MemberSet(q.GetSigners()).Members() {
-		genuine := o.servers[signer].faulty() || o.ordering.votes.cast[b][signer] == digest
+		genuine := o.servers[signer].orderer.faulty() || o.ordering.votes.cast[b][signer] == digest
 		o.expect(genuine, "one round: server %d decided on a precommit that %d did not cast in %+v", o.id, signer, b)
 	}
 }

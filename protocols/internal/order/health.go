@@ -5,6 +5,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/internal/tendermint"
 )
 
@@ -19,6 +20,10 @@ type Health struct {
 	Problem string
 	// Ready is false if the problem keeps this server from its part in ordering.
 	Ready bool
+	// Life is the last that [Machine.SetLife] has given.
+	Life brb.Incarnation
+	// Rejoining says that this server has lost its disk, and may have voted at the next height.
+	Rejoining bool
 	// Forked says that f+1 members have another history, and Dissenters is all that do.
 	Forked     bool
 	Dissenters identity.MemberSet
@@ -45,6 +50,8 @@ func (m *Machine) Health() Health {
 		Height:     uint64(m.chain.height),
 		Round:      int(m.voting.Round),
 		Leading:    host{m}.Proposer(m.voting.Round) == m.self,
+		Life:       m.rejoining.life,
+		Rejoining:  m.isRejoining(),
 		Forked:     m.forked(),
 		Dissenters: m.dissenters,
 		Rival:      uint64(m.rival),
@@ -77,6 +84,10 @@ func (m *Machine) diagnose() (problem string, ready bool) {
 		return fmt.Sprintf(format, heard.Len(), quorum), false
 	case late || m.vouchedHeight() > m.chain.height+maxPulled:
 		return "its ordered ledgers are behind the others'", false
+	case m.isRejoining() && m.abstains():
+		// It too stays ready if it waits for the next upgrade.
+		const problem = "it has lost its disk, and does not vote until the ordered ledgers have moved on"
+		return problem, upgraded != heard && upgraded.Len() <= quorum
 	case stalled && upgraded.Len() < quorum:
 		// It stays ready, or an upgrade that waits for each server in turn would never get past this.
 		return fmt.Sprintf("ordering waits until %d servers are upgraded, and %d are", quorum, upgraded.Len()), true

@@ -24,7 +24,7 @@ func (h host) GetValue() (*Value, bool) {
 	s := newSelection()
 	h.takeOverdue(s)
 	s.takeAll(h.pool.allReady(), wholeValue)
-	if len(s.requests) == 0 {
+	if len(s.requests) == 0 && !h.wantsFilling() {
 		return nil, false
 	}
 	return NewValue(Metadata{Height: h.chain.height + 1, Proposer: h.self, History: h.chain.history}, s.requests), true
@@ -36,11 +36,17 @@ func (h host) Valid(v *Value, proposer identity.Member) bool {
 	if v.smartBFT {
 		return h.validAfterSmartBFT(v)
 	}
-	return v.Proposer == proposer && h.chain.follows(v) && v.check(h.committee) == nil &&
-		!slices.ContainsFunc(v.requests, h.applied)
+	if v.Proposer != proposer || !h.chain.follows(v) {
+		return false
+	}
+	if v.isEmpty() {
+		return v.Height <= h.filling()
+	}
+	return v.check(h.committee) == nil && !slices.ContainsFunc(v.requests, h.applied)
 }
 
-func (h host) Waiting() bool   { return len(h.watched()) > 0 }
+func (h host) Waiting() bool   { return len(h.watched()) > 0 || h.wantsFilling() }
+func (h host) Abstains() bool  { return h.abstains() }
 func (h host) Distrusts() bool { return h.distrustsLeader() }
 
 func (h host) SendProposal(to identity.MemberSet, p tendermint.Proposal[*Value]) {

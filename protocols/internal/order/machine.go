@@ -28,6 +28,8 @@ type Config struct {
 	// Committed is the last proposal that SmartBFT's log holds this server's commit for, if there is one.
 	// It is not needed again once the storage has been synced.
 	Committed *pb.Decision
+	// AwaitLife keeps the machine from voting until [Machine.SetLife] is called.
+	AwaitLife bool
 	// Room is left zero everywhere but in the simulator.
 	Room Room
 }
@@ -69,6 +71,7 @@ type Machine struct {
 	admitting admitting
 	overdue   overdue
 	follower  follower
+	rejoining rejoining
 	peers     []peer
 
 	lag        lagGauge
@@ -105,6 +108,7 @@ func New(c Config) (*Machine, error) {
 		peers:     make([]peer, c.Committee.N()),
 	}
 	m.bound = m.loadBound()
+	m.loadRejoining(!c.AwaitLife)
 	state, hasVoted := m.loadVoting()
 	m.saved = state
 	if !hasVoted && c.Committed != nil {
@@ -194,9 +198,7 @@ func (m *Machine) Tick() {
 	m.admitting.queue = append(m.admitting.queue, m.pool.expire(m.now)...)
 	m.spreadAdmissions()
 	if m.now%reportPeriod == 0 {
-		for member := range m.others.Members() {
-			m.sendReport(member)
-		}
+		m.sendReports()
 	}
 	if m.forked() {
 		return
@@ -215,6 +217,7 @@ func (m *Machine) Tick() {
 func (m *Machine) Flush() (Output, error) {
 	m.admit()
 	if !m.forked() {
+		m.rejoin()
 		m.advance()
 		m.pull()
 		for member := range m.others.Members() {

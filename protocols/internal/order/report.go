@@ -5,17 +5,20 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/internal/tendermint"
 	"github.com/bdso-project/bdso/protocols/internal/votingpb"
 )
 
 // A report is where a member says that it stands. [votingpb.Report] describes the fields.
 type report struct {
-	stored        tendermint.Height
-	position      tendermint.Position
-	historyHeight tendermint.Height
-	history       protocols.Digest
-	bound         protocols.Digest
+	stored           tendermint.Height
+	position         tendermint.Position
+	historyHeight    tendermint.Height
+	history          protocols.Digest
+	bound            protocols.Digest
+	life, yourLife   brb.Incarnation
+	sitsOut, filling tendermint.Height
 	// smartBFT marks a member that has not been upgraded. It reports only what it has stored.
 	smartBFT bool
 }
@@ -25,7 +28,8 @@ func parseReport(m *votingpb.Report) (*report, error) {
 	polkaRounds, polkaErr := tendermint.ParseRound(m.GetPolkaRounds())
 	history, historyOK := digestIn(m.GetHistory())
 	bound, boundOK := digestIn(m.GetBound())
-	if roundErr != nil || polkaErr != nil || !historyOK || !boundOK {
+	livesOK := max(m.GetLife(), m.GetYourLife()) < brb.MaxIncarnations
+	if roundErr != nil || polkaErr != nil || !historyOK || !boundOK || !livesOK {
 		return nil, errors.New("a report is malformed")
 	}
 	return &report{
@@ -34,6 +38,10 @@ func parseReport(m *votingpb.Report) (*report, error) {
 		historyHeight: tendermint.Height(m.GetHistoryHeight()),
 		history:       history,
 		bound:         bound,
+		life:          brb.Incarnation(m.GetLife()),
+		yourLife:      brb.Incarnation(m.GetYourLife()),
+		sitsOut:       tendermint.Height(m.GetSitsOut()),
+		filling:       tendermint.Height(m.GetFilling()),
 	}, nil
 }
 
@@ -49,6 +57,12 @@ func (m *Machine) sendReport(to identity.Member) {
 		PolkaRounds:   uint32(position.ValidRound + 1),
 		HistoryHeight: uint64(shared),
 		History:       history[:],
+		YourLife:      uint32(m.peers[to].life),
+		Filling:       uint64(m.filling()),
+	}
+	if m.isRejoining() {
+		r.Life = uint32(m.rejoining.life)
+		r.SitsOut = uint64(m.rejoining.sitsOut)
 	}
 	if m.bound != nil {
 		r.Bound = m.bound.digest[:]
@@ -56,10 +70,17 @@ func (m *Machine) sendReport(to identity.Member) {
 	m.send(to.Set(), Votes, &votingpb.Frame{Of: &votingpb.Frame_Report{Report: r}})
 }
 
+func (m *Machine) sendReports() {
+	for member := range m.others.Members() {
+		m.sendReport(member)
+	}
+}
+
 func (m *Machine) onReport(from identity.Member, r *report) {
 	p := &m.peers[from]
 	p.report = *r
 	p.heardUntil = m.now + silentAfter
+	m.noteRejoining(from, r)
 	if r.smartBFT {
 		return
 	}

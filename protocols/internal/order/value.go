@@ -209,9 +209,12 @@ func (v *Value) Admitted(committee *identity.Committee) ([]Admitted, error) {
 	return admitted, nil
 }
 
-// check is [Value.Admitted] for whoever needs only the verdict. A good one is remembered.
+// isEmpty reports whether a value only fills a height. The machine alone knows whether that is called for.
+func (v *Value) isEmpty() bool { return len(v.encoded.GetHeader())+len(v.encoded.GetPayload()) == 0 }
+
+// check is [Value.Admitted] for whoever needs only the verdict, but lets an empty value pass. A good one is remembered.
 func (v *Value) check(committee *identity.Committee) error {
-	if v.checked {
+	if v.checked || v.isEmpty() {
 		return nil
 	}
 	_, err := v.Admitted(committee)

@@ -16,23 +16,30 @@ import (
 // (zeros if it has none), its name and a zero. values.go describes a location and a held. Keys
 // that start with a zero byte belong to whoever provides the storage.
 const (
-	tagOpen       = 'a' // ledger, place → first and last index: an append that may yet be stored
+	tagOpen       = 'a' // ledger, place → first and last index: a pending append that may yet be stored
 	tagBatch      = 'b' // slot → digest, batch: echoed or delivered
 	tagName       = 'c' // catalogue key → nothing
-	tagSettled    = 'd' // request digest → held
+	tagSettled    = 'd' // request digest → held; then its sponsors and marks, unless it is stored
 	tagEntry      = 'e' // ledger, index → entry hash, record ID, location
+	tagKeyDebt    = 'f' // key → debt
+	tagParkedRun  = 'g' // ledger, first index, place → last index: a parked append that may yet be stored
 	tagHead       = 'h' // ledger → length, hash of the last entry
+	tagDebts      = 'i' // → the accounts' clock, when the last debt runs out, and each member's debt
+	tagRevisit    = 'j' // place → nothing: a request that was parked before it could be judged
 	tagDeal       = 'k' // deal ID → DealState
+	tagLives      = 'l' // → how far this server has recovered (1 byte), and the lives that it knows of
 	tagMatched    = 'm' // deal ID → nothing: all have accepted, and some leg is undelivered
+	tagSearch     = 'n' // ledger → nothing: its parked appends are to be searched
 	tagOwn        = 'o' // → the last slot that this server filled
 	tagProgress   = 'p' // origin → the last number delivered
-	tagPending    = 'q' // group → for each request: sponsors, cost, whether this server has endorsed it, held
+	tagPending    = 'q' // group → for each request: sponsors, cost, marks, held
 	tagReady      = 'r' // slot → digest: this server's READY, until delivery
 	tagRecord     = 's' // set name, 0, record ID → a location for each request that brought it
 	tagAttempts   = 't' // an [AttemptKey] → for each attempt: first index, records, whether it is resumable
 	tagPartial    = 'u' // request digest → how many of its records an earlier request brought
 	tagProvenance = 'v' // name, 0, provenance key → nothing
-	tagWriteOff   = 'w' // → nothing: some request has been settled unstored
+	tagParked     = 'w' // → nothing: some request has been parked
+	tagPin        = 'x' // slot → the only digest that this server may echo there
 	tagParty      = 'y' // party, 0, deal ID → nothing
 )
 

@@ -2,7 +2,6 @@ package state
 
 import (
 	"encoding/binary"
-	"slices"
 
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/ledger"
@@ -88,37 +87,4 @@ func (v *View) AppendEntry(out []byte, previous ledger.Head, e Entry) []byte {
 		v.damagedLog(e.Place)
 	}
 	return out
-}
-
-// An Open is an append that is held, and is neither stored nor dead.
-type Open struct {
-	Place       Place
-	First, Last uint64
-}
-
-func openKey(l protocols.Object, place Place) []byte {
-	return binary.BigEndian.AppendUint64(ledgerKey(tagOpen, l), uint64(place))
-}
-
-// SaveOpen keeps an open append.
-func (s *State) SaveOpen(l protocols.Object, o Open) {
-	s.kv.Set(openKey(l, o.Place), slices.Concat(binary.BigEndian.AppendUint64(nil, o.First), binary.BigEndian.AppendUint64(nil, o.Last)))
-}
-
-// DeleteOpen forgets an append that is no longer open.
-func (s *State) DeleteOpen(l protocols.Object, place Place) { s.kv.Delete(openKey(l, place)) }
-
-// Open returns a ledger's open appends, oldest first.
-func (v *View) Open(l protocols.Object) []Open {
-	var all []Open
-	prefix := ledgerKey(tagOpen, l)
-	v.scanPrefix(prefix, func(key, value []byte) bool {
-		if len(key) != len(prefix)+8 || len(value) != 16 {
-			v.damaged(key)
-			return false
-		}
-		all = append(all, Open{Place(binary.BigEndian.Uint64(key[len(prefix):])), binary.BigEndian.Uint64(value), binary.BigEndian.Uint64(value[8:])})
-		return true
-	})
-	return all
 }

@@ -44,6 +44,12 @@ func (v *View) Request(h Held, digest protocols.Digest) *protocols.Request {
 	return r
 }
 
+// DigestAt returns the digest of the request at a place.
+func (v *View) DigestAt(place Place) protocols.Digest {
+	digest, _ := v.label(place)
+	return digest
+}
+
 // RequestAt is like [View.Request], given only the place.
 func (v *View) RequestAt(place Place) *protocols.Request {
 	digest, size := v.label(place)

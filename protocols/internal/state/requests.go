@@ -20,6 +20,35 @@ type Held struct {
 	Endorsements []brb.Slot
 	// First is the index that an ordered ledger gave the request's first record.
 	First uint64
+	// Sponsors are the members that are charged for it, until it has f+1 endorsements.
+	Sponsors identity.MemberSet
+	Marks
+}
+
+// Marks are what a server has made of a request that is not stored.
+type Marks struct {
+	// Endorsed says that this server has endorsed it.
+	Endorsed bool
+	// Allowed says that it is valid, and that this server's rules have allowed it.
+	Allowed bool
+	// Stuck says that its cost has been added to its key's debt.
+	Stuck bool
+	// Parked says that it has left memory, and may yet be stored.
+	Parked bool
+}
+
+func (m Marks) bits() (bits uint64) {
+	for i, set := range [...]bool{m.Endorsed, m.Allowed, m.Stuck, m.Parked} {
+		if set {
+			bits |= 1 << i
+		}
+	}
+	return bits
+}
+
+func (d *decoder) marks() Marks {
+	bits := d.number(15)
+	return Marks{Endorsed: bits&1 != 0, Allowed: bits&2 != 0, Stuck: bits&4 != 0, Parked: bits&8 != 0}
 }
 
 // Endorsers returns the members whose endorsement has been delivered.
@@ -34,16 +63,12 @@ func (h *Held) Endorsers() (members identity.MemberSet) {
 // change together, so one write does for all.
 type Group uint64
 
-// Pending describes a request that has not reached its threshold.
+// Pending describes a request that has not reached its threshold, and is in memory.
 type Pending struct {
 	Held
 	Digest protocols.Digest
 	Group  Group
-	// Sponsors are the members whose budget it counts against, each for Cost.
-	Sponsors identity.MemberSet
-	Cost     uint32
-	// Endorsed says that this server has endorsed it.
-	Endorsed bool
+	Cost   uint32
 }
 
 // SavePending keeps all the requests of a group that are still pending, which may be none.
@@ -55,11 +80,7 @@ func (s *State) SavePending(group Group, requests []*Pending) {
 	}
 	s.value = s.value[:0]
 	for _, p := range requests {
-		var endorsed uint64
-		if p.Endorsed {
-			endorsed = 1
-		}
-		s.value = appendHeld(appendNumbers(s.value, uint64(p.Sponsors), uint64(p.Cost), endorsed), &p.Held)
+		s.value = appendHeld(appendNumbers(s.value, uint64(p.Sponsors), uint64(p.Cost), p.bits()), &p.Held)
 	}
 	s.kv.Set(key, s.value)
 }
@@ -71,8 +92,12 @@ func (v *View) Pending() []Pending {
 		d := decoder{rest: value, failed: len(key) != 9}
 		for len(d.rest) > 0 && !d.failed {
 			p := Pending{Group: Group(binary.BigEndian.Uint64(key[1:]))}
-			p.Sponsors, p.Cost, p.Endorsed = identity.MemberSet(d.number(anyNumber)), uint32(d.number(1<<31)), d.number(1) == 1
+			sponsors := identity.MemberSet(d.number(anyNumber))
+			p.Cost = uint32(d.number(1 << 31))
+			marks := d.marks()
 			p.Held = d.held()
+			p.Sponsors = sponsors
+			p.Marks = marks
 			p.Digest, _ = v.label(p.Place)
 			all = append(all, p)
 		}
@@ -88,6 +113,9 @@ func (v *View) Pending() []Pending {
 // SaveSettled keeps the state of a request that is no longer pending.
 func (s *State) SaveSettled(digest protocols.Digest, h *Held) {
 	s.value = appendHeld(s.value[:0], h)
+	if h.Sponsors != 0 || h.Marks != (Marks{}) {
+		s.value = appendNumbers(s.value, uint64(h.Sponsors), h.bits())
+	}
 	s.kv.Set(s.settledKey(digest), s.value)
 }
 
@@ -102,6 +130,10 @@ func (v *View) Settled(digest protocols.Digest) (Held, bool) {
 	}
 	d := decoder{rest: value}
 	h := d.held()
+	if len(d.rest) > 0 {
+		h.Sponsors = identity.MemberSet(d.number(anyNumber))
+		h.Marks = d.marks()
+	}
 	if d.failed || len(d.rest) > 0 {
 		v.damaged(v.settledKey(digest))
 		return Held{}, true
@@ -117,13 +149,4 @@ func (v *View) SettledAt(place Place) Held {
 		v.damagedLog(place)
 	}
 	return h
-}
-
-// NoteWriteOff keeps the fact that some request has been settled without being stored.
-func (s *State) NoteWriteOff() { s.kv.Set([]byte{tagWriteOff}, nil) }
-
-// HasWriteOff reports whether [State.NoteWriteOff] has ever been called.
-func (v *View) HasWriteOff() bool {
-	_, found := v.kv.Get([]byte{tagWriteOff})
-	return found
 }

@@ -52,6 +52,8 @@ type Host[V Value] interface {
 	Waiting() bool
 	// Distrusts reports whether the first round's proposer is to get no time at all.
 	Distrusts() bool
+	// Abstains reports whether this server must neither propose nor vote, and only learn the decision.
+	Abstains() bool
 
 	SendProposal(to identity.MemberSet, p Proposal[V])
 	SendVote(to identity.MemberSet, v SignedVote)
@@ -155,7 +157,7 @@ func (m *Machine[V]) Advance() *Decision[V] {
 		if decision := m.uponPrecommitsForValue(); decision != nil {
 			return decision
 		}
-		if !m.applyOneRule() {
+		if m.host.Abstains() || !m.applyOneRule() {
 			return nil
 		}
 	}

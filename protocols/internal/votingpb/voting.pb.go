@@ -687,7 +687,15 @@ type Report struct {
 	HistoryHeight uint64 `protobuf:"varint,4,opt,name=history_height,json=historyHeight,proto3" json:"history_height,omitempty"`
 	History       []byte `protobuf:"bytes,5,opt,name=history,proto3" json:"history,omitempty"`
 	// The digest of the value that a commit in SmartBFT's log binds it to, if any.
-	Bound         []byte `protobuf:"bytes,6,opt,name=bound,proto3" json:"bound,omitempty"`
+	Bound []byte `protobuf:"bytes,6,opt,name=bound,proto3" json:"bound,omitempty"`
+	// If the sender has lost its disk and does not vote yet: its life, and the last height that it
+	// sits out, once it knows that.
+	Life    uint32 `protobuf:"varint,7,opt,name=life,proto3" json:"life,omitempty"`
+	SitsOut uint64 `protobuf:"varint,8,opt,name=sits_out,json=sitsOut,proto3" json:"sits_out,omitempty"`
+	// The last life that it has heard the receiver report.
+	YourLife uint32 `protobuf:"varint,9,opt,name=your_life,json=yourLife,proto3" json:"your_life,omitempty"`
+	// The last height at which it would accept a value with no request.
+	Filling       uint64 `protobuf:"varint,10,opt,name=filling,proto3" json:"filling,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -762,6 +770,34 @@ func (x *Report) GetBound() []byte {
 		return x.Bound
 	}
 	return nil
+}
+
+func (x *Report) GetLife() uint32 {
+	if x != nil {
+		return x.Life
+	}
+	return 0
+}
+
+func (x *Report) GetSitsOut() uint64 {
+	if x != nil {
+		return x.SitsOut
+	}
+	return 0
+}
+
+func (x *Report) GetYourLife() uint32 {
+	if x != nil {
+		return x.YourLife
+	}
+	return 0
+}
+
+func (x *Report) GetFilling() uint64 {
+	if x != nil {
+		return x.Filling
+	}
+	return 0
 }
 
 // A value, with what decided it. The first four fields are those of bdso.v1.Decision.
@@ -1036,14 +1072,19 @@ const file_voting_proto_rawDesc = "" +
 	"\x05proof\x18\x03 \x01(\v2\x16.bdso.voting.v1.QuorumR\x05proof\"h\n" +
 	"\x05Polka\x122\n" +
 	"\bprevotes\x18\x01 \x01(\v2\x16.bdso.voting.v1.QuorumR\bprevotes\x12+\n" +
-	"\x05value\x18\x02 \x01(\v2\x15.bdso.voting.v1.ValueR\x05value\"\xb0\x01\n" +
+	"\x05value\x18\x02 \x01(\v2\x15.bdso.voting.v1.ValueR\x05value\"\x96\x02\n" +
 	"\x06Report\x12\x16\n" +
 	"\x06stored\x18\x01 \x01(\x04R\x06stored\x12\x14\n" +
 	"\x05round\x18\x02 \x01(\rR\x05round\x12!\n" +
 	"\fpolka_rounds\x18\x03 \x01(\rR\vpolkaRounds\x12%\n" +
 	"\x0ehistory_height\x18\x04 \x01(\x04R\rhistoryHeight\x12\x18\n" +
 	"\ahistory\x18\x05 \x01(\fR\ahistory\x12\x14\n" +
-	"\x05bound\x18\x06 \x01(\fR\x05bound\"\xc4\x01\n" +
+	"\x05bound\x18\x06 \x01(\fR\x05bound\x12\x12\n" +
+	"\x04life\x18\a \x01(\rR\x04life\x12\x19\n" +
+	"\bsits_out\x18\b \x01(\x04R\asitsOut\x12\x1b\n" +
+	"\tyour_life\x18\t \x01(\rR\byourLife\x12\x18\n" +
+	"\afilling\x18\n" +
+	" \x01(\x04R\afilling\"\xc4\x01\n" +
 	"\bDecision\x12\x16\n" +
 	"\x06header\x18\x01 \x01(\fR\x06header\x12\x18\n" +
 	"\apayload\x18\x02 \x01(\fR\apayload\x12\x1a\n" +

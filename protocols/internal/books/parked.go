@@ -1,0 +1,199 @@
+package books
+
+import (
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/pool"
+	"github.com/bdso-project/bdso/protocols/internal/state"
+	"github.com/bdso-project/bdso/protocols/ledger"
+)
+
+const (
+	// scanStep is how many parked appends one look at the storage lists.
+	scanStep = 64
+	// slowShare is the part of the allowance that one search may take at once. A search that needs more goes on
+	// in later ticks, with as much each time.
+	slowShare = 4
+)
+
+// scan reads a ledger's parked appends past a cursor, up to those that start at an index, until visit returns
+// false or the allowance is spent. It reports whether it came to the end.
+func (s *Shelf) scan(l protocols.Object, cursor *state.Open, index uint64, allowance *int,
+	visit func(*pool.Entry, *ledger.Run) bool,
+) (finished bool) {
+	for {
+		some := s.State.ParkedRuns(l, *cursor, index, scanStep)
+		for _, o := range some {
+			if *allowance <= 0 {
+				return false
+			}
+			request := s.State.RequestAt(o.Place)
+			if request == nil {
+				return false
+			}
+			*cursor = o
+			*allowance -= request.Cost()
+			e, run := s.Pool.Locate(request.Digest), ledger.RunOf(request)
+			run.Endorsers = e.Endorsers()
+			if !visit(e, run) {
+				return false
+			}
+		}
+		if len(some) < scanStep {
+			return true
+		}
+	}
+}
+
+// checkParked refuses a run that fits the book, unless it is sure that no parked run is its rival. This server
+// may have endorsed that one.
+func (s *Shelf) checkParked(b *book, run *ledger.Run) *protocols.Refusal {
+	refusal := protocols.Refuse(protocols.NotYet, "it has too many of this ledger's unfinished appends to go through")
+	noRival := s.scan(b.ledger, new(state.Open), run.Last(), &s.allowance, func(_ *pool.Entry, parked *ledger.Run) bool {
+		if areRivals(b.head, run, parked) {
+			refusal = refusalFor(run, ledger.Contested)
+			return false
+		}
+		return true
+	})
+	if noRival {
+		return nil
+	}
+	return refusal
+}
+
+// areRivals reports whether two runs follow one entry, which is not behind the head, with different ones.
+func areRivals(head ledger.Head, a, b *ledger.Run) bool {
+	from := max(a.First()-1, b.First()-1, head.Length)
+	to := min(a.Last(), b.Last())
+	return from < to && a.Hash(from) == b.Hash(from) && a.Hash(to) != b.Hash(to)
+}
+
+// A search looks for an entry that follows a head and has Q endorsers, among pending and parked runs together.
+//
+// A liar can endorse any number of rivals, so the search counts only the entries that are the first that it sees
+// from some member. Those include each correct member's only one. A second pass picks up what the first passed over.
+type search struct {
+	ledger protocols.Object
+	head   ledger.Head
+	cursor state.Open
+	heard  identity.MemberSet
+	counts map[protocols.Digest]*count
+	// skipped says that some run was passed over, and secondPass that it is being made up for.
+	skipped, secondPass bool
+	winner              *count
+}
+
+// A count is the endorsers of an entry, and the requests in which they have endorsed it.
+type count struct {
+	endorsers identity.MemberSet
+	requests  []protocols.Digest
+}
+
+// A slowSearch takes the ledgers whose search was too long to finish at once, one after another.
+type slowSearch struct {
+	*search
+	last protocols.Object
+	// waiting is false only if no ledger waits for it. again says that its ledger has changed since it began.
+	waiting, again bool
+	allowance      int
+}
+
+func (s *Shelf) newSearch(b *book) *search {
+	q := &search{ledger: b.ledger, head: b.head, counts: map[protocols.Digest]*count{}}
+	for _, run := range b.open() {
+		q.note(s.Committee, run)
+	}
+	return q
+}
+
+func (q *search) note(committee *identity.Committee, run *ledger.Run) {
+	next := q.head.Length + 1
+	if run.Endorsers == 0 || !run.Covers(next) || run.Hash(q.head.Length) != q.head.Hash {
+		return
+	}
+	c := q.counts[run.Hash(next)]
+	if c == nil && run.Endorsers&^q.heard == 0 {
+		q.skipped = true
+		return
+	}
+	if c == nil {
+		c = new(count)
+		q.counts[run.Hash(next)] = c
+	}
+	if run.Endorsers&^c.endorsers != 0 {
+		c.endorsers |= run.Endorsers
+		c.requests = append(c.requests, run.Request)
+	}
+	q.heard |= run.Endorsers
+	if c.endorsers.Len() >= committee.Quorum() {
+		q.winner = c
+	}
+}
+
+// pursue goes on with a search, and reports whether it is over. It closes the parked runs that are stored or
+// dead, and unparks those that make a quorum, for the book to store.
+func (s *Shelf) pursue(q *search, allowance *int) (over bool) {
+	b := s.book(q.ledger)
+	visit := func(e *pool.Entry, run *ledger.Run) bool {
+		if verdict := b.Judge(run); verdict == ledger.Stored || verdict == ledger.Dead {
+			s.State.DeleteParkedRun(q.ledger, openOf(e, run))
+			s.end(e, verdict)
+		} else {
+			q.note(s.Committee, run)
+		}
+		return q.winner == nil
+	}
+	over = s.scan(q.ledger, &q.cursor, q.head.Length+1, allowance, visit)
+	if over && q.skipped && !q.secondPass {
+		q.secondPass = true
+		q.cursor = state.Open{}
+		for _, run := range b.open() {
+			q.note(s.Committee, run)
+		}
+		return s.pursue(q, allowance)
+	}
+	if q.winner == nil {
+		return over
+	}
+	for _, request := range q.winner.requests {
+		s.unparkIfParked(s.Pool.Locate(request))
+	}
+	return true
+}
+
+// beginSearch is for a book that has changed.
+func (s *Shelf) beginSearch(b *book) {
+	share := min(s.allowance, s.Allowance/slowShare)
+	left := share
+	over := s.pursue(s.newSearch(b), &left)
+	s.allowance -= share - left
+	if !over {
+		s.State.SaveSearch(b.ledger)
+		s.slow.waiting = true
+		s.slow.again = s.slow.again || s.slow.search != nil && s.slow.ledger == b.ledger
+	}
+}
+
+func (s *Shelf) continueSearch() {
+	slow := &s.slow
+	slow.allowance = min(slow.allowance+s.Allowance/slowShare, s.Allowance/slowShare)
+	for slow.waiting && slow.allowance > 0 {
+		if slow.search == nil {
+			slow.last, slow.waiting = s.State.NextSearch(slow.last)
+			if !slow.waiting {
+				return
+			}
+			slow.search = s.newSearch(s.book(slow.last))
+			slow.again = false
+			slow.allowance -= protocols.RequestOverhead
+		}
+		if !s.pursue(slow.search, &slow.allowance) {
+			return
+		}
+		if !slow.again {
+			s.State.DeleteSearch(slow.ledger)
+		}
+		slow.search = nil
+	}
+}
