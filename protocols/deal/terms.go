@@ -23,8 +23,6 @@ import (
 const (
 	// MaxLegs is the most legs of one deal: a [Legs] is one machine word.
 	MaxLegs = 64
-	// maxLabel is the longest label, in bytes.
-	maxLabel = 200
 
 	termsVersion = 1
 	maxFields    = 8*MaxLegs + 16
@@ -84,8 +82,8 @@ func (t *Terms) check() error {
 	if len(t.Legs) < 2 || len(t.Legs) > MaxLegs {
 		return fmt.Errorf("a deal has 2 to %d legs, not %d", MaxLegs, len(t.Legs))
 	}
-	if len(t.Label) > maxLabel || protocols.Printable(t.Label) != t.Label {
-		return fmt.Errorf("the label must be one line of at most %d bytes, with no invisible characters", maxLabel)
+	if err := checkLabel(t.Label); err != nil {
+		return err
 	}
 	for i, l := range t.Legs {
 		_, err := protocols.ParseName(string(l.Into.Name))
