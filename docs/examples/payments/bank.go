@@ -115,11 +115,16 @@ func (b bank) write(ctx context.Context, e entry) (uint64, error) {
 	if err != nil {
 		return 0, err
 	}
+	return index, b.verdict(ctx, index)
+}
+
+// verdict returns nil if an entry of the client's own account counts.
+func (b bank) verdict(ctx context.Context, index uint64) error {
 	own, err := b.audit(ctx, b.client.Key())
 	if err == nil && (uint64(len(own.good)) < index || !own.good[index-1]) {
 		err = errVoid
 	}
-	return index, err
+	return err
 }
 
 // claim takes a payment. It looks first, so that it never blocks the account.

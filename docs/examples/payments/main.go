@@ -43,18 +43,22 @@ func run(ctx context.Context, args []string) error {
 	defer c.Close()
 	b := bank{c, issuer}
 	if len(args) != 2 || args[1] != "balance" {
-		if err := b.transact(ctx, args[1:]); err != nil {
+		if err := b.transact(ctx, home, args[1:]); err != nil {
 			return err
 		}
 	}
 	own, err := b.audit(ctx, c.Key())
 	if err == nil {
 		fmt.Println("balance:", own.balance)
+	} else if args[1] == "pay" {
+		// The payment is made. To fail now would invite the user to make it again.
+		log.Print("cannot read the balance: ", err)
+		return nil
 	}
 	return err
 }
 
-func (b bank) transact(ctx context.Context, args []string) error {
+func (b bank) transact(ctx context.Context, home configs.Home, args []string) error {
 	if len(args) != 3 || args[0] != "pay" && args[0] != "claim" {
 		return errUsage
 	}
@@ -66,7 +70,7 @@ func (b bank) transact(ctx context.Context, args []string) error {
 	if args[0] == "claim" {
 		return b.claim(ctx, source{other, number})
 	}
-	index, err := b.write(ctx, entry{To: other, Amount: uint32(number)})
+	index, err := b.pay(ctx, home, entry{To: other, Amount: uint32(number)})
 	if err == nil {
 		fmt.Println("paid in entry", index)
 	}
