@@ -29,6 +29,8 @@ const (
 	PurposeVote Purpose = "vote"
 	// PurposeNotice is a helper's word that a leg is in its target.
 	PurposeNotice Purpose = "notice"
+	// PurposeCarry is a helper's promise to carry legs of a deal.
+	PurposeCarry Purpose = "carry"
 	// PurposeAdmission is a server's word that its rules allow some ordered requests.
 	PurposeAdmission Purpose = "admission"
 	// PurposePrevote and PurposePrecommit are a server's two votes in a round of ordering.

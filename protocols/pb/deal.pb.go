@@ -509,6 +509,9 @@ type Posting struct {
 	//
 	//	*Posting_Acceptance
 	//	*Posting_Notice
+	//	*Posting_Query
+	//	*Posting_Promise
+	//	*Posting_Vote
 	Of            isPosting_Of `protobuf_oneof:"of"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -569,6 +572,33 @@ func (x *Posting) GetNotice() *Notice {
 	return nil
 }
 
+func (x *Posting) GetQuery() *HelperQuery {
+	if x != nil {
+		if x, ok := x.Of.(*Posting_Query); ok {
+			return x.Query
+		}
+	}
+	return nil
+}
+
+func (x *Posting) GetPromise() *HelperPromise {
+	if x != nil {
+		if x, ok := x.Of.(*Posting_Promise); ok {
+			return x.Promise
+		}
+	}
+	return nil
+}
+
+func (x *Posting) GetVote() *HelperVote {
+	if x != nil {
+		if x, ok := x.Of.(*Posting_Vote); ok {
+			return x.Vote
+		}
+	}
+	return nil
+}
+
 type isPosting_Of interface {
 	isPosting_Of()
 }
@@ -582,9 +612,221 @@ type Posting_Notice struct {
 	Notice *Notice `protobuf:"bytes,2,opt,name=notice,proto3,oneof"`
 }
 
+type Posting_Query struct {
+	Query *HelperQuery `protobuf:"bytes,3,opt,name=query,proto3,oneof"`
+}
+
+type Posting_Promise struct {
+	Promise *HelperPromise `protobuf:"bytes,4,opt,name=promise,proto3,oneof"`
+}
+
+type Posting_Vote struct {
+	Vote *HelperVote `protobuf:"bytes,5,opt,name=vote,proto3,oneof"`
+}
+
 func (*Posting_Acceptance) isPosting_Of() {}
 
 func (*Posting_Notice) isPosting_Of() {}
+
+func (*Posting_Query) isPosting_Of() {}
+
+func (*Posting_Promise) isPosting_Of() {}
+
+func (*Posting_Vote) isPosting_Of() {}
+
+// Asks a deal's helpers which of its legs they promise to carry.
+type HelperQuery struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Terms []byte                 `protobuf:"bytes,1,opt,name=terms,proto3" json:"terms,omitempty"`
+	// Random, to tell the answers to this query from earlier ones.
+	Nonce         uint64 `protobuf:"fixed64,2,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HelperQuery) Reset() {
+	*x = HelperQuery{}
+	mi := &file_deal_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HelperQuery) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HelperQuery) ProtoMessage() {}
+
+func (x *HelperQuery) ProtoReflect() protoreflect.Message {
+	mi := &file_deal_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HelperQuery.ProtoReflect.Descriptor instead.
+func (*HelperQuery) Descriptor() ([]byte, []int) {
+	return file_deal_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *HelperQuery) GetTerms() []byte {
+	if x != nil {
+		return x.Terms
+	}
+	return nil
+}
+
+func (x *HelperQuery) GetNonce() uint64 {
+	if x != nil {
+		return x.Nonce
+	}
+	return 0
+}
+
+// A helper's word that it will carry some legs, once the deal is matched.
+type HelperPromise struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Deal  []byte                 `protobuf:"bytes,1,opt,name=deal,proto3" json:"deal,omitempty"`
+	// Bit i stands for leg i.
+	Legs uint64 `protobuf:"varint,2,opt,name=legs,proto3" json:"legs,omitempty"`
+	// That of the query which this answers, or else 0.
+	Nonce         uint64 `protobuf:"fixed64,3,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	Helper        []byte `protobuf:"bytes,4,opt,name=helper,proto3" json:"helper,omitempty"`
+	Signature     []byte `protobuf:"bytes,5,opt,name=signature,proto3" json:"signature,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HelperPromise) Reset() {
+	*x = HelperPromise{}
+	mi := &file_deal_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HelperPromise) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HelperPromise) ProtoMessage() {}
+
+func (x *HelperPromise) ProtoReflect() protoreflect.Message {
+	mi := &file_deal_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HelperPromise.ProtoReflect.Descriptor instead.
+func (*HelperPromise) Descriptor() ([]byte, []int) {
+	return file_deal_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *HelperPromise) GetDeal() []byte {
+	if x != nil {
+		return x.Deal
+	}
+	return nil
+}
+
+func (x *HelperPromise) GetLegs() uint64 {
+	if x != nil {
+		return x.Legs
+	}
+	return 0
+}
+
+func (x *HelperPromise) GetNonce() uint64 {
+	if x != nil {
+		return x.Nonce
+	}
+	return 0
+}
+
+func (x *HelperPromise) GetHelper() []byte {
+	if x != nil {
+		return x.Helper
+	}
+	return nil
+}
+
+func (x *HelperPromise) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
+// A helper's vote for a deal, for any helper to bring to the targets.
+type HelperVote struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Deal          []byte                 `protobuf:"bytes,1,opt,name=deal,proto3" json:"deal,omitempty"`
+	Helper        []byte                 `protobuf:"bytes,2,opt,name=helper,proto3" json:"helper,omitempty"`
+	Signature     []byte                 `protobuf:"bytes,3,opt,name=signature,proto3" json:"signature,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HelperVote) Reset() {
+	*x = HelperVote{}
+	mi := &file_deal_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HelperVote) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HelperVote) ProtoMessage() {}
+
+func (x *HelperVote) ProtoReflect() protoreflect.Message {
+	mi := &file_deal_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HelperVote.ProtoReflect.Descriptor instead.
+func (*HelperVote) Descriptor() ([]byte, []int) {
+	return file_deal_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *HelperVote) GetDeal() []byte {
+	if x != nil {
+		return x.Deal
+	}
+	return nil
+}
+
+func (x *HelperVote) GetHelper() []byte {
+	if x != nil {
+		return x.Helper
+	}
+	return nil
+}
+
+func (x *HelperVote) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
 
 // A helper's word that a leg is in its target.
 type Notice struct {
@@ -600,7 +842,7 @@ type Notice struct {
 
 func (x *Notice) Reset() {
 	*x = Notice{}
-	mi := &file_deal_proto_msgTypes[7]
+	mi := &file_deal_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -612,7 +854,7 @@ func (x *Notice) String() string {
 func (*Notice) ProtoMessage() {}
 
 func (x *Notice) ProtoReflect() protoreflect.Message {
-	mi := &file_deal_proto_msgTypes[7]
+	mi := &file_deal_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -625,7 +867,7 @@ func (x *Notice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Notice.ProtoReflect.Descriptor instead.
 func (*Notice) Descriptor() ([]byte, []int) {
-	return file_deal_proto_rawDescGZIP(), []int{7}
+	return file_deal_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Notice) GetDeal() []byte {
@@ -707,13 +949,30 @@ const file_deal_proto_rawDesc = "" +
 	"\aindexes\x18\x04 \x03(\x04R\aindexes\x12-\n" +
 	"\bpromises\x18\x05 \x01(\v2\x11.bdso.v1.PromisesR\bpromises\x12\x16\n" +
 	"\x06places\x18\x06 \x03(\x04R\x06places\x12\x1a\n" +
-	"\bproblems\x18\a \x03(\tR\bproblems\"\\\n" +
+	"\bproblems\x18\a \x03(\tR\bproblems\"\xe9\x01\n" +
 	"\aPosting\x12 \n" +
 	"\n" +
 	"acceptance\x18\x01 \x01(\fH\x00R\n" +
 	"acceptance\x12)\n" +
-	"\x06notice\x18\x02 \x01(\v2\x0f.bdso.v1.NoticeH\x00R\x06noticeB\x04\n" +
-	"\x02of\"z\n" +
+	"\x06notice\x18\x02 \x01(\v2\x0f.bdso.v1.NoticeH\x00R\x06notice\x12,\n" +
+	"\x05query\x18\x03 \x01(\v2\x14.bdso.v1.HelperQueryH\x00R\x05query\x122\n" +
+	"\apromise\x18\x04 \x01(\v2\x16.bdso.v1.HelperPromiseH\x00R\apromise\x12)\n" +
+	"\x04vote\x18\x05 \x01(\v2\x13.bdso.v1.HelperVoteH\x00R\x04voteB\x04\n" +
+	"\x02of\"9\n" +
+	"\vHelperQuery\x12\x14\n" +
+	"\x05terms\x18\x01 \x01(\fR\x05terms\x12\x14\n" +
+	"\x05nonce\x18\x02 \x01(\x06R\x05nonce\"\x83\x01\n" +
+	"\rHelperPromise\x12\x12\n" +
+	"\x04deal\x18\x01 \x01(\fR\x04deal\x12\x12\n" +
+	"\x04legs\x18\x02 \x01(\x04R\x04legs\x12\x14\n" +
+	"\x05nonce\x18\x03 \x01(\x06R\x05nonce\x12\x16\n" +
+	"\x06helper\x18\x04 \x01(\fR\x06helper\x12\x1c\n" +
+	"\tsignature\x18\x05 \x01(\fR\tsignature\"V\n" +
+	"\n" +
+	"HelperVote\x12\x12\n" +
+	"\x04deal\x18\x01 \x01(\fR\x04deal\x12\x16\n" +
+	"\x06helper\x18\x02 \x01(\fR\x06helper\x12\x1c\n" +
+	"\tsignature\x18\x03 \x01(\fR\tsignature\"z\n" +
 	"\x06Notice\x12\x12\n" +
 	"\x04deal\x18\x01 \x01(\fR\x04deal\x12\x10\n" +
 	"\x03leg\x18\x02 \x01(\rR\x03leg\x12\x14\n" +
@@ -733,29 +992,35 @@ func file_deal_proto_rawDescGZIP() []byte {
 	return file_deal_proto_rawDescData
 }
 
-var file_deal_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_deal_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_deal_proto_goTypes = []any{
-	(*Terms)(nil),      // 0: bdso.v1.Terms
-	(*Leg)(nil),        // 1: bdso.v1.Leg
-	(*Acceptance)(nil), // 2: bdso.v1.Acceptance
-	(*Promises)(nil),   // 3: bdso.v1.Promises
-	(*Parcel)(nil),     // 4: bdso.v1.Parcel
-	(*DealState)(nil),  // 5: bdso.v1.DealState
-	(*Posting)(nil),    // 6: bdso.v1.Posting
-	(*Notice)(nil),     // 7: bdso.v1.Notice
-	(RequestKind)(0),   // 8: bdso.v1.RequestKind
+	(*Terms)(nil),         // 0: bdso.v1.Terms
+	(*Leg)(nil),           // 1: bdso.v1.Leg
+	(*Acceptance)(nil),    // 2: bdso.v1.Acceptance
+	(*Promises)(nil),      // 3: bdso.v1.Promises
+	(*Parcel)(nil),        // 4: bdso.v1.Parcel
+	(*DealState)(nil),     // 5: bdso.v1.DealState
+	(*Posting)(nil),       // 6: bdso.v1.Posting
+	(*HelperQuery)(nil),   // 7: bdso.v1.HelperQuery
+	(*HelperPromise)(nil), // 8: bdso.v1.HelperPromise
+	(*HelperVote)(nil),    // 9: bdso.v1.HelperVote
+	(*Notice)(nil),        // 10: bdso.v1.Notice
+	(RequestKind)(0),      // 11: bdso.v1.RequestKind
 }
 var file_deal_proto_depIdxs = []int32{
-	1, // 0: bdso.v1.Terms.legs:type_name -> bdso.v1.Leg
-	8, // 1: bdso.v1.Leg.kind:type_name -> bdso.v1.RequestKind
-	3, // 2: bdso.v1.Acceptance.promises:type_name -> bdso.v1.Promises
-	3, // 3: bdso.v1.DealState.promises:type_name -> bdso.v1.Promises
-	7, // 4: bdso.v1.Posting.notice:type_name -> bdso.v1.Notice
-	5, // [5:5] is the sub-list for method output_type
-	5, // [5:5] is the sub-list for method input_type
-	5, // [5:5] is the sub-list for extension type_name
-	5, // [5:5] is the sub-list for extension extendee
-	0, // [0:5] is the sub-list for field type_name
+	1,  // 0: bdso.v1.Terms.legs:type_name -> bdso.v1.Leg
+	11, // 1: bdso.v1.Leg.kind:type_name -> bdso.v1.RequestKind
+	3,  // 2: bdso.v1.Acceptance.promises:type_name -> bdso.v1.Promises
+	3,  // 3: bdso.v1.DealState.promises:type_name -> bdso.v1.Promises
+	10, // 4: bdso.v1.Posting.notice:type_name -> bdso.v1.Notice
+	7,  // 5: bdso.v1.Posting.query:type_name -> bdso.v1.HelperQuery
+	8,  // 6: bdso.v1.Posting.promise:type_name -> bdso.v1.HelperPromise
+	9,  // 7: bdso.v1.Posting.vote:type_name -> bdso.v1.HelperVote
+	8,  // [8:8] is the sub-list for method output_type
+	8,  // [8:8] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_deal_proto_init() }
@@ -767,6 +1032,9 @@ func file_deal_proto_init() {
 	file_deal_proto_msgTypes[6].OneofWrappers = []any{
 		(*Posting_Acceptance)(nil),
 		(*Posting_Notice)(nil),
+		(*Posting_Query)(nil),
+		(*Posting_Promise)(nil),
+		(*Posting_Vote)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -774,7 +1042,7 @@ func file_deal_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_deal_proto_rawDesc), len(file_deal_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   8,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
