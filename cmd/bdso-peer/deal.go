@@ -44,7 +44,9 @@ func (a *app) dealAcceptCommand() *cobra.Command {
 		Use:   "accept FILE",
 		Short: "Sign a deal, and wait until it is complete",
 		Long: `Show a deal, gather every target's promise to take it, and sign. An acceptance cannot be
-withdrawn. The deal completes once all parties have accepted, whether or not they wait.`,
+withdrawn. The deal completes once all parties have accepted, whether or not they wait.
+
+If the deal has helpers, enough of them must be running to promise that they will carry it.`,
 		Args: between(1, 1),
 		RunE: a.withDeal(func(ctx context.Context, c *client.Client, d *client.Deal) (err error) {
 			terms, err := c.Terms(d)

@@ -40,9 +40,12 @@ type Offer struct {
 	accepted deal.Legs
 }
 
-// Prepare gathers the promise of every target of a deal, and of its coordinator. It signs nothing,
-// and an error says which leg would be refused and why. Promises bind for good, and those that an
+// Prepare gathers the promise of every target of a deal, and of its coordinator or its helpers. It signs
+// nothing, and an error says which leg would be refused and why. Promises bind for good, and those that an
 // earlier party gathered serve again, so rules that change between acceptances do not matter.
+//
+// Helpers are asked through their set, so t+1 of them must be running. If too few list a leg's target,
+// the error is [ErrRefused]; if too few answer in time, it is [ErrNoQuorum].
 func (c *Client) Prepare(ctx context.Context, d *Deal) (*Offer, error) {
 	t, err := c.Terms(d)
 	if err != nil {
@@ -50,6 +53,9 @@ func (c *Client) Prepare(ctx context.Context, d *Deal) (*Offer, error) {
 	}
 	if t.LegsOf(c.Key()) == 0 {
 		return nil, invalid(fmt.Errorf("the deal does not name this key, %s, as a party", c.Key()))
+	}
+	if t.Helpers != nil {
+		return c.prepareWithHelpers(ctx, d, t)
 	}
 	status, _, err := c.dealStatus(ctx, t, true)
 	if err != nil {

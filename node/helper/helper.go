@@ -1,26 +1,41 @@
-// Package helper runs the paper's helper process. It watches a plain set for the acceptances of
-// deals that name it, carries the legs of those that match, and tells the parties through the same
-// set. It keeps nothing on disk: after a restart it reads the set again.
+// Package helper runs the paper's helper process. It watches a plain set for deals that name it, promises
+// the legs that it can carry, carries those of deals that match, and tells the parties through the same
+// set. It needs nothing from an earlier run: at each start it reads the set again, into an index on disk.
 package helper
 
 import (
 	"context"
 	"errors"
-	"slices"
+	"fmt"
+	"os"
+	"strings"
 	"sync"
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
 	"github.com/bdso-project/bdso/node/internal/courier"
+	"github.com/bdso-project/bdso/node/store"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/deal"
+	"github.com/bdso-project/bdso/protocols/helpers"
 )
 
 var log = logging.Logger("bdso/helper")
+
+const (
+	// maxUnposted is how many postings wait for the set. Past it, the helper reads no further.
+	maxUnposted = 1024
+	retryPause  = time.Second
+	// The home's targets are looked at every targetsPoll, and a change starts a review of all deals.
+	// So does reviewPeriod, in case a target's file could not be read for a moment.
+	targetsPoll  = 250 * time.Millisecond
+	reviewPeriod = 10 * time.Minute
+)
 
 // Config says which helper to run.
 type Config struct {
@@ -34,24 +49,23 @@ type Config struct {
 
 type helper struct {
 	Config
-	key     *identity.Key
-	client  *client.Client
-	courier *courier.Courier
+	key      *identity.Key
+	client   *client.Client
+	courier  *courier.Courier
+	unposted chan []byte
+	// caughtUp is closed once all that the set held at the start has been read.
+	caughtUp chan struct{}
 
 	mu    sync.Mutex
-	deals map[protocols.DealID]*followed
-}
-
-// followed is a deal that names this helper. Its terms are nil until an acceptance has come.
-type followed struct {
-	deal.Match
-	// acceptances has the ID of each leg's record in the set.
-	acceptances []client.ID
+	rules helpers.Helper
+	index *index
+	// failure is why the index can no longer be used, if it cannot.
+	failure error
 }
 
 // Run runs a helper until the context ends, which is no error. It waits for a cluster that is down.
 func Run(ctx context.Context, c Config) (err error) {
-	h := &helper{Config: c, deals: map[protocols.DealID]*followed{}}
+	h := &helper{Config: c, unposted: make(chan []byte, maxUnposted), caughtUp: make(chan struct{})}
 	if h.client, err = client.Open(c.Home); err != nil {
 		return err
 	}
@@ -59,77 +73,233 @@ func Run(ctx context.Context, c Config) (err error) {
 	if h.key, err = c.Home.Key(); err != nil {
 		return err
 	}
-	h.courier = courier.New(courier.Config{Home: c.Home, Cluster: h.client.Cluster(), Key: h.key, Targets: c.Targets, Load: h.load, Done: h.tell})
-	defer h.courier.Close()
-	for cursor := ""; ctx.Err() == nil; {
-		if err := h.watch(ctx, &cursor); errors.Is(err, client.ErrNoQuorum) {
-			log.Warnf("still waiting: %v", err)
-			time.Sleep(time.Second)
-		} else if ctx.Err() == nil {
-			return err
-		}
+	// This also checks the set's name, before that is part of a path.
+	var last *client.ID
+	err = persist(ctx, func() (err error) {
+		last, err = h.lastRecord(ctx)
+		return err
+	})
+	if err == nil {
+		err = h.run(ctx, last)
 	}
-	return nil
+	if ctx.Err() != nil {
+		return nil
+	}
+	return err
 }
 
-func (h *helper) watch(ctx context.Context, cursor *string) error {
-	var last *client.Arrival
-	for arrival, err := range h.client.Watch(ctx, h.Set, *cursor) {
+// persist calls try again for as long as the cluster is down.
+func persist(ctx context.Context, try func() error) error {
+	for {
+		err := try()
+		if !errors.Is(err, client.ErrNoQuorum) || ctx.Err() != nil {
+			return err
+		}
+		log.Warnf("still waiting: %v", err)
+		pause(ctx)
+	}
+}
+
+func pause(ctx context.Context) {
+	select {
+	case <-time.After(retryPause):
+	case <-ctx.Done():
+	}
+}
+
+// lastRecord returns the highest ID in the set, or nil. A watch begins with what the set holds, in the
+// order of the IDs, so this marks the end of that.
+func (h *helper) lastRecord(ctx context.Context) (last *client.ID, err error) {
+	for id, err := range h.client.IDs(ctx, h.Set) {
 		if err != nil {
-			if last != nil {
-				*cursor = last.Cursor()
+			return nil, err
+		}
+		last = &id
+	}
+	return last, nil
+}
+
+func (h *helper) run(ctx context.Context, last *client.ID) (err error) {
+	cluster := h.client.Cluster()
+	h.index, err = openIndex(h.Home, h.Set, store.Owner{Cluster: cluster.ID(), Server: h.key.Public()})
+	if err != nil {
+		return err
+	}
+	defer h.index.close()
+	h.rules = helpers.Helper{
+		Key: h.key, Cluster: cluster.ID(), Set: protocols.Name(h.Set), Index: h.index, Target: h.binds,
+	}
+	h.courier = courier.New(courier.Config{
+		Home: h.Home, Cluster: cluster, Key: h.key, Targets: h.Targets,
+		Load: h.load, Votes: h.votes, Done: h.tell,
+	})
+	defer h.courier.Close()
+
+	group, ctx := errgroup.WithContext(ctx)
+	context.AfterFunc(ctx, h.index.StopWaiting)
+	group.Go(func() error { return h.watch(ctx, last) })
+	group.Go(func() error { return h.review(ctx) })
+	group.Go(func() error { return h.post(ctx) })
+	return group.Wait()
+}
+
+// watch reads the set until the context ends.
+func (h *helper) watch(ctx context.Context, last *client.ID) error {
+	catchUp := sync.OnceFunc(func() { close(h.caughtUp) })
+	if last == nil {
+		catchUp()
+	}
+	var latest *client.Arrival
+	return persist(ctx, func() error {
+		cursor := ""
+		if latest != nil {
+			cursor = latest.Cursor()
+		}
+		for arrival, err := range h.client.Watch(ctx, h.Set, cursor) {
+			if err == nil {
+				err = h.act(ctx, func() helpers.Output { return h.rules.Read(arrival.Data) })
 			}
+			if err != nil {
+				return err
+			}
+			latest = &arrival
+			if last != nil && arrival.ID == *last {
+				catchUp()
+			}
+		}
+		return ctx.Err()
+	})
+}
+
+// review goes through all deals once the helper has caught up, and again whenever that may help.
+func (h *helper) review(ctx context.Context) error {
+	select {
+	case <-h.caughtUp:
+	case <-ctx.Done():
+	}
+	for ctx.Err() == nil {
+		targets := h.listedTargets()
+		if err := h.reviewOnce(ctx); err != nil {
 			return err
 		}
-		h.read(arrival.Record)
-		last = &arrival
+		due := time.Now().Add(reviewPeriod)
+		for ctx.Err() == nil && time.Now().Before(due) && h.listedTargets() == targets {
+			select {
+			case <-time.After(targetsPoll):
+			case <-ctx.Done():
+			}
+		}
 	}
-	return nil
+	return ctx.Err()
 }
 
-func (h *helper) parse(record []byte) (deal.Posting, error) {
-	return deal.ParsePosting(h.client.Cluster().ID(), record, func(protocols.DealID) bool { return true })
+func (h *helper) reviewOnce(ctx context.Context) error {
+	err := h.withRules(h.rules.Review)
+	for more := true; more && err == nil; {
+		err = h.act(ctx, func() helpers.Output {
+			out := h.rules.Step()
+			more = h.rules.Reviewing()
+			return out
+		})
+	}
+	return err
 }
 
-func (h *helper) read(r client.Record) {
-	posting, _ := h.parse(r.Data)
+// listedTargets returns text that changes when the home's targets do.
+func (h *helper) listedTargets() string {
+	var text strings.Builder
+	files, _ := os.ReadDir(h.Home.Path("targets")) // A home need not have any.
+	for _, file := range files {
+		if info, err := file.Info(); err == nil {
+			fmt.Fprintln(&text, info.Name(), info.Size(), info.ModTime())
+		}
+	}
+	return text.String()
+}
+
+// withRules runs a function that uses the rules. After an error, what that worked out is not to be used.
+func (h *helper) withRules(use func()) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if n := posting.Notice; n != nil && n.Helper == h.key.Public() {
-		d := h.follow(n.Leg.Deal)
-		d.Delivered = d.Delivered.With(int(n.Leg.Number))
+	if h.failure == nil {
+		use()
+		h.failure = h.index.spill()
 	}
-	a := posting.Acceptance
-	if a == nil || string(a.Terms.Helpers.Set) != h.Set || !slices.Contains(a.Terms.Helpers.Keys, h.key.Public()) {
-		return
-	}
-	if d := h.follow(a.Terms.ID()); !d.Accepted.Has(a.Leg) {
-		if d.Terms == nil {
-			d.Terms, d.acceptances = a.Terms, make([]client.ID, len(a.Terms.Legs))
-		}
-		if d.acceptances[a.Leg] = r.ID; d.Accept(a.Leg) && !d.Complete() {
-			log.Infof("every party has accepted deal %s", a.Terms.ID())
-			h.courier.Carry(d.Match)
-		}
-	}
+	return h.failure
 }
 
-func (h *helper) follow(id protocols.DealID) *followed {
-	if h.deals[id] == nil {
-		h.deals[id] = new(followed)
+// act gives the rules an input, and does what they say.
+func (h *helper) act(ctx context.Context, input func() helpers.Output) error {
+	var out helpers.Output
+	if err := h.withRules(func() { out = input() }); err != nil {
+		return err
 	}
-	return h.deals[id]
+	for _, record := range out.Post {
+		select {
+		case h.unposted <- record:
+		case <-ctx.Done():
+		}
+	}
+	if out.Carry != 0 {
+		log.Infof("every party has accepted deal %s", out.Terms.ID())
+		h.courier.Carry(deal.Match{Terms: out.Terms, Accepted: out.Terms.All(), Delivered: ^out.Carry})
+	}
+	for leg := range deal.MaxLegs {
+		if out.Unlisted.Has(leg) {
+			log.Warnf("deal %s names target %s, which is not listed", out.Terms.ID(), out.Terms.Legs[leg].Target)
+			break
+		}
+	}
+	return ctx.Err()
+}
+
+// post adds the rules' postings to the set, until the context ends.
+func (h *helper) post(ctx context.Context) error {
+	for ctx.Err() == nil {
+		var records [][]byte
+		select {
+		case record := <-h.unposted:
+			records = append(records, record)
+		case <-ctx.Done():
+		}
+		for range len(h.unposted) {
+			records = append(records, <-h.unposted)
+		}
+		for len(records) > 0 && ctx.Err() == nil {
+			added, err := h.client.AddMany(ctx, h.Set, records)
+			records = records[len(added):]
+			if err != nil && ctx.Err() == nil {
+				log.Warnf("cannot post to set %s: %v", h.Set, err)
+				pause(ctx)
+			}
+		}
+	}
+	return ctx.Err()
+}
+
+func (h *helper) binds(id identity.ClusterID) func(*deal.Terms, deal.Promise) bool {
+	target, err := h.courier.Target(id)
+	if err != nil {
+		return nil
+	}
+	return target.Binds
+}
+
+func (h *helper) votes(t *deal.Terms) (votes []helpers.Vote, err error) {
+	err = h.withRules(func() { votes = h.rules.Votes(t) })
+	return votes, err
 }
 
 func (h *helper) load(ctx context.Context, leg protocols.LegID) (deal.Acceptance, []byte, error) {
-	h.mu.Lock()
-	id := h.deals[leg.Deal].acceptances[leg.Number]
-	h.mu.Unlock()
+	var id client.ID
+	if err := h.withRules(func() { id = h.rules.Acceptance(leg) }); err != nil {
+		return deal.Acceptance{}, nil, err
+	}
 	record, err := h.client.Fetch(ctx, h.Set, id)
 	if err != nil {
 		return deal.Acceptance{}, nil, err
 	}
-	posting, err := h.parse(record.Data)
+	posting, err := deal.ParsePosting(h.client.Cluster().ID(), record.Data, func(protocols.DealID) bool { return true })
 	if err != nil {
 		return deal.Acceptance{}, nil, err
 	}

@@ -16,7 +16,6 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node"
 	"github.com/bdso-project/bdso/node/client"
-	"github.com/bdso-project/bdso/node/helper"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/deal"
@@ -116,18 +115,13 @@ func TestHelpersCarryADealAndTOfThemCannot(t *testing.T) {
 	f.editAccess(func(a *configs.Access) {
 		a.Trust(configs.Trust{Coordinator: terms.Carriers(), Names: configs.AllNames})
 	})
+	f.runHelper("s1")
+	f.runHelper("s2") // The third never runs.
 	eventually(t, "the trust", func() bool { return f.client.Accept(t.Context(), d) == nil })
 	f.rush(d, f.key("s3"))
 
-	ctx, stop := context.WithCancel(t.Context())
-	var helpers errgroup.Group
-	for _, name := range []string{"s1", "s2"} { // The third never runs.
-		helpers.Go(func() error { return helper.Run(ctx, helper.Config{Home: f.dir.Home(name), Set: "board"}) })
-	}
 	check(t, buyer.Accept(t.Context(), d))
 	check(t, complete(t.Context(), f.client, d))
-	stop()
-	check(t, helpers.Wait())
 	f.expectSet("s", []string{"helped gives"})
 	f.expectLedger(f.client.OrderedLedger("l"), "helped takes")
 	if status, err := buyer.DealStatus(t.Context(), d); err != nil || !status.Complete || status.Legs[1].Index != 1 {
