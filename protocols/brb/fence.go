@@ -8,7 +8,14 @@ import (
 // Fence takes word that a member has lost its disk, and goes on as a new origin. Its earlier batches get no
 // more echoes, and its votes in undelivered slots no longer count: it has forgotten them, and may cast others.
 // The caller must pass on no more votes from its earlier life.
+//
+// For this server itself, it takes word that the others have done so, and that nothing is left to recall.
 func (m *Machine) Fence(reborn Origin) {
+	if reborn.Member == m.self {
+		m.own.fenced = reborn.Incarnation
+		m.own.recalls = nil
+		return
+	}
 	m.learn(reborn)
 	m.eachInstance(func(_ Slot, in *instance) {
 		in.echoes.remove(reborn.Member)

@@ -14,6 +14,8 @@ type ownOrigin struct {
 	abandoned  int
 	pauseUntil protocols.Tick
 	recalls    []recall
+	// fenced is the first incarnation whose batches need recalling.
+	fenced Incarnation
 	// caughtUp says that it has been in step with the others since it last forgot.
 	caughtUp bool
 }
@@ -26,7 +28,7 @@ type recall struct {
 }
 
 func (m *Machine) recall(b *Batch) {
-	if len(m.own.recalls) < Window {
+	if len(m.own.recalls) < Window && b.Slot.Incarnation >= m.own.fenced {
 		m.own.recalls = append(m.own.recalls, recall{b, m.now + recallTime})
 	}
 }
@@ -53,7 +55,7 @@ func (m *Machine) Recovering() bool {
 	if !m.own.caughtUp {
 		m.own.caughtUp = !m.Behind() && !slices.ContainsFunc(m.members[m.self].origins, func(o *origin) bool {
 			next := o.instances[o.delivered+1] // A forgotten batch that others have delivered.
-			return next != nil && next.ready != nil && next.echoed == nil
+			return next != nil && next.decided && next.echoed == nil
 		})
 	}
 	return !m.own.caughtUp

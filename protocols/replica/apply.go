@@ -36,7 +36,7 @@ func (r *Replica) advance() (advanced bool) {
 
 // mayEcho decides on a batch all of whose requests are held, and so paid for. Only its repeats are left to charge.
 func (r *Replica) mayEcho(b *brb.Batch) bool {
-	if r.recovery.HoldsBack() || !r.recovery.MayEcho(b.Vote()) {
+	if r.holdsBack() || !r.recovery.MayEcho(b.Vote()) {
 		return false
 	}
 	return r.pool.Debt(b.Slot.Member)+brb.MaxBatchSize <= r.budgets.Member || !r.hasRepeat(b)

@@ -97,7 +97,7 @@ func (r *Replica) unable(kind protocols.Kind, cost int, isLeg bool) *protocols.R
 	switch {
 	case r.broadcast.Exhausted():
 		return errExhausted
-	case r.recovery.HoldsBack():
+	case r.holdsBack():
 		return errRecovering
 	case kind == protocols.KindAppend && !r.reckless && r.broadcast.Recovering():
 		return errStarting
@@ -150,7 +150,7 @@ func (r *Replica) endorse(e *pool.Entry) *protocols.Refusal {
 
 // seal broadcasts the queued endorsements, if there is room for a batch.
 func (r *Replica) seal() bool {
-	if len(r.queue) == 0 || !r.broadcast.CanBroadcast() || r.recovery.HoldsBack() {
+	if len(r.queue) == 0 || !r.broadcast.CanBroadcast() || r.holdsBack() {
 		return false
 	}
 	var fresh, seconded []protocols.Digest

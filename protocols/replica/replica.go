@@ -270,5 +270,7 @@ func (r *Replica) Progress() brb.Progress { return r.broadcast.Progress() }
 // Pending returns how many requests are in memory, below their threshold.
 func (r *Replica) Pending() int { return r.pool.Len() }
 
+func (r *Replica) holdsBack() bool { return r.recovery.HoldsBack() && !r.reckless }
+
 // Recovery returns how the server stands.
 func (r *Replica) Recovery() Recovery { return r.recovery.Status() }

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
@@ -98,6 +99,9 @@ func (r *round) hear(s *server, call int, reply *pb.Reply) {
 		r.after(retryTime, func() { r.ask(s, call+1) })
 	}
 	refusal := protocols.RefusalIn(reply)
+	if refusal != nil && r.log != nil {
+		r.log(fmt.Sprintf("%8v server %d refuses: %v", r.now, s.id, refusal))
+	}
 	if refusal == nil {
 		_ = r.exchange.Hear(s.id, reply) // A bad reply just counts for nothing.
 		r.ended = r.exchange.Done()

@@ -11,12 +11,14 @@ type table struct {
 	keys   []string
 	values map[string][]byte
 	log    []byte
+	// read counts the bytes that have been read from the log.
+	read int
 }
 
 func newTable() *table { return &table{values: map[string][]byte{}} }
 
 func (t *table) clone() *table {
-	return &table{slices.Clone(t.keys), maps.Clone(t.values), slices.Clone(t.log)}
+	return &table{slices.Clone(t.keys), maps.Clone(t.values), slices.Clone(t.log), 0}
 }
 
 func (t *table) Err() error { return nil }
@@ -38,6 +40,7 @@ func (t *table) Scan(from, to []byte, visit func(key, value []byte) bool) {
 func (t *table) LogSize() uint64 { return uint64(len(t.log)) }
 
 func (t *table) ReadLog(into []byte, offset uint64) bool {
+	t.read += len(into)
 	return offset <= t.LogSize() && copy(into, t.log[offset:]) == len(into)
 }
 

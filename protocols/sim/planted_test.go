@@ -50,6 +50,14 @@ var plants = map[string]plant{
 		"../gset/probe.go", "return committee.Quorum()", "return committee.Quorum() - 1",
 		"TestRandomSets", "linearizability|consistency",
 	},
+	"a helper that votes with no promises": {
+		"../helpers/helper.go", "s.tally.promised != s.terms.All() || ", "",
+		"TestRandomHelpers", "half a deal",
+	},
+	"a party that signs on t promises": {
+		"../helpers/poll.go", "promises < oneCorrect(p.terms)", "promises < oneCorrect(p.terms)-1",
+		"TestRandomHelpers", "no correct helper",
+	},
 	"no lock": {
 		"../internal/tendermint/rules.go", "m.LockedRound = m.Round", "",
 		"TestRandomOrdering", "locking",

@@ -110,7 +110,7 @@ func (m *Machine) restore(record []byte) (sound bool) {
 
 func (m *Machine) adopt(l Life) {
 	m.lives[l.Member] = l
-	if l.Member != m.self && l.Incarnation > 0 {
+	if l.Incarnation > 0 && (l.Member != m.self || m.phase == recovered) {
 		m.Broadcast.Fence(l.Origin)
 	}
 }
@@ -222,6 +222,7 @@ func (m *Machine) Update() {
 	case m.takeInTestimonies() >= Witnesses(m.Committee):
 		clear(m.testimonies)
 		m.enter(recovered)
+		m.Broadcast.Fence(m.origin)
 	}
 }
 
