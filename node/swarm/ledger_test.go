@@ -115,6 +115,7 @@ func TestAnOrderedLedgerSurvivesAWipeAndNeedsAccess(t *testing.T) {
 	}
 	f.wipe("s1")
 	f.run("s1").expectLedger(l, texts...) // The liar's lengths are wrong, so this needs s1.
+	f.awaitRecovered("s1")
 	check(t, f.Stop("s4"))
 	_, err = l.Append(t.Context(), []byte("last"))
 	check(t, err)

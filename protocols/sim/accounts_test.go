@@ -193,7 +193,9 @@ func TestABurdenedServerTakesOnWhatMostMembersAllow(t *testing.T) {
 
 		// Server 3 refuses this key. It learns that the others allow it, or its echo would be missed.
 		user := c.writerAt(c.servers[:3]...)
-		c.drop = func(from, _ identity.Member, channel replica.Channel) bool { return from == 2 && channel == replica.Ready }
+		c.drop = func(from, _ identity.Member, channel replica.Channel) bool {
+			return from == 2 && channel == replica.Ready
+		}
 		c.lag[replica.Ready] = 300 * ms
 		debts := c.servers[3].debt(0) + c.servers[3].debt(1) + c.servers[3].debt(2)
 		request = user.request("s", strings.Repeat("u", 3000))

@@ -103,7 +103,9 @@ func TestAnEntryIsStoredThoughALiarBuriesItsEndorsement(t *testing.T) {
 			request, _ := o.entries(ledger.Head{}, "the one")
 			return request
 		}
-		c.drop = func(from, _ identity.Member, channel replica.Channel) bool { return from < 2 && channel == replica.Send }
+		c.drop = func(from, _ identity.Member, channel replica.Channel) bool {
+			return from < 2 && channel == replica.Send
+		}
 		c.servers[0].take(sign())
 		c.servers[1].take(sign())
 		c.runFor(10 * ms)
@@ -131,7 +133,9 @@ func TestAServerCatchesUpOnALedgerThatDoesNotFitItsMemory(t *testing.T) {
 			o.append(gset.WaitVisible, fmt.Sprintf("%2000d", i))
 			c.awaitClients()
 		}
-		c.drop = func(from, to identity.Member, channel replica.Channel) bool { return to == 0 && channel == replica.Supply }
+		c.drop = func(from, to identity.Member, channel replica.Channel) bool {
+			return to == 0 && channel == replica.Supply
+		}
 		s.start()
 		c.runFor(time.Second)
 		c.drop = nil

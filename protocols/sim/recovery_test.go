@@ -120,7 +120,9 @@ func TestAnEchoFromBeforeAWipeCannotSplitASlotLater(t *testing.T) {
 				c.runFor(2 * time.Second)
 				slot := brb.Origin{Member: 3}.At(origin.delivered(brb.Origin{Member: 3}) + 1)
 				a, b := origin.batch(slot, first), origin.batch(slot, second)
-				c.drop = func(_, to identity.Member, channel replica.Channel) bool { return to == 3 && channel != replica.Progress }
+				c.drop = func(_, to identity.Member, channel replica.Channel) bool {
+					return to == 3 && channel != replica.Progress
+				}
 				last := wiped.withhold(c.committee.All())
 				c.slip(a, wiped)
 				c.runFor(20 * ms)
@@ -178,7 +180,9 @@ func TestAServerThatWasNotAWitnessCountsNoVoteOfAnEarlierLife(t *testing.T) {
 		c.runFor(2 * time.Second)
 		origin := brb.Origin{Member: 5}
 		a := c.servers[5].batch(origin.At(wiped.delivered(origin)+1), request)
-		c.drop = func(from, to identity.Member, channel replica.Channel) bool { return from == 4 && to != 6 && channel == replica.Echo }
+		c.drop = func(from, to identity.Member, channel replica.Channel) bool {
+			return from == 4 && to != 6 && channel == replica.Echo
+		}
 		c.slip(a, wiped, c.servers[6])
 		c.runFor(20 * ms)
 		c.drop = func(_, to identity.Member, _ replica.Channel) bool { return to == 6 }

@@ -45,9 +45,13 @@ func (h host) Valid(v *Value, proposer identity.Member) bool {
 	return v.check(h.committee) == nil && !slices.ContainsFunc(v.requests, h.applied)
 }
 
-func (h host) Waiting() bool   { return len(h.watched()) > 0 || h.wantsFilling() }
-func (h host) Abstains() bool  { return h.abstains() }
-func (h host) Distrusts() bool { return h.distrustsLeader() }
+func (h host) Waiting() bool  { return len(h.watched()) > 0 || h.wantsFilling() }
+func (h host) Abstains() bool { return h.abstains() }
+
+// Distrusts also saves waiting for a leader that says that it does not vote.
+func (h host) Distrusts() bool {
+	return h.distrustsLeader() || h.Waiting() && h.peers[h.chain.leader].life > 0 && h.lost() <= h.committee.F()
+}
 
 func (h host) SendProposal(to identity.MemberSet, p tendermint.Proposal[*Value]) {
 	proposal := &votingpb.Proposal{Round: uint32(p.Round), Value: p.Value.encoded, Proof: p.Proof.Proto()}

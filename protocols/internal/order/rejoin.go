@@ -74,13 +74,17 @@ func (m *Machine) abstains() bool {
 	if !m.isRejoining() {
 		return !m.rejoining.told
 	}
-	lost := 1
-	for member := range m.others.Members() {
-		if m.peers[member].life > 0 {
-			lost++
+	return m.lost() <= m.committee.F()
+}
+
+// lost counts the members that are rejoining, by their own word.
+func (m *Machine) lost() (count int) {
+	for i := range m.peers {
+		if m.peers[i].life > 0 || i == int(m.self) && m.isRejoining() {
+			count++
 		}
 	}
-	return lost <= m.committee.F()
+	return count
 }
 
 // noteRejoining takes what a member's report says about its own rejoining, and about this server's.

@@ -78,7 +78,11 @@ func (m *Machine) sendReports() {
 
 func (m *Machine) onReport(from identity.Member, r *report) {
 	p := &m.peers[from]
+	reborn := r.life > p.life
 	p.report = *r
+	if reborn {
+		m.sendReport(from)
+	}
 	p.heardUntil = m.now + silentAfter
 	m.noteRejoining(from, r)
 	if r.smartBFT {
