@@ -79,10 +79,15 @@ func newGossip(n *Node) (*gossip, error) {
 // take uses a message, and says whether to pass it on.
 func (g *gossip) take(_ context.Context, _ peer.ID, message *pubsub.Message) bool {
 	n := g.node
-	var m pb.Gossip
 	author, isMember := n.memberOf(message.GetFrom())
-	if !isMember || pb.Unmarshal(message.GetData(), &m, transport.MaxAddresses+8) != nil ||
-		m.GetRecord().GetMember() != uint32(author) || len(m.GetDelivered()) != n.committee.N() || n.book.Learn(m.GetRecord()) != nil {
+	if !isMember {
+		return false
+	}
+	m, err := transport.ParseGossip(n.committee, author, message.GetData())
+	if err != nil {
+		return false
+	}
+	if err := n.book.Learn(m.GetRecord()); err != nil {
 		return false
 	}
 	if author != n.self {

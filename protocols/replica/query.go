@@ -29,13 +29,17 @@ type Reader struct {
 	PageSize int
 }
 
-// maxCallFields bounds the fields of a query or a reply. The largest hold two progresses.
-const maxCallFields = 2*brb.MaxProgressFields + 8*receipt.MaxClaims
+const (
+	// maxQueryFields bounds the fields of a query. The largest hold two progresses.
+	maxQueryFields = 2*brb.MaxProgressFields + 8*receipt.MaxClaims
+	// maxReplyFields is the same for a reply. The largest hold one progress, or a page of record sizes.
+	maxReplyFields = max(brb.MaxProgressFields, gset.PageSize) + 64
+)
 
 // ParseQuery decodes a client's frame.
 func ParseQuery(frame []byte) (*pb.Query, error) {
 	query := new(pb.Query)
-	if pb.Unmarshal(frame, query, maxCallFields) != nil {
+	if pb.Unmarshal(frame, query, maxQueryFields) != nil {
 		return nil, errors.New("the query is malformed")
 	}
 	return query, nil
@@ -47,7 +51,7 @@ func ParseReply(frame []byte) (call uint64, reply *pb.Reply, _ error) {
 		return call, reply, nil
 	}
 	reply = new(pb.Reply)
-	if pb.Unmarshal(frame, reply, maxCallFields) != nil {
+	if pb.Unmarshal(frame, reply, maxReplyFields) != nil {
 		return 0, nil, errors.New("it sent a malformed reply")
 	}
 	return reply.GetCall(), reply, nil

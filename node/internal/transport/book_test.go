@@ -15,14 +15,14 @@ import (
 	"github.com/bdso-project/bdso/identity"
 )
 
-func check(t *testing.T, err error) {
+func check(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
 	}
 }
 
-func testHost(t *testing.T, cluster *configs.Cluster) host.Host {
+func testHost(t testing.TB, cluster *configs.Cluster) host.Host {
 	h, err := NewHost(identity.GenerateKey(), cluster)
 	check(t, err)
 	t.Cleanup(func() { _ = h.Close() })

@@ -31,6 +31,18 @@ func parseDirectory(data []byte) (*pb.Directory, error) {
 	return d, nil
 }
 
+// ParseGossip decodes what a member says about itself. [Book.Learn] checks its address record.
+func ParseGossip(committee *identity.Committee, author identity.Member, data []byte) (*pb.Gossip, error) {
+	m := new(pb.Gossip)
+	if err := pb.Unmarshal(data, m, MaxAddresses+committee.N()+8); err != nil {
+		return nil, err
+	}
+	if m.GetRecord().GetMember() != uint32(author) || len(m.GetDelivered()) != committee.N() {
+		return nil, errors.New("the gossip is not its author's, or is about another number of members")
+	}
+	return m, nil
+}
+
 // FetchDirectory gets a server's directory.
 func FetchDirectory(ctx context.Context, h host.Host, from peer.ID) (*pb.Directory, error) {
 	ctx, cancel := context.WithTimeout(ctx, openTimeout)

@@ -45,7 +45,8 @@ const (
 	// WatchHeartbeat is the longest that a server leaves a watcher without word.
 	WatchHeartbeat = 2 * time.Second
 
-	maxHello = 4 << 10
+	maxHello       = 4 << 10
+	maxHelloFields = 8
 	// openTimeout bounds a dial, a new stream and its greeting together.
 	openTimeout = 10 * time.Second
 )
@@ -103,7 +104,7 @@ func (s *Stream) greet(hello []byte) error {
 func (s *Stream) ReadHello(cluster identity.ClusterID) (*pb.Hello, *protocols.Refusal) {
 	hello := new(pb.Hello)
 	frame, err := s.Receive(maxHello, openTimeout)
-	if err != nil || pb.Unmarshal(frame, hello, 8) != nil {
+	if err != nil || pb.Unmarshal(frame, hello, maxHelloFields) != nil {
 		return nil, protocols.Refuse(protocols.Invalid, "the stream must start with a greeting")
 	}
 	if string(hello.GetCluster()) != string(cluster[:]) {

@@ -14,7 +14,7 @@ func FuzzHello(f *testing.F) {
 	f.Add(MemberHello(identity.ClusterID{}))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var hello pb.Hello
-		if pb.Unmarshal(data, &hello, 8) != nil {
+		if pb.Unmarshal(data, &hello, maxHelloFields) != nil {
 			return
 		}
 		if caller, refusal := Caller(identity.ClusterID{}, &hello, key.Public().PeerID()); refusal == nil && caller == key.Public() {
