@@ -77,13 +77,18 @@ func (k *Key) String() string { return k.public.String() }
 // A PublicKey names a server or a client. Its text form is its libp2p peer ID.
 type PublicKey [ed25519.PublicKeySize]byte
 
+// maxPeerIDText is above the length of a key's peer ID in any base. Decoding base 58 takes time with the
+// square of the length.
+const maxPeerIDText = 512
+
 // ParsePublicKey reads a peer ID such as 12D3KooW….
 func ParsePublicKey(text string) (PublicKey, error) {
-	id, err := peer.Decode(text)
-	if err != nil {
-		return PublicKey{}, fmt.Errorf("%.60q is not a peer ID (`bdso-peer id` prints one)", text)
+	if len(text) <= maxPeerIDText {
+		if id, err := peer.Decode(text); err == nil {
+			return PublicKeyOf(id)
+		}
 	}
-	return PublicKeyOf(id)
+	return PublicKey{}, fmt.Errorf("%.60q is not a peer ID (`bdso-peer id` prints one)", text)
 }
 
 // PublicKeyOf returns the key that an Ed25519 peer ID embeds.

@@ -9,6 +9,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/ipfs/go-cid"
 
@@ -50,11 +51,17 @@ var cidEncoding = base32.NewEncoding("abcdefghijklmnopqrstuvwxyz234567").WithPad
 // IDOf returns the ID of a record.
 func IDOf(record []byte) RecordID { return sha256.Sum256(record) }
 
+// maxCIDText is above the length of a record's CID in any base. Decoding base 58 takes time with the
+// square of the length.
+const maxCIDText = 512
+
 // ParseRecordID reads a record's CID.
 func ParseRecordID(text string) (RecordID, error) {
-	if c, err := cid.Decode(text); err == nil {
-		if raw := c.Bytes(); len(raw) == len(cidPrefix)+sha256.Size && string(raw[:len(cidPrefix)]) == cidPrefix {
-			return RecordID(raw[len(cidPrefix):]), nil
+	if len(text) <= maxCIDText {
+		c, err := cid.Decode(text)
+		hash, isRecord := strings.CutPrefix(c.KeyString(), cidPrefix)
+		if err == nil && isRecord && len(hash) == sha256.Size {
+			return RecordID([]byte(hash)), nil
 		}
 	}
 	return RecordID{}, fmt.Errorf("%.80q is not a record ID: one starts with bafkrei, as `add` prints it", text)
