@@ -91,10 +91,13 @@ var (
 	errUnknownHeader = errors.New("the request is of a version or kind that this server does not know")
 )
 
+// sizesField is the number of a header's list of record sizes.
+const sizesField = 6
+
 // decodeHeader does for a header what [pb.Unmarshal] would, at a third of the cost: the message
 // shares memory with the bytes, and can stay on the stack.
 func decodeHeader(encoded []byte, m *pb.RequestHeader) error {
-	const version, author, nonce, kind, name, sizes, first, previous, attachment, leg = 1, 2, 3, 4, 5, 6, 7, 8, 9, 10
+	const version, author, nonce, kind, name, first, previous, attachment, leg = 1, 2, 3, 4, 5, 7, 8, 9, 10
 	for fields := 0; len(encoded) > 0; fields++ {
 		field, wire, tagSize := protowire.ConsumeTag(encoded)
 		if tagSize < 0 || fields == maxHeaderFields {
@@ -125,12 +128,11 @@ func decodeHeader(encoded []byte, m *pb.RequestHeader) error {
 			m.Kind = Kind(number)
 		case name:
 			m.Name = string(data)
-		case sizes:
-			for ; len(data) > 0; data = data[size:] {
-				if number, size = protowire.ConsumeVarint(data); size < 0 || number > math.MaxUint32 {
-					return errMalformedHeader
-				}
-				m.Sizes = append(m.Sizes, uint32(number))
+		case sizesField:
+			var err error
+			m.Sizes, err = appendSizes(m.Sizes, data)
+			if err != nil {
+				return err
 			}
 		case first:
 			m.First = number
@@ -143,6 +145,54 @@ func decodeHeader(encoded []byte, m *pb.RequestHeader) error {
 		}
 	}
 	return nil
+}
+
+// appendSizes counts a packed list before it makes room for it.
+func appendSizes(sizes []uint32, packed []byte) ([]uint32, error) {
+	count := countSizes(packed)
+	if total := len(sizes) + count; total > MaxRequestRecords {
+		return nil, badRecordCount(total)
+	}
+	sizes = slices.Grow(sizes, count)
+	for len(packed) > 0 {
+		size, n := protowire.ConsumeVarint(packed)
+		if n < 0 || size > math.MaxUint32 {
+			return nil, errMalformedHeader
+		}
+		sizes = append(sizes, uint32(size))
+		packed = packed[n:]
+	}
+	return sizes, nil
+}
+
+// countSizes counts the bytes that end a varint.
+func countSizes(packed []byte) (count int) {
+	for _, b := range packed {
+		if b < 0x80 {
+			count++
+		}
+	}
+	return count
+}
+
+// countRecords returns how many records an encoded header names, up to its first fault.
+func countRecords(encoded []byte) (count int) {
+	for range maxHeaderFields {
+		field, wire, tagSize := protowire.ConsumeTag(encoded)
+		if tagSize < 0 || wire == protowire.StartGroupType {
+			break
+		}
+		size := protowire.ConsumeFieldValue(field, wire, encoded[tagSize:])
+		if size < 0 {
+			break
+		}
+		if field == sizesField && wire == protowire.BytesType {
+			packed, _ := protowire.ConsumeBytes(encoded[tagSize:])
+			count += countSizes(packed)
+		}
+		encoded = encoded[tagSize+size:]
+	}
+	return count
 }
 
 func parseHeader(m *pb.RequestHeader) (h Header, err error) {

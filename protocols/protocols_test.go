@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols/internal/memcap"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
@@ -108,13 +109,55 @@ func TestAPeersTextIsMadeHarmless(t *testing.T) {
 	}
 }
 
+// withSizes returns an unsigned request whose header has some lists of empty records.
+func withSizes(lists, records int) []byte {
+	list := pb.Marshal(&pb.RequestHeader{Sizes: make([]uint32, records)})
+	header := append(pb.Marshal(Header{Kind: KindAdd, Name: "s"}.proto()), bytes.Repeat(list, lists)...)
+	return protowire.AppendBytes(make([]byte, identity.SignatureSize), header)
+}
+
+func TestTooManySizesAreRefusedBeforeTheyAreDecoded(t *testing.T) {
+	for _, data := range [][]byte{withSizes(1, 60_000), withSizes(10, MaxRequestRecords)} {
+		memcap.Check(t, 20<<10, func() {
+			if _, err := ParseRequest(data); err == nil || !strings.Contains(err.Error(), "1 to 4096 records") {
+				t.Errorf("got %v", err)
+			}
+		})
+	}
+}
+
+// A request takes 40 bytes for a record that is one byte on the wire, so its cap is by what it is charged.
+// A client's journal is read in this way too.
 func FuzzParseRequest(f *testing.F) {
 	f.Add(signed(f, []byte("one"), nil, []byte("three")).Bytes)
+	f.Add(signed(f, make([][]byte, MaxRequestRecords)...).Bytes)
 	f.Add(make([]byte, 70))
+	f.Add(withSizes(10, MaxRequestRecords/10))
+	f.Add(withSizes(1, 2*MaxRequestRecords))
+	for _, header := range []Header{
+		{Kind: KindAppend, Name: "l", First: 1},
+		{Kind: KindOrder, Name: "l", Leg: &LegID{}},
+		{Kind: KindAccept, Name: "deal", Attachment: make([]byte, 300)},
+	} {
+		r, err := SignRequest(testKey, identity.ClusterID{}, header, [][]byte{[]byte("one")})
+		if err != nil {
+			f.Fatal(err)
+		}
+		f.Add(r.Request().Bytes)
+	}
 	f.Fuzz(func(t *testing.T, data []byte) {
+		var cost int
+		memcap.Check(t, 0, func() { cost = RequestCost(data) })
+		limit := cost + cost/2 + 4<<10
+		memcap.Check(t, limit, func() { _, _ = VerifyRequest(identity.ClusterID{}, data) })
+		batch := slices.Repeat([][]byte{data}, minBatch)
+		memcap.Check(t, minBatch*limit+32<<10, func() { VerifyRequests(identity.ClusterID{}, batch) })
 		r, err := ParseRequest(data)
 		if err != nil {
 			return
+		}
+		if r.Cost() != cost {
+			t.Errorf("it costs %d, and was charged %d", r.Cost(), cost)
 		}
 		for i, id := range r.IDs {
 			if IDOf(r.Record(i)) != id {

@@ -124,9 +124,13 @@ func ParseRequest(data []byte) (*Request, error) {
 	return r, nil
 }
 
+func badRecordCount(count int) error {
+	return fmt.Errorf("a request has 1 to %d records, not %d", MaxRequestRecords, count)
+}
+
 func (r *Request) cutRecords(offset int, sizes []uint32) error {
-	if len(sizes) == 0 || len(sizes) > MaxRequestRecords {
-		return fmt.Errorf("a request has 1 to %d records, not %d", MaxRequestRecords, len(sizes))
+	if len(sizes) == 0 {
+		return badRecordCount(0)
 	}
 	if total := len(r.Bytes) - offset; total > MaxRecordSize {
 		return fmt.Errorf("the records of a request total at most %d bytes, not %d", MaxRecordSize, total)
@@ -161,6 +165,13 @@ const (
 
 // Cost returns what the request counts against a budget, in bytes.
 func (r *Request) Cost() int { return len(r.Bytes) + RequestOverhead + recordOverhead*len(r.IDs) }
+
+// RequestCost returns the [Request.Cost] that an encoded request would have. It neither checks the request
+// nor allocates, so a server can charge for one before it is parsed.
+func RequestCost(data []byte) int {
+	header, _ := protowire.ConsumeBytes(data[min(len(data), identity.SignatureSize):])
+	return len(data) + RequestOverhead + recordOverhead*min(countRecords(header), MaxRequestRecords)
+}
 
 // Record returns the bytes of the request's record i.
 func (r *Request) Record(i int) []byte {
