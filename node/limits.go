@@ -1,6 +1,10 @@
 package node
 
-import "time"
+import (
+	"time"
+
+	"github.com/bdso-project/bdso/protocols"
+)
 
 const (
 	// memberInbox is how many bytes of one member's frames may wait for the loop.
@@ -19,10 +23,15 @@ const (
 	// streamsPerKey and streamsInAll bound clients' open streams.
 	streamsPerKey = 512
 	streamsInAll  = 4096
-	// bufferPerKey and bufferInAll bound the bytes of clients' requests that are
-	// being read or checked, and of replies that are being written.
+	// bufferPerKey and bufferInAll bound the memory of clients' calls that are being
+	// read or checked or that wait for the loop, and of replies that are being written.
 	bufferPerKey = 24 << 20
 	bufferInAll  = 64 << 20
+	// frameOverhead is what a write counts for besides its bytes, until its cost is known. It covers
+	// any parcel's leg, and spares a request of a few records a second charge.
+	frameOverhead = 2 * protocols.RequestOverhead
+	// queryFieldCost is the most that one field of a query holds once it is decoded.
+	queryFieldCost = 128
 	// waitingPerStream is how many requests on one stream may await their answer.
 	waitingPerStream = 4096
 	// clientOutbox is how many bytes of answers may wait for a client that does

@@ -31,7 +31,7 @@ func (c *clients) answerQuery(s session, number uint64) error {
 		return c.lies.sender(s.Stream)(pb.Marshal(reply))
 	}
 	overloaded := func() error {
-		return respond(protocols.Refuse(protocols.Overloaded, "too many bytes are in transit").Reply())
+		return respond(tooManyBytes())
 	}
 	size, err := s.next(transport.MaxQuery)
 	if errors.Is(err, transport.ErrTooLarge) && respond(protocols.Refuse(protocols.Invalid, err.Error()).Reply()) == nil {
@@ -48,6 +48,14 @@ func (c *clients) answerQuery(s session, number uint64) error {
 	if err != nil {
 		return err
 	}
+	cost, err := decodingCost(data)
+	if err != nil {
+		return respond(protocols.Refuse(protocols.Invalid, "the query is malformed").Reply())
+	}
+	if !c.buffers.Take(s.account, cost) {
+		return overloaded()
+	}
+	defer c.buffers.Return(s.account, cost)
 	query, err := replica.ParseQuery(data)
 	if err != nil {
 		return respond(protocols.Refuse(protocols.Invalid, err.Error()).Reply())
@@ -63,6 +71,13 @@ func (c *clients) answerQuery(s session, number uint64) error {
 		return err
 	}
 	return respond(c.lies.reply(query, reply))
+}
+
+// decodingCost returns about the most bytes that a query holds once it is decoded, besides its own. A
+// query that would cost more than a key may ever have is an error, or it would be sent again and again.
+func decodingCost(frame []byte) (int, error) {
+	fields, err := pb.CountFields(frame, (*pb.Query)(nil), (bufferPerKey-transport.MaxQuery)/queryFieldCost)
+	return fields * queryFieldCost, err
 }
 
 // replyRoom returns about the most bytes that the reply to a query takes.

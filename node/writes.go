@@ -110,12 +110,14 @@ func (c *clients) takeFrame(last *call, in *intake) error {
 		call.reply(protocols.Refuse(protocols.DiskFull, "its disk is full").Reply())
 		return s.Skip(size)
 	}
-	if !c.buffers.Take(s.account, size) {
-		call.reply(protocols.Refuse(protocols.Overloaded, "too many bytes are in transit").Reply())
+	e := clientEvent{call: call, account: s.account}
+	charged := c.charge(&e, size+frameOverhead)
+	if !charged {
+		call.reply(tooManyBytes())
 		return s.Skip(size)
 	}
 	data, err := s.Body(size)
-	if e := (clientEvent{call: call, account: s.account, size: size}); err == nil && c.lies.receive(call) {
+	if err == nil && c.lies.receive(call) {
 		in.frames, in.events, in.bytes = append(in.frames, data), append(in.events, e), in.bytes+size
 	} else {
 		c.release(e)
@@ -123,10 +125,46 @@ func (c *clients) takeFrame(last *call, in *intake) error {
 	return err
 }
 
-// release returns a frame's bytes to the quota.
+func tooManyBytes() *pb.Reply {
+	return protocols.Refuse(protocols.Overloaded, "too many bytes are in transit").Reply()
+}
+
+// charge raises what an event counts for against the quota to at least cost, if there is room.
+func (c *clients) charge(e *clientEvent, cost int) bool {
+	if cost <= e.size {
+		return true
+	}
+	if !c.buffers.Take(e.account, cost-e.size) {
+		return false
+	}
+	e.size = cost
+	return true
+}
+
+// release returns all that an event was charged to the quota.
 func (c *clients) release(e clientEvent) { c.buffers.Return(e.account, e.size) }
 
+// chargeRequests charges for what each request will take once it is parsed, which can be forty times
+// its size. It refuses those that there is no room for, and returns the rest.
+func (c *clients) chargeRequests(frames [][]byte, events []clientEvent) ([][]byte, []clientEvent) {
+	kept := 0
+	for i, e := range events {
+		charged := c.charge(&e, protocols.RequestCost(frames[i]))
+		if !charged {
+			e.call.reply(tooManyBytes())
+			c.release(e)
+			continue
+		}
+		frames[kept] = frames[i]
+		events[kept] = e
+		kept++
+	}
+	clear(frames[kept:])
+	return frames[:kept], events[:kept]
+}
+
 func (c *clients) checkRequests(frames [][]byte, events []clientEvent) {
+	frames, events = c.chargeRequests(frames, events)
 	verified, errs := protocols.VerifyRequests(c.cluster.ID(), frames)
 	for i, e := range events {
 		switch r := verified[i].Request(); {
