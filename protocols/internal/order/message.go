@@ -53,6 +53,14 @@ func (m *Message) Cost() int { return m.cost }
 // maxFields bounds the protobuf fields of a frame: the signatures of a full answer to a pull.
 const maxFields = maxPulled * (16 + 4*identity.MaxMembers)
 
+var errTooManyDecisions = errors.New("an answer has too many decisions")
+
+// These stand for the memory that a decoded decision, and each of its commits, takes besides its bytes.
+const (
+	decisionOverhead = 1 << 10
+	commitOverhead   = 128
+)
+
 // Decode checks a frame from the member at the other end of an authenticated connection. It alone
 // is safe to call from any goroutine.
 func (m *Machine) Decode(from identity.Member, channel Channel, data []byte) (*Message, error) {
@@ -108,6 +116,9 @@ func (d decoder) relay(data []byte) error {
 	if height, isHeight := relay.GetOf().(*pb.Relay_Height); isHeight {
 		d.report = &report{stored: tendermint.Height(height.Height), smartBFT: true}
 	}
+	if len(relay.GetDecisions().GetDecisions()) > maxPulled {
+		return errTooManyDecisions
+	}
 	var decisions []*votingpb.Decision
 	for _, m := range relay.GetDecisions().GetDecisions() {
 		decisions = append(decisions, &votingpb.Decision{
@@ -122,6 +133,7 @@ func (d decoder) decodeAdmission(m *pb.Admission) (err error) {
 		return errors.New("an admission is not its sender's")
 	}
 	d.admission, err = verifyAdmission(d.committee, m)
+	d.cost += len(m.GetRequests()) // It keeps the digests in two forms.
 	return err
 }
 
@@ -189,12 +201,13 @@ func (d decoder) decodeOverdue(m *votingpb.Value) (err error) {
 	value := &Value{encoded: m}
 	d.overdue, err = value.Admitted(d.committee)
 	d.charge(value)
+	d.cost += 2 * len(m.GetHeader()) // The requests keep their admissions, which are thrice as large once decoded.
 	return err
 }
 
 func (d decoder) decodeDecisions(encoded []*votingpb.Decision) error {
 	if len(encoded) > maxPulled {
-		return errors.New("an answer has too many decisions")
+		return errTooManyDecisions
 	}
 	for _, m := range encoded {
 		decided, err := verifyDecision(d.committee, m)
@@ -202,6 +215,7 @@ func (d decoder) decodeDecisions(encoded []*votingpb.Decision) error {
 			return err
 		}
 		d.decisions = append(d.decisions, decided)
+		d.cost += decisionOverhead + commitOverhead*len(decided.commits)
 	}
 	return nil
 }

@@ -165,8 +165,12 @@ func (v *Value) Admitted(committee *identity.Committee) ([]Admitted, error) {
 	if err != nil {
 		return nil, err
 	}
+	headerFields := len(v.encoded.GetHeader()) / 16 // An admission has 4 fields in over 100 bytes.
+	if v.smartBFT {
+		headerFields = maxValueBytes / 16
+	}
 	var header pb.Admissions
-	if err := pb.Unmarshal(v.encoded.GetHeader(), &header, maxValueBytes/16); err != nil {
+	if err := pb.Unmarshal(v.encoded.GetHeader(), &header, headerFields); err != nil {
 		return nil, err
 	}
 	admitted := make([]Admitted, len(requests))
@@ -216,5 +220,8 @@ func (v *Value) check(committee *identity.Committee) error {
 	}
 	_, err := v.Admitted(committee)
 	v.checked = err == nil
+	if err != nil {
+		v.requests = nil // A bad proposal is kept for its round, and in SmartBFT's form nobody was charged for these.
+	}
 	return err
 }
