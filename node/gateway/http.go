@@ -162,18 +162,44 @@ type batchJSON struct {
 	} `json:"records"`
 }
 
+var errBadBatch = badRequest(`the body must be UTF-8 JSON like {"records": [{"text": "…"}, {"base64": "…"}]}`)
+
+// tooDense reports whether a JSON text has more values than a batch of its size can. Each takes about a
+// hundred bytes to decode, and "0," is one.
+func tooDense(text []byte) bool {
+	const shortest = len(`"text":"",`)
+	const spare = 64 // A small batch gets the error that names its bad record.
+	commas := 0
+	inString := false
+	for i := 0; i < len(text); i++ {
+		switch c := text[i]; {
+		case c == '"':
+			inString = !inString
+		case c == '\\':
+			i++
+		case c == ',' && !inString:
+			commas++
+		}
+	}
+	return commas > len(text)/shortest+spare
+}
+
 func batchBody(r *http.Request) (records [][]byte, _ error) {
 	body, err := readBody(r, maxBody)
 	if err != nil {
 		return nil, err
+	}
+	if tooDense(body) {
+		return nil, errBadBatch
 	}
 	var batch batchJSON
 	decoder := json.NewDecoder(bytes.NewReader(bytes.TrimPrefix(body, []byte("\ufeff"))))
 	decoder.DisallowUnknownFields()
 	// The decoder would quietly replace bytes that are not UTF-8, and a record cannot be taken back.
 	if err := decoder.Decode(&batch); err != nil || decoder.More() || !utf8.Valid(body) || len(batch.Records) == 0 {
-		return nil, badRequest(`the body must be UTF-8 JSON like {"records": [{"text": "…"}, {"base64": "…"}]}`)
+		return nil, errBadBatch
 	}
+	records = make([][]byte, 0, len(batch.Records))
 	for i, record := range batch.Records {
 		switch {
 		case (record.Text == nil) == (record.Base64 == nil):

@@ -131,12 +131,19 @@ type Signature struct {
 // ErrNewer marks a receipt of a later version than this package knows.
 var ErrNewer = errors.New("the receipt is of a newer version than this program's: upgrade bdso-peer")
 
+// maxCommas bounds a receipt's fields and signatures before they are decoded: three bytes, "{},", would
+// take hundreds. A signature has two fields, and no field's value has a comma in it.
+const maxCommas = 2*identity.MaxMembers + 16
+
 // Parse reads one receipt. It refuses unknown and repeated fields, which nobody signed and
 // which a reader might take for part of it.
 func Parse(text []byte) (*Receipt, error) {
 	var head struct{ Version int }
 	if json.Unmarshal(text, &head) == nil && head.Version > formatVersion {
 		return nil, ErrNewer
+	}
+	if bytes.Count(text, []byte(",")) > maxCommas {
+		return nil, errors.New("it has too many fields")
 	}
 	r, decoder := new(Receipt), json.NewDecoder(bytes.NewReader(text))
 	decoder.DisallowUnknownFields()

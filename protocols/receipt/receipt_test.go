@@ -10,6 +10,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/memcap"
 )
 
 func sample() (*identity.Committee, *Receipt) {
@@ -88,11 +89,35 @@ func TestTheSignedBytesAreAsDocumented(t *testing.T) {
 	}
 }
 
+func TestEveryMemberMaySignButJunkIsRefusedBeforeItIsDecoded(t *testing.T) {
+	_, r := sample()
+	r.Signatures = slices.Repeat(r.Signatures[:1], identity.MaxMembers)
+	text, _ := json.Marshal(r)
+	if _, err := Parse(text); err != nil {
+		t.Error(err)
+	}
+	junk := []byte(`{"signatures":[` + strings.Repeat("{},", 10_000) + "{}]}")
+	memcap.Check(t, len(junk), func() {
+		if _, err := Parse(junk); err == nil {
+			t.Error("it was accepted")
+		}
+	})
+}
+
+// The text has a part that repeats, which mutation would not find.
 func FuzzReceipt(f *testing.F) {
 	committee, genuine := sample()
-	text, _ := json.Marshal(genuine)
-	f.Add(text)
-	f.Fuzz(func(t *testing.T, text []byte) {
+	valid, _ := json.Marshal(genuine)
+	f.Add(string(valid), "", uint16(0), "")
+	f.Add(`{"signatures":[`, `{},`, uint16(maxCommas), `{}]}`)
+	f.Add(`{"signatures":[`, `0,`, uint16(5000), `0]}`)
+	f.Add(`{`, `"version":"",`, uint16(1000), `"kind":"set"}`)
+	f.Add(`{"name":"`, `<`, uint16(10_000), `"}`)
+	f.Add(`{"name":`, `[`, uint16(10_000), ``)
+	f.Fuzz(func(t *testing.T, start, repeated string, times uint16, end string) {
+		text := []byte(start + strings.Repeat(repeated, min(int(times), 32<<10/max(len(repeated), 1))) + end)
+		// The constant is for the signatures, and for the 10,000 brackets that the library may be inside.
+		memcap.Check(t, 48*len(text)+1<<20, func() { _, _ = verify(committee, text) })
 		if r, err := verify(committee, text); err == nil && r.Claim != genuine.Claim {
 			t.Errorf("%v was verified, and nobody signed it", r.Claim)
 		}
