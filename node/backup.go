@@ -29,7 +29,7 @@ const (
 	sectionStore   = 2 // An item of the main store's dump.
 	sectionOrdered = 3 // The same for the ordered ledgers' store.
 
-	// maxItem bounds a key or a value, so that a damaged length cannot exhaust memory.
+	// maxItem bounds a key or a value.
 	maxItem = 64 << 20
 )
 
@@ -105,8 +105,20 @@ func (r *backupReader) field() ([]byte, error) {
 	if err != nil || size > maxItem {
 		return nil, cmp.Or(err, errors.New("a length is out of range"))
 	}
-	data := make([]byte, size)
-	_, err = io.ReadFull(r, data)
+	return readGrowing(r, int(size))
+}
+
+// readGrowing reads size bytes. It makes room only as they arrive, since the size may be damaged.
+func readGrowing(r io.Reader, size int) ([]byte, error) {
+	const firstRoom = 16 << 10
+	data := make([]byte, min(size, firstRoom))
+	_, err := io.ReadFull(r, data)
+	for err == nil && len(data) < size {
+		grown := make([]byte, min(size, 4*len(data)))
+		copy(grown, data)
+		_, err = io.ReadFull(r, grown[len(data):])
+		data = grown
+	}
 	return data, err
 }
 

@@ -1,6 +1,8 @@
 package ordered
 
 import (
+	"bufio"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -56,12 +58,16 @@ func readCommitted(dir string) (*pb.Decision, error) {
 // readFile takes a file's entries up to the first that is not whole. A crash leaves such an end, even
 // an empty file; and nothing was sent before its entry was synced.
 func (r *logReading) readFile(path string) error {
+	whole, end := countWhole(path)
+	if whole == 0 {
+		return unlessTorn(path, end)
+	}
 	file, err := wal.NewLogRecordReader(zap.NewNop().Sugar(), path)
 	if err != nil {
 		return unlessTorn(path, err)
 	}
 	defer func() { _ = file.Close() }() // It was only read.
-	for {
+	for range whole - 1 {               // Opening has read the first.
 		record, err := file.Read()
 		if err != nil {
 			return unlessTorn(path, err)
@@ -71,6 +77,33 @@ func (r *logReading) readFile(path string) error {
 			return fmt.Errorf("%s: %w", path, err)
 		}
 		r.take(&saved)
+	}
+	return unlessTorn(path, end)
+}
+
+// countWhole counts a file's records up to the first whose length is more than the file has, and returns
+// what ended the count. The library's reader would allocate that length unseen, and it can be 4 GiB.
+func countWhole(path string) (whole int, end error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return 0, err
+	}
+	defer file.Close()
+	source := bufio.NewReader(file)
+	// A record is its length and its checksum, of 4 bytes each, and then its data, padded to a multiple of 8.
+	var header [8]byte
+	for ; ; whole++ {
+		if _, err := io.ReadFull(source, header[:]); err != nil {
+			return whole, err
+		}
+		padded := (int64(binary.LittleEndian.Uint32(header[:])) + 7) &^ 7
+		_, err := io.CopyN(io.Discard, source, padded)
+		if errors.Is(err, io.EOF) {
+			return whole, io.ErrUnexpectedEOF
+		}
+		if err != nil {
+			return whole, err
+		}
 	}
 }
 

@@ -31,7 +31,7 @@ const goldenDecision = "" +
 	"15f563b24cbb6d937d05734797090a1a22ca2af303fdd2fdf5d608e512bfbeeaf77e3e73701a1b96f621dec03a84f6b76f08" +
 	"01"
 
-func check(t *testing.T, err error) {
+func check(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
