@@ -3,6 +3,8 @@ package configs
 import (
 	"errors"
 	"fmt"
+	"math"
+	"slices"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
@@ -27,7 +29,7 @@ type grantFile struct {
 
 // parseAccess reads the text of access rules.
 func parseAccess(text []byte) (*Access, error) {
-	file, err := decodeTOML[accessFile](text)
+	file, err := decodeTOML[accessFile](text, math.MaxInt) // The operator writes it, for any number of keys.
 	if err != nil {
 		return nil, err
 	}
@@ -63,7 +65,17 @@ func ParseGrants(grantee string, rights, patterns []string) ([]Grant, error) {
 		return nil, err
 	}
 	parsedPatterns, err := parseAll(patterns, parsePattern)
-	return Grants(to, parsedRights, parsedPatterns...), err
+	return Grants(to, distinct(parsedRights), parsedPatterns...), err
+}
+
+// distinct drops repeated rights, each of which would make a grant for every pattern again.
+func distinct(rights []protocols.Right) (once []protocols.Right) {
+	for _, right := range rights {
+		if !slices.Contains(once, right) {
+			once = append(once, right)
+		}
+	}
+	return once
 }
 
 func parseAll[T protocols.Right | Pattern | identity.PublicKey | Server](texts []string, parse func(string) (T, error)) ([]T, error) {

@@ -17,13 +17,25 @@ var supportedAddress = regexp.MustCompile(`^/(ip4|ip6|dns|dns4|dns6)/[A-Za-z0-9.
 func ParseAddresses(texts []string) ([]multiaddr.Multiaddr, error) {
 	addresses := make([]multiaddr.Multiaddr, len(texts))
 	for i, text := range texts {
-		address, err := multiaddr.NewMultiaddr(strings.TrimSpace(text))
-		if err != nil || !supportedAddress.MatchString(address.String()) {
+		address, supported := parseAddress(strings.TrimSpace(text))
+		if !supported {
 			return nil, fmt.Errorf("bad address %.120q: write one like /ip4/192.0.2.1/tcp/4001 or /dns4/example.org/udp/4001/quic-v1", text)
 		}
 		addresses[i] = address
 	}
 	return addresses, nil
+}
+
+// maxAddress is well above the longest address, in bytes. Some parts of a multiaddr are in base 58, which
+// takes time with the square of its length.
+const maxAddress = 512
+
+func parseAddress(text string) (_ multiaddr.Multiaddr, supported bool) {
+	if len(text) > maxAddress {
+		return nil, false
+	}
+	address, err := multiaddr.NewMultiaddr(text)
+	return address, err == nil && supportedAddress.MatchString(address.String())
 }
 
 func addressTexts(addresses []multiaddr.Multiaddr) []string {

@@ -127,7 +127,7 @@ type memberFile struct {
 
 // ParseCluster reads the text of a cluster file.
 func ParseCluster(text []byte) (*Cluster, error) {
-	file, err := decodeTOML[clusterFile](text)
+	file, err := decodeTOML[clusterFile](text, maxItems)
 	if err != nil {
 		return nil, err
 	}

@@ -114,7 +114,7 @@ func ReadRecordFile(dir, name string) ([]byte, error) {
 
 // ParseDeal reads the text of a deal's file. It gets record files from read.
 func ParseDeal(text []byte, read func(name string) ([]byte, error)) (*Deal, error) {
-	file, err := decodeTOML[dealFile](text)
+	file, err := decodeTOML[dealFile](text, maxItems)
 	if err != nil {
 		return nil, err
 	}

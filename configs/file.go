@@ -1,7 +1,6 @@
 package configs
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -9,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"reflect"
 	"runtime"
 	"strings"
 
@@ -23,7 +23,10 @@ const formatVersion = 1
 // decodeTOML reads a file strictly: a key that it does not know is an error,
 // since a misspelt setting that is ignored is worse than none. A file with no
 // version is of version 1.
-func decodeTOML[T any](text []byte) (*T, error) {
+func decodeTOML[T any](text []byte, itemLimit int) (*T, error) {
+	if countItems(text) > itemLimit {
+		return nil, fmt.Errorf("it has more than %d keys and values", itemLimit)
+	}
 	var head struct {
 		Version *int `toml:"version"`
 	}
@@ -37,18 +40,17 @@ func decodeTOML[T any](text []byte) (*T, error) {
 	default:
 		return nil, fmt.Errorf("there is no format version %d", *head.Version)
 	}
+	if err := checkKeys(text, reflect.TypeFor[T]()); err != nil {
+		return nil, err
+	}
 	file := new(T)
-	if err := toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(file); err != nil {
+	if err := toml.Unmarshal(text, file); err != nil {
 		return nil, describeTOML(err)
 	}
 	return file, nil
 }
 
 func describeTOML(err error) error {
-	if strict, ok := errors.AsType[*toml.StrictMissingError](err); ok && len(strict.Errors) > 0 {
-		line, _ := strict.Errors[0].Position()
-		return fmt.Errorf("line %d: unknown key %.80q", line, strings.Join(strict.Errors[0].Key(), "."))
-	}
 	message := protocols.Printable(strings.TrimPrefix(err.Error(), "toml: "))
 	if got, _, mistyped := strings.Cut(message, " into struct field"); mistyped { // The rest is in Go's terms.
 		message = "the value has the wrong type (" + strings.TrimPrefix(got, "cannot decode TOML ") + ")"

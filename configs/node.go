@@ -51,7 +51,7 @@ type nodeFile struct {
 
 // parseNode reads the text of a server's settings.
 func parseNode(text []byte) (Node, error) {
-	file, err := decodeTOML[nodeFile](text)
+	file, err := decodeTOML[nodeFile](text, maxItems)
 	if err != nil {
 		return Node{}, err
 	}
