@@ -1,7 +1,6 @@
 package ordered
 
 import (
-	"bufio"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -89,22 +88,23 @@ func countWhole(path string) (whole int, end error) {
 		return 0, err
 	}
 	defer file.Close()
-	source := bufio.NewReader(file)
+	info, err := file.Stat()
+	if err != nil {
+		return 0, err
+	}
 	// A record is its length and its checksum, of 4 bytes each, and then its data, padded to a multiple of 8.
 	var header [8]byte
-	for ; ; whole++ {
-		if _, err := io.ReadFull(source, header[:]); err != nil {
+	for offset := int64(0); offset < info.Size(); whole++ {
+		if _, err := file.ReadAt(header[:], offset); err != nil && !errors.Is(err, io.EOF) {
 			return whole, err
 		}
 		padded := (int64(binary.LittleEndian.Uint32(header[:])) + 7) &^ 7
-		_, err := io.CopyN(io.Discard, source, padded)
-		if errors.Is(err, io.EOF) {
+		offset += int64(len(header)) + padded
+		if offset > info.Size() {
 			return whole, io.ErrUnexpectedEOF
 		}
-		if err != nil {
-			return whole, err
-		}
 	}
+	return whole, io.EOF
 }
 
 func (r *logReading) take(saved *bftpb.SavedMessage) {
