@@ -38,7 +38,11 @@ func KeyFromSeed(seed [32]byte) *Key {
 // DecodeKey reads the text that [Key.Encode] writes. Its errors never quote
 // the text.
 func DecodeKey(text string) (*Key, error) {
-	data, err := base64.StdEncoding.DecodeString(strings.Join(strings.Fields(text), ""))
+	joined := make([]byte, 0, len(text))
+	for part := range strings.FieldsSeq(text) {
+		joined = append(joined, part...)
+	}
+	data, err := base64.StdEncoding.AppendDecode(nil, joined)
 	if err != nil {
 		return nil, errors.New("not a key: it is not base64")
 	}

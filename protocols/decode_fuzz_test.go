@@ -281,6 +281,11 @@ func TestALongTextIsNotDecodedAsAnID(t *testing.T) {
 	memcap.Check(t, 4<<10, func() { _, _ = identity.ParsePublicKey(peer) })
 }
 
+func TestTheSpacesInAKeyCostNoMemory(t *testing.T) {
+	text := strings.Repeat("A ", 4000) + "é"
+	memcap.Check(t, 3*len(text), func() { _, _ = identity.DecodeKey(text) })
+}
+
 func FuzzIdentifiers(f *testing.F) {
 	f.Add(protocols.Object{Kind: protocols.KindAdd, Name: "s"}.Key())
 	f.Add(protocols.IDOf(nil).String())
