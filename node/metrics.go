@@ -38,7 +38,7 @@ func newMetrics() *metrics {
 	m.equivocations = counter("equivocations_total", "Slots for which a member is proven to have signed two batches.", "peer")
 	m.latency = histogram("request_seconds", "Time from receiving a request to acknowledging it as stored.")
 	m.commits = histogram("commit_seconds", "Time to save and sync one turn of the loop.")
-	m.pending = with.NewGauge(prometheus.GaugeOpts{Namespace: "bdso", Name: "pending_requests", Help: "Requests held below their threshold."})
+	m.pending = with.NewGauge(prometheus.GaugeOpts{Namespace: "bdso", Name: "pending_requests", Help: "Requests in memory, below their threshold."})
 	for code := range pb.RefusalCode_name {
 		if code != 0 {
 			m.refusals.WithLabelValues(reasonOf(pb.RefusalCode(code)))

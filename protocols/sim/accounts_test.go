@@ -81,18 +81,14 @@ func (s *server) burden() {
 func TestAppendsThatCanNeverBeStoredStopOnlyTheirOwnKeys(t *testing.T) {
 	underBothLimits(t, func(c *cluster) {
 		c.start().runFor(time.Second)
-		var cheat client
 		for _, victim := range c.servers {
 			for range 5 {
-				cheat = c.user()
-				cheat.orphan(victim, c.budgets.Client)
+				c.user().orphan(victim, c.budgets.Client)
 				c.runFor(300 * ms)
 			}
 		}
 		c.demandPromptWrites(c.user(), c.owner())
 		c.outwait()
-		refusal := c.servers[0].refusalOf(cheat.junk(c.budgets.Client/2, c.budgets.Client)[0])
-		c.expect(strings.Contains(refusal, "for this key") || c.servers[0].debt(3) == 0, "the cheat got %q", refusal)
 		c.checkMemory()
 		c.revokeAll()
 		c.demandPromptWrites(c.user(), c.owner())

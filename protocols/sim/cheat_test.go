@@ -25,10 +25,13 @@ func (c *cluster) writerAt(servers ...*server) client {
 	return writer
 }
 
-// padding returns empty records that bring a request's cost to about so many bytes, or as near as one request can.
-// They are the cheapest way to spend a budget.
+// padding returns records that bring a request's cost to about so many bytes, or as near as it can. Many empty ones
+// cost the most for their size.
 func padding(cost int) [][]byte {
-	return make([][]byte, min(max((cost-1300)/41, 1), protocols.MaxRequestRecords))
+	if cost < 64<<10 {
+		return [][]byte{make([]byte, max(cost-1300, 0))}
+	}
+	return make([][]byte, min((cost-1300)/41, protocols.MaxRequestRecords))
 }
 
 // junk signs adds that cost about so many bytes in all, each of which costs at most a piece.
@@ -37,8 +40,8 @@ func (c client) junk(cost, piece int) (requests []protocols.VerifiedRequest) {
 		r := c.sign(protocols.Header{Kind: protocols.KindAdd, Name: "junk"}, padding(min(cost, piece))...)
 		requests = append(requests, r)
 		cost -= r.Request().Cost()
+		c.sets.allowed[element{"junk", r.Request().IDs[0]}] = true // Padding is all alike, so it would tell nothing.
 	}
-	c.sets.allowed[element{"junk", protocols.IDOf(nil)}] = true // Empty records are alike, so this tells nothing.
 	return requests
 }
 

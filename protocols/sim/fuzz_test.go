@@ -3,14 +3,17 @@ package sim
 import (
 	"bytes"
 	"reflect"
+	"slices"
 	"testing"
 	"time"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/internal/memcap"
 	"github.com/bdso-project/bdso/protocols/internal/order"
 	"github.com/bdso-project/bdso/protocols/internal/voteliar"
+	"github.com/bdso-project/bdso/protocols/ledger"
 	"github.com/bdso-project/bdso/protocols/liar"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
@@ -56,6 +59,47 @@ func FuzzMemberFrame(f *testing.F) {
 	})
 }
 
+// troubledCluster returns one in which requests are parked, accounts are in debt, and server 0 has recovered.
+func troubledCluster(w *world, tap func(replica.Frame)) *cluster {
+	c := w.newCluster(4)
+	c.budgets = tightBudgets
+	c.tap = tap
+	s, user := c.start().servers[0], c.user()
+	c.runFor(time.Second)
+	s.wipe()
+	s.awaitRecovery()
+	user.orphan(s, c.budgets.Client/2)
+	s.burden()
+	c.outwait()
+	request, _ := user.appendTo("l", ledger.Head{}, nil)
+	s.take(request, user.request("s", "a"))
+	c.runFor(3 * ms)
+	return c
+}
+
+// A member's frame takes a small multiple of its size to decode, besides the records of a full Supply.
+func FuzzDecodeMemberFrame(f *testing.F) {
+	seen := map[[2]int]bool{}
+	c := troubledCluster(newWorld(0), func(frame replica.Frame) {
+		if kind := [2]int{int(frame.Channel), len(frame.Data) / 32}; !seen[kind] && len(frame.Data) < 2000 {
+			seen[kind] = true
+			f.Add(uint8(frame.Channel), frame.Data)
+		}
+	})
+	dense := c.stranger().junk(1, 1)[0].Request()
+	dense = c.stranger().sign(dense.Header, make([][]byte, protocols.MaxRequestRecords)...).Request()
+	f.Add(uint8(replica.Supply), pb.Marshal(&pb.Supply{Requests: slices.Repeat([][]byte{dense.Bytes}, 24)}))
+	f.Add(uint8(replica.Echo), bytes.Repeat([]byte{0x0a, 0}, 6000))
+	f.Add(uint8(replica.Progress), bytes.Repeat([]byte{0x0a, 0}, 4000))
+	f.Fuzz(func(t *testing.T, channel uint8, data []byte) {
+		limit := 8*len(data) + 1<<20
+		if replica.Channel(channel)%replica.Channels == replica.Supply {
+			limit += 1 << 20
+		}
+		memcap.Check(t, limit, func() { _, _ = replica.Decode(c.committee, replica.Channel(channel)%replica.Channels, data) })
+	})
+}
+
 // Whatever a client asks, it gets an answer, and the store is not taken for damaged.
 func FuzzQuery(f *testing.F) {
 	c, user := busyCluster(newWorld(0), nil)
@@ -86,24 +130,30 @@ func FuzzQuery(f *testing.F) {
 
 // Whatever one value on disk turns into, a server starts or says that it cannot.
 func FuzzStoredValue(f *testing.F) {
-	c, _ := busyCluster(newWorld(0), nil)
+	c := troubledCluster(newWorld(0), nil)
 	saved := c.servers[0].disk.table
 	for i, key := range saved.keys {
+		if i > 0 && key[0] == saved.keys[i-1][0] {
+			continue
+		}
+		f.Add(uint16(i), saved.values[key])
 		f.Add(uint16(i), saved.values[key][:len(saved.values[key])/2])
 		f.Add(uint16(i), []byte{0, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0}) // A slot with a vast number.
 	}
 	f.Fuzz(func(t *testing.T, index uint16, value []byte) {
-		disk := newDisk(saved.clone())
-		disk.Set([]byte(saved.keys[int(index)%len(saved.keys)]), value)
-		s := c.servers[0]
-		r, err := replica.New(replica.Config{Committee: c.committee, Key: s.key, Access: s.rules, Budgets: c.budgets, Storage: disk})
-		if (r == nil) == (err == nil) {
-			t.Fatalf("got %v, %v", r, err)
-		}
-		for i := 0; i < 20 && err == nil; i++ {
-			r.Tick()
-			_, err = r.Flush()
-		}
+		memcap.Check(t, 64*len(value)+4<<20, func() {
+			disk := newDisk(saved.clone())
+			disk.Set([]byte(saved.keys[int(index)%len(saved.keys)]), value)
+			s := c.servers[0]
+			r, err := replica.New(replica.Config{Committee: c.committee, Key: s.key, Access: s.rules, Budgets: c.budgets, Storage: disk})
+			if (r == nil) == (err == nil) {
+				t.Fatalf("got %v, %v", r, err)
+			}
+			for i := 0; i < 24 && err == nil; i++ {
+				r.Tick()
+				_, err = r.Flush()
+			}
+		})
 	})
 }
 

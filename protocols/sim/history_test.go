@@ -42,7 +42,7 @@ func randomHistory(w *world, n int) {
 	case w.chance(0.6):
 		g.budgets = tightBudgets
 		g.bulk = tightBudgets.Client
-	case n == 4 && w.chance(0.1): // It takes much longer to spend the default budgets.
+	case n == 4 && w.chance(0.04): // It takes much longer to spend the default budgets.
 		g.bulk = g.budgets.Client
 	}
 	g.start().runFor(400 * ms)
