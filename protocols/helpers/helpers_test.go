@@ -7,6 +7,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/deal"
+	"github.com/bdso-project/bdso/protocols/internal/memcap"
 )
 
 func key(i int) *identity.Key { return identity.KeyFromSeed([32]byte{byte(i)}) }
@@ -123,6 +124,11 @@ func FuzzPostings(f *testing.F) {
 		if poll.Promised() || poll.Refused() || poll.Problem() == "" {
 			t.Error("one record ended a poll")
 		}
+		fresh := firstHelper()
+		memcap.Check(t, 8*len(record)+64<<10, func() {
+			NewPoll(terms, 1).Read(record)
+			fresh.Read(record)
+		})
 		if firstHelper(accepted...).Read(record).Carry != 0 {
 			t.Error("one record got a leg carried")
 		}

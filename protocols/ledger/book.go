@@ -52,12 +52,19 @@ func NewBook(committee *identity.Committee, head Head, stored func(index uint64)
 
 // Add opens a run that is not open yet.
 func (b *Book) Add(r *Run) {
-	at, _ := slices.BinarySearchFunc(b.open, r.first+1, func(o *Run, first uint64) int { return cmp.Compare(o.first, first) })
-	if b.open = slices.Insert(b.open, at, r); at == len(b.open)-1 && !b.stale {
+	at := b.startingFrom(r.first + 1)
+	b.open = slices.Insert(b.open, at, r)
+	if at == len(b.open)-1 && !b.stale {
 		b.follow(r)
 	} else {
 		b.stale = true
 	}
+}
+
+// startingFrom returns the position of the first open run that starts at or past an index.
+func (b *Book) startingFrom(index uint64) int {
+	at, _ := slices.BinarySearchFunc(b.open, index, func(r *Run, index uint64) int { return cmp.Compare(r.first, index) })
+	return at
 }
 
 func (b *Book) reach() uint64 { return b.head.Length + uint64(len(b.line)) }
@@ -112,10 +119,25 @@ func (b *Book) Judge(r *Run) Verdict {
 		return Contested
 	case r.first-1 > b.reach():
 		return Early
-	case r.Hash(shared) != b.hash(shared):
+	case r.Hash(shared) != b.hash(shared) || b.hasRivalPastTheLine(r):
 		return Contested
 	}
 	return Fits
+}
+
+// hasRivalPastTheLine compares a run with the open runs that start past the line. The server may have endorsed
+// one of them while it still had the run that led there.
+func (b *Book) hasRivalPastTheLine(r *Run) bool {
+	for _, other := range b.open[b.startingFrom(b.reach()+2):] {
+		if other.first > r.Last() {
+			break
+		}
+		shared := min(other.Last(), r.Last())
+		if other.Hash(other.first-1) == r.Hash(other.first-1) && other.Hash(shared) != r.Hash(shared) {
+			return true
+		}
+	}
+	return false
 }
 
 // against compares a run with the stored entries.

@@ -416,8 +416,10 @@ type Supply struct {
 	Progress *Progress `protobuf:"bytes,5,opt,name=progress,proto3" json:"progress,omitempty"`
 	// The sender's votes in slots that it has not delivered, end to end: each a member (1 byte), an
 	// incarnation (2, big-endian), a number (8) and a digest.
-	Echoes        []byte `protobuf:"bytes,6,opt,name=echoes,proto3" json:"echoes,omitempty"`
-	Readies       []byte `protobuf:"bytes,7,opt,name=readies,proto3" json:"readies,omitempty"`
+	Echoes  []byte `protobuf:"bytes,6,opt,name=echoes,proto3" json:"echoes,omitempty"`
+	Readies []byte `protobuf:"bytes,7,opt,name=readies,proto3" json:"readies,omitempty"`
+	// What the asker owes the sender, in bytes.
+	Debt          uint64 `protobuf:"varint,8,opt,name=debt,proto3" json:"debt,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -501,6 +503,13 @@ func (x *Supply) GetReadies() []byte {
 	return nil
 }
 
+func (x *Supply) GetDebt() uint64 {
+	if x != nil {
+		return x.Debt
+	}
+	return 0
+}
+
 var File_member_proto protoreflect.FileDescriptor
 
 const file_member_proto_rawDesc = "" +
@@ -532,7 +541,7 @@ const file_member_proto_rawDesc = "" +
 	"\x04Want\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12'\n" +
 	"\abatches\x18\x02 \x03(\v2\r.bdso.v1.VoteR\abatches\x12\x1a\n" +
-	"\brequests\x18\x03 \x01(\fR\brequests\"\xc3\x01\n" +
+	"\brequests\x18\x03 \x01(\fR\brequests\"\xd7\x01\n" +
 	"\x06Supply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x18\n" +
 	"\abatches\x18\x02 \x03(\fR\abatches\x12\x1a\n" +
@@ -540,7 +549,8 @@ const file_member_proto_rawDesc = "" +
 	"\x04life\x18\x04 \x01(\fR\x04life\x12-\n" +
 	"\bprogress\x18\x05 \x01(\v2\x11.bdso.v1.ProgressR\bprogress\x12\x16\n" +
 	"\x06echoes\x18\x06 \x01(\fR\x06echoes\x12\x18\n" +
-	"\areadies\x18\a \x01(\fR\areadiesB+Z)github.com/bdso-project/bdso/protocols/pbb\x06proto3"
+	"\areadies\x18\a \x01(\fR\areadies\x12\x12\n" +
+	"\x04debt\x18\b \x01(\x04R\x04debtB+Z)github.com/bdso-project/bdso/protocols/pbb\x06proto3"
 
 var (
 	file_member_proto_rawDescOnce sync.Once

@@ -24,14 +24,23 @@ func (r *Replica) advance() (advanced bool) {
 		switch {
 		case t.Decided || !r.complete(t):
 		case t.Recall:
-			r.broadcast.Recalled(t.Batch)
-			advanced = r.recovery.Recalled(t.Batch) || advanced
+			r.recall(t.Batch)
+			advanced = true
 		case r.mayEcho(t.Batch):
 			r.broadcast.Echo(t.Batch)
 			advanced = true
 		}
 	}
 	return advanced
+}
+
+// recall binds this server to what it has endorsed in a batch that it had forgotten.
+func (r *Replica) recall(b *brb.Batch) {
+	for _, digest := range b.Requests() {
+		r.shelf.Bind(r.pool.Locate(digest))
+	}
+	r.broadcast.Recalled(b)
+	r.recovery.Recalled(b)
 }
 
 // mayEcho decides on a batch all of whose requests are held, and so paid for. Only its repeats are left to charge.

@@ -132,15 +132,21 @@ func (r *Replica) unpark(e *pool.Entry, request *protocols.Request) {
 // They charge nothing for a request that a delivered batch names, as they must hold it anyway; nor for one that f+1
 // members allow, which 2f+1 saying so ensures. For any other, this server must have room.
 func (r *Replica) endorse(e *pool.Entry) *protocols.Refusal {
-	switch {
-	case e.Endorsed:
+	if e.Endorsed {
 		return nil
-	case len(e.Endorsements) > 0 || e.Allowers.With(r.self).Len() >= r.committee.MostlyCorrect():
-	case r.reckless || r.pool.MaySponsor(e):
-		r.pool.Sponsor(e, r.self)
-	default:
+	}
+	isFree := len(e.Endorsements) > 0 || e.Allowers.With(r.self).Len() >= r.committee.MostlyCorrect()
+	if !isFree && !r.reckless && !r.pool.MaySponsor(e) {
 		r.questions = append(r.questions, e.Digest)
 		return errAsking
+	}
+	if e.Kind == protocols.KindAppend && !r.reckless {
+		if refusal := r.shelf.Contradiction(e); refusal != nil {
+			return refusal
+		}
+	}
+	if !isFree {
+		r.pool.Sponsor(e, r.self)
 	}
 	r.pool.Endorse(e)
 	e.EndorsedAt = r.now

@@ -64,8 +64,7 @@ func (r *Replica) attendLingering() {
 func (r *Replica) attend(e *pool.Entry) (hopeless bool) {
 	objection := r.objection(e)
 	if objection != nil && (objection.Refusal == nil || !objection.Refusal.Temporary()) {
-		r.answer(e.Digest, objection.Refusal)
-		e.Judged = true
+		r.conclude(e, objection.Refusal)
 		return true
 	}
 	if e.Endorsed || r.broadcast.Behind() || r.unable(e.Kind, int(e.Cost), e.IsLeg) != nil {
@@ -76,10 +75,23 @@ func (r *Replica) attend(e *pool.Entry) (hopeless bool) {
 		return true
 	}
 	r.pool.Allow(e)
-	if objection == nil {
-		_ = r.endorse(e) // If it must ask first, it comes here again.
+	e.Early = objection != nil
+	if e.Early {
+		return false
 	}
-	return false
+	refusal := r.endorse(e)
+	if refusal == nil || refusal.Temporary() { // If it must ask first, it comes here again.
+		return false
+	}
+	r.conclude(e, refusal)
+	return true
+}
+
+// conclude gives a pending request's callers a final answer.
+func (r *Replica) conclude(e *pool.Entry, refusal *protocols.Refusal) {
+	e.Judged = true
+	r.shelf.Bind(e)
+	r.answer(e.Digest, refusal)
 }
 
 // objection returns what a pending request's callers would be told if they sent it again, unless that is "accepted".

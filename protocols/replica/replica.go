@@ -161,17 +161,23 @@ func (r *Replica) Step(from identity.Member, m *Message) {
 		r.onAsked(from, m.asked)
 		r.onAllowed(from, m.allowed)
 	case Progress:
-		r.recovery.OnReport(from, m.lives, m.recovering)
+		r.recovery.OnReport(from, m.lives, m.progress, m.recovering)
 		r.peers[from].progress = m
 		r.peers[from].heardUntil = r.now + silence
 	case Want:
 		r.peers[from].want = m
 	case Supply:
 		if m.testimony != nil {
-			r.recovery.OnTestimony(from, m.testimony)
+			r.onTestimony(from, m.testimony)
 		} else {
 			r.onSupply(from, m)
 		}
+	}
+}
+
+func (r *Replica) onTestimony(from identity.Member, t *recovery.Testimony) {
+	if kept := r.recovery.OnTestimony(from, t); kept {
+		r.pool.Remind(t.Debt)
 	}
 }
 

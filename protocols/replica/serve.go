@@ -74,7 +74,7 @@ func (r *Replica) testify(member identity.Member) (cost int) {
 	if !c.drained {
 		return lookupCost * r.pool.Len()
 	}
-	testimony := pb.Marshal(r.recovery.Testify(asker))
+	testimony := pb.Marshal(r.recovery.Testify(asker, r.pool.Debt(member)))
 	r.send(member.Set(), Supply, testimony)
 	return len(testimony)
 }

@@ -105,7 +105,7 @@ func TestAKeyThatTwoServersAllowCannotSilenceThem(t *testing.T) {
 		c.outwait()
 		for _, m := range []identity.Member{0, 1} {
 			debt := c.servers[2].debt(m)
-			c.expect(debt > c.budgets.Member/4 && debt <= c.budgets.Member/2, "backlog: server %d owes %d", m, debt)
+			c.expect(debt > 0 && debt <= c.budgets.Member/2, "backlog: server %d owes %d", m, debt)
 		}
 		c.revokeAll()
 		c.servers[3].crash()
@@ -527,5 +527,31 @@ func TestASupplyTakesLittleMoreMemoryThanItsFrame(t *testing.T) {
 		frame := pb.Marshal(supply)
 		m, err := replica.Decode(c.committee, replica.Supply, frame)
 		c.expect(err == nil && m.Cost() > len(frame) && m.Cost() <= len(frame)+3<<19, "memory: %d bytes cost %d: %v", len(frame), m.Cost(), err)
+	})
+}
+
+// Server 0 seconds an append on the word of 2f+1. Its entry is then stored through another request.
+func TestServersStillVouchForAnAppendWhoseEntriesAreStored(t *testing.T) {
+	tightScenario(t, func(c *cluster) {
+		d := c.dealer(3)
+		c.start().runFor(time.Second)
+		c.servers[0].burden()
+		c.servers[1].burden()
+		cheat, record := c.writerAt(c.servers[:2]...), make([]byte, 5000)
+		stored, _ := cheat.appendTo("l", ledger.Head{}, record)
+		copied, _ := cheat.appendTo("l", ledger.Head{}, record)
+		d.endorse(stored)
+		c.runFor(200 * ms)
+		c.servers[1].take(copied)
+		c.runFor(10 * ms)
+		c.servers[0].take(copied)
+		c.runFor(10 * ms)
+		c.servers[0].take(stored)
+		c.servers[1].take(stored)
+		c.runFor(2 * ms)
+		yes := pb.Marshal(&pb.Votes{Allowed: copied.Request().Digest[:]})
+		d.send(d.server, []replica.Frame{{To: group(0), Channel: replica.Echo, Data: yes}})
+		c.runFor(10 * time.Second)
+		c.demandPromptWrites(c.user(), c.owner())
 	})
 }

@@ -208,7 +208,7 @@ func FuzzStoredOrder(f *testing.F) {
 	f.Fuzz(func(t *testing.T, index uint16, value []byte) {
 		disk := newDisk(saved.clone())
 		disk.Set([]byte(saved.keys[int(index)%len(saved.keys)]), value)
-		_ = order.Check(disk, s.committee)
+		memcap.Check(t, 64*len(value)+1<<20, func() { _ = order.Check(disk, s.committee) })
 		config := order.Config{Committee: s.committee, Key: s.servers[0].key, Storage: disk}
 		m, err := replica.NewOrderer(config, func() error { return nil })
 		if (m == nil) == (err == nil) {

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -41,28 +42,6 @@ func TestAParkedEndorsementStillBindsItsServer(t *testing.T) {
 		c.expect(s.parkedRuns(o) == 2 && s.refusalOf(first) == "", "the scene is not set")
 		c.expect(s.offer(rival).GetRefusal().GetCode() == protocols.Conflict, "strong prefix: it endorsed a rival of a parked entry")
 		c.expect(s.refusalOf(both) == "", "progress: it refused what agrees with the parked entries")
-	})
-}
-
-// There are more than it may read in one tick, and the rival is the last.
-func TestAServerEndorsesNothingUntilItHasSeenEveryParkedRun(t *testing.T) {
-	tightScenario(t, func(c *cluster) {
-		d, o, s := c.dealer(3), c.start().owner(), c.servers[0]
-		c.runFor(time.Second)
-		o.allowOnly(s)
-		for range 20 {
-			stray, _ := o.entries(ledger.Head{Hash: protocols.Digest{1}}.Next(protocols.RecordID{}), "stray")
-			d.endorse(stray)
-			c.runFor(150 * ms)
-		}
-		first, head := o.entries(ledger.Head{}, "1")
-		second, _ := o.entries(head, "2")
-		d.endorse(second)
-		c.outwait()
-		c.runFor(time.Duration(c.budgets.Refill/24/2) * tickTime)
-		rival, _ := o.entries(head, "another")
-		c.expect(s.refusalOf(first) == "", "the scene is not set")
-		c.expect(s.refusalOf(rival) != "", "strong prefix: it endorsed a rival of a parked entry")
 	})
 }
 
@@ -193,5 +172,139 @@ func TestAnOpenAppendThatIsNotPendingIsParkedAtTheStart(t *testing.T) {
 		o.drop(entry, c.servers[1:]...)
 		c.runFor(time.Second)
 		c.expect(s.length(o) == 1 && s.parkedRuns(o) == 0, "consistency: the entry was not stored")
+	})
+}
+
+// Every server is correct. Entry 1 is parked while entry 2 is pending, and the owner then signs 1 again with a rival of 2.
+func TestAPendingEndorsementBindsWhenItsPredecessorIsParked(t *testing.T) {
+	tightScenario(t, func(c *cluster) {
+		o := c.start().owner()
+		c.runFor(time.Second)
+		first, head := o.entries(ledger.Head{}, "1")
+		second, _ := o.entries(head, "2")
+		rival, _ := o.entries(ledger.Head{}, "1", "another")
+		c.partition(group(2))
+		o.allowOnly(c.servers[:2]...)
+		c.servers[0].take(first)
+		c.servers[1].take(first)
+		c.runFor(300 * ms)
+		o.allowOnly(c.servers...)
+		for _, m := range []int{0, 1, 3} {
+			c.servers[m].take(second)
+		}
+		c.runFor(10 * ms)
+		o.allowOnly(c.servers[:3]...)
+		c.runFor(800 * ms)
+		c.expect(c.servers[0].parkedRuns(o) == 1, "the scene is not set")
+
+		// Server 3 delivers server 2's endorsement of the rival first, and the others deliver it last.
+		for _, s := range c.servers[:3] {
+			s.take(rival)
+		}
+		c.reconnect()
+		c.drop = func(from, to identity.Member, channel replica.Channel) bool {
+			return to == 3 && (from != 2 || channel == replica.Ready) || from == 2 && to != 3 && channel == replica.Send
+		}
+		c.runFor(2 * time.Second)
+		c.drop = func(from, to identity.Member, channel replica.Channel) bool {
+			return to == 3 && (channel == replica.Supply || channel == replica.Send)
+		}
+		c.runFor(2 * time.Second)
+	})
+}
+
+// Servers 0, 1 and the liar have accepted both appends, so server 2 must second them. Other keys' adds push the first
+// out of its memory, and the second is parked as judged while it is early.
+func TestAnAcceptedAppendIsSecondedThoughItWasParkedWhileEarly(t *testing.T) {
+	tightScenario(t, func(c *cluster) {
+		c.puppet(3)
+		o, s := c.start().owner(), c.servers[2]
+		c.runFor(time.Second)
+		first, head := o.entries(ledger.Head{}, strings.Repeat("1", 8000))
+		second, _ := o.entries(head, "2")
+		accepted := []*int{c.servers[0].take(first, second), c.servers[1].take(first, second)}
+		c.runFor(200 * ms)
+		for i := 0; i < 40 && s.parkedRuns(o) == 0; i++ {
+			s.take(c.writerAt(s).junk(4000, 4000)[0])
+			c.runFor(10 * ms)
+		}
+		c.expect(*accepted[0] == 2 && *accepted[1] == 2 && s.parkedRuns(o) == 1, "the scene is not set")
+		c.runFor(30 * time.Second)
+		c.expect(s.length(o) == 2, "nothing is lost: %d of 2 accepted entries are stored", s.length(o))
+	})
+}
+
+// The owner signs one entry four times, each with a new nonce, before its right has reached the other servers.
+func TestAnOwnersRetriesDoNotFreezeItsLedger(t *testing.T) {
+	tightScenario(t, func(c *cluster) {
+		o, text := c.start().owner(), strings.Repeat("x", 2200)
+		c.runFor(time.Second)
+		o.allowOnly(c.servers[0])
+		for range 4 {
+			request, _ := o.entries(ledger.Head{}, text)
+			o.drop(request, c.servers...)
+			c.outwait()
+		}
+		o.allowOnly(c.servers...)
+		c.runFor(3 * time.Minute) // The key's debt has drained.
+		o.append(gset.WaitVisible, text)
+		c.runFor(promptly)
+		again, _ := o.entries(ledger.Head{}, text)
+		c.expect(c.servers[1].length(o) == 1, "progress: the append is not stored: %q", c.servers[1].refusalOf(again))
+	})
+}
+
+// Cheats have large appends parked, and pending ones that are looked at in every tick.
+func TestOneKeysParkedAppendsDoNotStopAnotherKeysLedger(t *testing.T) {
+	tightScenario(t, func(c *cluster) {
+		c.budgets.Client = 32 << 10
+		c.budgets.Own = 64 << 10
+		c.budgets.Member = 128 << 10
+		c.budgets.Patience = replica.DefaultBudgets().Patience
+		o := c.start().owner()
+		c.runFor(time.Second)
+		o.allowOnly(c.servers[0])
+		entry, _ := o.entries(ledger.Head{}, "honest")
+		c.servers[0].take(entry)
+
+		var later []func()
+		for _, s := range c.servers[:2] {
+			cheat := c.writerAt(s)
+			short, _ := cheat.appendTo("l", ledger.Head{}, nil)
+			long, _ := cheat.appendTo("l", ledger.Head{}, nil, make([]byte, c.budgets.Client/2))
+			s.take(short, long)
+			later = append(later, func() {
+				copied, _ := cheat.appendTo("l", ledger.Head{}, nil)
+				s.take(copied)
+			})
+		}
+		c.outwait()
+		c.runFor(3 * time.Minute)
+		for range 16 {
+			later[0]()
+			later[1]()
+			c.runFor(tickTime * 11)
+		}
+		o.allowOnly(c.servers...)
+		o.write(entry, gset.WaitVisible, func(*protocols.Refusal) {})
+		c.runFor(promptly)
+		c.expect(c.servers[1].length(o) == 1, "progress: the append is not stored: %q", c.servers[1].refusalOf(entry))
+	})
+}
+
+// The rival comes from a liar, and not from a client.
+func TestAServerSecondsNoRivalOfAParkedEndorsement(t *testing.T) {
+	tightScenario(t, func(c *cluster) {
+		d, o, s := c.dealer(3), c.start().owner(), c.servers[0]
+		c.runFor(time.Second)
+		o.allowOnly(s)
+		entry, _ := o.entries(ledger.Head{}, "1", "2")
+		rival, _ := o.entries(ledger.Head{}, "1", "another")
+		s.take(entry)
+		c.outwait()
+		d.endorse(rival)
+		c.outwait()
+		held, found := s.view().Settled(rival.Request().Digest)
+		c.expect(found && held.Endorsers() == group(3), "strong prefix: the rival's endorsers are %b", held.Endorsers())
 	})
 }

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/internal/order"
+	"github.com/bdso-project/bdso/protocols/internal/state"
 	"github.com/bdso-project/bdso/protocols/internal/votingpb"
 	"github.com/bdso-project/bdso/protocols/ledger"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -69,6 +71,7 @@ func TestABatchFromBeforeAWipeCannotForkALedgerLater(t *testing.T) {
 				wiped.wipe()
 				wiped.awaitRecovery()
 
+				c.outwait()
 				d := c.corrupt(3)
 				o.allowOnly(c.servers...)
 				c.expect(strings.Contains(wiped.refusalOf(b), "another entry"), "strong prefix: it has forgotten its entry")
@@ -409,5 +412,122 @@ func TestALiarGetsTwoEmptyHeightsForEachLifeThatItClaims(t *testing.T) {
 		claim(2, group(1), 2)
 		c.awaitOrdering(promptly)
 		c.expect(c.servers[0].orderer.height() == 4, "disk: two lives have filled %d heights", c.servers[0].orderer.height())
+	})
+}
+
+// The others remember what it owes, and it does not.
+func TestALostDiskDoesNotLetAServerRunUpADebt(t *testing.T) {
+	tightScenario(t, func(c *cluster) {
+		s := c.start().servers[0]
+		c.runFor(time.Second)
+		for range 2 {
+			s.burden()
+			c.outwait()
+			s.wipe()
+			s.awaitRecovery()
+			c.runFor(3 * time.Second)
+		}
+		s.burden()
+		c.outwait()
+		c.servers[3].crash()
+		c.demandPromptWrites(c.user(), c.owner())
+	})
+}
+
+// Server 2 loses its disk again before anyone has heard of its second life, so its third has the same incarnation.
+// The frames of the second arrive after it has recovered, and server 3 has stopped by then.
+func TestALateWordFromAnEarlierLifeDoesNotUndoARecovery(t *testing.T) {
+	tightScenario(t, func(c *cluster) {
+		wiped := c.start().servers[2]
+		c.runFor(time.Second)
+		wiped.restore(newTable())
+		last := wiped.withhold(c.committee.All())
+		wiped.start()
+		c.runFor(time.Second)
+		c.expect(wiped.recovery.Life == 1, "the scene is not set")
+		var report []byte
+		c.tap = func(f replica.Frame) {
+			var p pb.Progress
+			if f.Channel == replica.Progress && pb.Unmarshal(f.Data, &p, len(f.Data)) == nil && p.GetRecovering() {
+				report = f.Data
+			}
+		}
+		c.runFor(time.Second)
+		c.tap, wiped.withholding, last.frames = nil, nil, nil
+		wiped.wipe()
+		wiped.awaitRecovery()
+		c.runFor(3 * time.Second)
+
+		d := c.corrupt(3)
+		wiped.amnesic = true // The harness would otherwise stop at the new incarnation, before the stall shows.
+		var p pb.Progress
+		_ = pb.Unmarshal(report, &p, len(report))
+		d.send(d.server, []replica.Frame{{To: group(2), Channel: replica.Echo, Data: pb.Marshal(&pb.Votes{Lives: p.GetLives()})}})
+		c.runFor(time.Second)
+		c.demandPromptWrites(c.user(), c.owner())
+	})
+}
+
+// The release signs no lives, so nobody has one of server 2's to show it. The others do have its batches.
+func TestAServerWipedAtItsUpgradeDoesNotSayThatItHasRecovered(t *testing.T) {
+	tightScenario(t, func(c *cluster) {
+		user, wiped := c.start().user(), c.servers[2]
+		user.drop(user.request("s", "stored"), c.servers...)
+		wiped.take(user.request("s", "its own"))
+		c.runFor(2 * time.Second)
+		probe := newTable()
+		d := newDisk(probe)
+		state.New(d).SaveLives(nil)
+		for _, s := range c.servers {
+			s.crash()
+			s.disk.Delete([]byte(d.keys[0]))
+			s.disk.sync()
+		}
+		wiped.restore(newTable())
+		c.lag[replica.Supply] = time.Second
+		c.start()
+		for range 100 {
+			c.runFor(10 * ms)
+			c.expect(!wiped.recovery.Recovered || wiped.stores("s", "stored"), "it has recovered with nothing: %+v", wiped.recovery)
+		}
+	})
+}
+
+// Two of seven are faulty: the wiped server, whose catching up takes a few seconds, and a liar that has no key.
+func TestALiarsTestimonyPutsNoJunkOnTheDisk(t *testing.T) {
+	scenario(t, 7, func(c *cluster) {
+		c.budgets = tightBudgets
+		d, wiped := c.dealer(6), c.start().servers[0]
+		c.user().add("s", gset.WaitVisible, "stored")
+		c.runFor(time.Second)
+		testimony, batches := &pb.Supply{Progress: new(pb.Progress)}, map[protocols.Digest][]byte{}
+		for range 20 {
+			d.slot.Number++
+			b := d.sign(plain(c.stranger().junk(c.budgets.Member, c.budgets.Member)...)...)
+			batches[b.Digest] = b.Bytes
+			testimony.Echoes = slices.Concat(testimony.Echoes, []byte{6, 0, 0, 0, 0, 0, 0, 0, 0, 0, byte(d.slot.Number)}, b.Digest[:])
+		}
+		supply := d.overhear
+		d.overhear = func(from identity.Member, f replica.Frame) {
+			var progress pb.Progress
+			var want pb.Want
+			reply := func(m *pb.Supply) {
+				d.send(d.server, []replica.Frame{{To: from.Set(), Channel: replica.Supply, Data: pb.Marshal(m)}})
+			}
+			switch {
+			case f.Channel == replica.Progress && pb.Unmarshal(f.Data, &progress, len(f.Data)) == nil && progress.GetRecovering():
+				testimony.Life = progress.GetLives()[:3+len(identity.Nonce{})+identity.SignatureSize]
+				reply(testimony)
+			case f.Channel == replica.Want && pb.Unmarshal(f.Data, &want, len(f.Data)) == nil && len(want.GetBatches()) > 0:
+				reply(&pb.Supply{Id: want.GetId(), Batches: [][]byte{batches[protocols.Digest(want.GetBatches()[0].GetDigest())]}})
+			default:
+				supply(from, f)
+			}
+		}
+		c.lag[replica.Ready] = 2 * time.Second
+		wiped.wipe()
+		c.runFor(2 * time.Second)
+		held := wiped.heldCost(func(r *protocols.Request) bool { return r.Name == "junk" })
+		c.expect(held <= 2*c.budgets.Member, "disk: it holds %d buckets of junk, and has charged %d bytes", held/c.budgets.Member, wiped.debt(6))
 	})
 }

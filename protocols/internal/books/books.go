@@ -1,12 +1,12 @@
 // Package books applies the rule of single-writer ledgers to the appends that a server holds.
 //
 // Pending appends are in a [ledger.Book] for each ledger. Parked ones are on disk, and there is no end to how many
-// an owner and a liar can put there. So they are only ever read a few at a time, within an allowance for each tick:
-// to see whether one is a rival of an append that is to be endorsed, and to find those that complete an entry's
-// quorum. Only their owner's ledger waits for that.
+// an owner and a liar can put there. So they are only ever read a few at a time, within an allowance for each tick,
+// to find those that complete the next entry's quorum. Only their owner's ledger waits for that.
 package books
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -46,9 +46,9 @@ type book struct {
 	*ledger.Book
 	ledger protocols.Object
 	head   ledger.Head
-	// runs has the pending appends, in a map and in the order of their arrival. The list may have closed ones too.
-	runs    map[protocols.Digest]*ledger.Run
-	arrived []*ledger.Run
+	// runs has the pending appends, in a map and in a list. The list may have closed ones too.
+	runs   map[protocols.Digest]*ledger.Run
+	listed []*ledger.Run
 	// hasParked is false only if none of the ledger's appends is parked.
 	hasParked bool
 	// stale says that Book still has runs that have been parked.
@@ -85,6 +85,7 @@ func (s *Shelf) parkStrays() {
 		s.State.DeleteOpen(e.Object, o.Place)
 		s.State.SaveParkedRun(e.Object, o)
 		s.Pool.Park(e)
+		s.Bind(e)
 	}
 }
 
@@ -98,7 +99,9 @@ func (s *Shelf) book(l protocols.Object) *book {
 	}
 	if b.stale {
 		b.Book = ledger.NewBook(s.Committee, b.head, func(index uint64) protocols.Digest { return s.State.EntryHash(l, index) })
-		for _, run := range b.open() {
+		// In any other order, each would shift all that follow it.
+		slices.SortStableFunc(b.open(), func(x, y *ledger.Run) int { return cmp.Compare(x.First(), y.First()) })
+		for _, run := range b.listed {
 			b.Add(run)
 		}
 	}
@@ -107,10 +110,10 @@ func (s *Shelf) book(l protocols.Object) *book {
 	return b
 }
 
-// open returns the pending runs, in the order of their arrival.
+// open returns the pending runs.
 func (b *book) open() []*ledger.Run {
-	b.arrived = slices.DeleteFunc(b.arrived, func(run *ledger.Run) bool { return b.runs[run.Request] != run })
-	return b.arrived
+	b.listed = slices.DeleteFunc(b.listed, func(run *ledger.Run) bool { return b.runs[run.Request] != run })
+	return b.listed
 }
 
 func (s *Shelf) touch(b *book) {
@@ -135,7 +138,7 @@ func (s *Shelf) add(e *pool.Entry, run *ledger.Run) {
 	b := s.book(e.Object)
 	run.Endorsers = e.Endorsers()
 	b.runs[e.Digest] = run
-	b.arrived = append(b.arrived, run)
+	b.listed = append(b.listed, run)
 	b.Add(run)
 	s.touch(b)
 }
@@ -144,8 +147,15 @@ func (s *Shelf) add(e *pool.Entry, run *ledger.Run) {
 // endorsement in between.
 func (s *Shelf) Park(e *pool.Entry) {
 	b := s.books[e.Object]
+	run := b.runs[e.Digest]
+	if e.Endorsed {
+		s.bind(e.Object, run)
+	}
+	if e.Early && run.Covers(b.head.Length+1) { // The head has come to it since it was last looked at.
+		s.searchLater(b)
+	}
 	s.State.DeleteOpen(e.Object, e.Place)
-	s.State.SaveParkedRun(e.Object, openOf(e, b.runs[e.Digest]))
+	s.State.SaveParkedRun(e.Object, openOf(e, run))
 	delete(b.runs, e.Digest)
 	b.hasParked = true
 	b.stale = true
@@ -185,22 +195,19 @@ func (s *Shelf) Judge(request *protocols.Request) (stored bool, _ *protocols.Ref
 	if run == nil {
 		run = ledger.RunOf(request)
 	}
-	return s.judge(b, run)
-}
-
-// Objection returns why a pending append may not be endorsed, or nil.
-func (s *Shelf) Objection(e *pool.Entry) *protocols.Refusal {
-	b := s.book(e.Object)
-	_, refusal := s.judge(b, b.runs[e.Digest])
-	return refusal
-}
-
-func (s *Shelf) judge(b *book, run *ledger.Run) (stored bool, _ *protocols.Refusal) {
 	verdict := b.Judge(run)
-	if verdict == ledger.Fits && b.hasParked {
-		return false, s.checkParked(b, run)
+	if verdict == ledger.Fits && s.breaksBond(b, run) {
+		verdict = ledger.Contested
 	}
 	return verdict == ledger.Stored, refusalFor(run, verdict)
+}
+
+// Objection returns why a pending append does not fit its book, or nil. Before it is endorsed, [Shelf.Contradiction]
+// must be asked too.
+func (s *Shelf) Objection(e *pool.Entry) *protocols.Refusal {
+	b := s.book(e.Object)
+	run := b.runs[e.Digest]
+	return refusalFor(run, b.Judge(run))
 }
 
 // refusalFor says why a run that does not fit gets no endorsement.
@@ -267,7 +274,7 @@ func (s *Shelf) Tick() {
 	s.continueSearch()
 	maps.DeleteFunc(s.books, func(_ protocols.Object, b *book) bool {
 		idle := !b.used && !b.changed && len(b.runs) == 0
-		if b.stale || len(b.arrived) > 2*len(b.runs) {
+		if b.stale || len(b.listed) > 2*len(b.runs) {
 			b.open()
 		}
 		if b.stale {

@@ -45,30 +45,6 @@ func (s *Shelf) scan(l protocols.Object, cursor *state.Open, index uint64, allow
 	}
 }
 
-// checkParked refuses a run that fits the book, unless it is sure that no parked run is its rival. This server
-// may have endorsed that one.
-func (s *Shelf) checkParked(b *book, run *ledger.Run) *protocols.Refusal {
-	refusal := protocols.Refuse(protocols.NotYet, "it has too many of this ledger's unfinished appends to go through")
-	noRival := s.scan(b.ledger, new(state.Open), run.Last(), &s.allowance, func(_ *pool.Entry, parked *ledger.Run) bool {
-		if areRivals(b.head, run, parked) {
-			refusal = refusalFor(run, ledger.Contested)
-			return false
-		}
-		return true
-	})
-	if noRival {
-		return nil
-	}
-	return refusal
-}
-
-// areRivals reports whether two runs follow one entry, which is not behind the head, with different ones.
-func areRivals(head ledger.Head, a, b *ledger.Run) bool {
-	from := max(a.First()-1, b.First()-1, head.Length)
-	to := min(a.Last(), b.Last())
-	return from < to && a.Hash(from) == b.Hash(from) && a.Hash(to) != b.Hash(to)
-}
-
 // A search looks for an entry that follows a head and has Q endorsers, among pending and parked runs together.
 //
 // A liar can endorse any number of rivals, so the search counts only the entries that are the first that it sees
@@ -132,15 +108,18 @@ func (q *search) note(committee *identity.Committee, run *ledger.Run) {
 }
 
 // pursue goes on with a search, and reports whether it is over. It closes the parked runs that are stored or
-// dead, and unparks those that make a quorum, for the book to store.
+// dead, and unparks those that came early and those that make a quorum.
 func (s *Shelf) pursue(q *search, allowance *int) (over bool) {
 	b := s.book(q.ledger)
 	visit := func(e *pool.Entry, run *ledger.Run) bool {
 		if verdict := b.Judge(run); verdict == ledger.Stored || verdict == ledger.Dead {
 			s.State.DeleteParkedRun(q.ledger, openOf(e, run))
 			s.end(e, verdict)
-		} else {
-			q.note(s.Committee, run)
+			return true
+		}
+		q.note(s.Committee, run)
+		if e.Early {
+			s.unparkIfParked(e) // It could not be endorsed then, and may be now.
 		}
 		return q.winner == nil
 	}
@@ -169,10 +148,14 @@ func (s *Shelf) beginSearch(b *book) {
 	over := s.pursue(s.newSearch(b), &left)
 	s.allowance -= share - left
 	if !over {
-		s.State.SaveSearch(b.ledger)
-		s.slow.waiting = true
-		s.slow.again = s.slow.again || s.slow.search != nil && s.slow.ledger == b.ledger
+		s.searchLater(b)
 	}
+}
+
+func (s *Shelf) searchLater(b *book) {
+	s.State.SaveSearch(b.ledger)
+	s.slow.waiting = true
+	s.slow.again = s.slow.again || s.slow.search != nil && s.slow.ledger == b.ledger
 }
 
 func (s *Shelf) continueSearch() {

@@ -68,6 +68,9 @@ func (a *Accounts) Charge(m identity.Member, cost int) {
 	a.debts.Members[m] = a.add(a.bucketOf(m), a.debts.Members[m], cost)
 }
 
+// Remind takes a member's word for what this server owes it, which a lost disk has made this server forget.
+func (a *Accounts) Remind(debt int) { a.Charge(a.self, max(debt-a.Debt(a.self), 0)) }
+
 func (a *Accounts) keyDebt(key identity.PublicKey) int {
 	if a.debts.Clock >= a.debts.Horizon {
 		return 0

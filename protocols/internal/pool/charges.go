@@ -127,7 +127,8 @@ func (p *Pool) Settle(e *Entry) {
 		cost := p.costOf(e)
 		p.chargeKey(e.Author, -cost)
 	}
-	e.Marks = state.Marks{}
+	// Another request may have brought its entries. A member that has relied on this server's word may yet name it.
+	e.Marks = state.Marks{Allowed: e.Allowed && len(e.Endorsements) == 0}
 }
 
 // Park moves a request that is not stored out of memory, and its cost into the debts of those who pay for it.

@@ -82,6 +82,7 @@ func (p *Pool) Unpark(e *Entry, r *protocols.Request) {
 	delete(p.older, e.Digest)
 	e.dirty = false
 	e.Parked = false
+	e.Early = false
 	e.Endorsed = e.Endorsers().Has(p.self)
 	e.Judged = false
 	p.admit(e, r)

@@ -172,6 +172,9 @@ func (m *Machine) isNews(l Life) bool {
 		return known.isNone() || l.Incarnation > known.Incarnation
 	case l == known || l.Incarnation < known.Incarnation || m.Broadcast.Exhausted():
 		return false
+	case m.phase == recovered && known.Incarnation > 0:
+		// Its witnesses knew of no other life with this incarnation. So that one never recovered, and held back.
+		return l.Incarnation > known.Incarnation
 	}
 	return m.phase != recovering || l.Incarnation >= m.origin.Incarnation
 }
@@ -180,7 +183,7 @@ func (m *Machine) isNews(l Life) bool {
 func (m *Machine) IsCurrent(o brb.Origin) bool { return o.Incarnation >= m.lives[o.Member].Incarnation }
 
 // OnReport takes what came with a member's progress.
-func (m *Machine) OnReport(from identity.Member, lives []Life, asks bool) {
+func (m *Machine) OnReport(from identity.Member, lives []Life, progress brb.Progress, asks bool) {
 	if !m.Learn(from, lives) {
 		return
 	}
@@ -191,9 +194,17 @@ func (m *Machine) OnReport(from identity.Member, lives []Life, asks bool) {
 		}
 	}
 	mark(&m.heard, true)
-	mark(&m.confirmers, slices.Contains(lives, m.lives[m.self]))
+	mark(&m.confirmers, m.phase == unconfirmed && m.confirms(lives, progress))
 	mark(&m.released, len(lives) == 0)
 	mark(&m.askers, asks)
+}
+
+// confirms reports whether a member knows this server's life, and no batch of it that this server lacks. The
+// release signed no lives, so its batches are all that is left of it.
+func (m *Machine) confirms(lives []Life, progress brb.Progress) bool {
+	delivered := m.Broadcast.Progress().Cut()
+	isForgotten := func(last brb.Slot) bool { return last.Member == m.self && last.Number > delivered[last.Origin] }
+	return slices.Contains(lives, m.lives[m.self]) && !slices.ContainsFunc(progress, isForgotten)
 }
 
 // Asker returns a member's life, and whether it asks for testimony.

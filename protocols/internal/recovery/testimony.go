@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/binary"
 	"errors"
+	"math"
 	"slices"
 
 	"github.com/bdso-project/bdso/identity"
@@ -18,6 +19,8 @@ import (
 // A witness gives it only once all that it had accepted until then is delivered. So a request that f+1 witnesses had
 // accepted is stored by the time that their testimony is taken in, and need not be accepted again.
 type Testimony struct {
+	// Debt is what the member owed the witness.
+	Debt     int
 	asker    Life
 	progress brb.Cut
 	// echoes and readies are those that have yet to be taken in.
@@ -31,13 +34,14 @@ type Testimony struct {
 const voteSize = 3 + 8 + protocols.DigestSize
 
 // Testify returns this server's testimony.
-func (m *Machine) Testify(asker Life) *pb.Supply {
+func (m *Machine) Testify(asker Life, debt int) *pb.Supply {
 	echoes, readies := m.Broadcast.OpenVotes()
 	return &pb.Supply{
 		Life:     asker.appendTo(nil),
 		Progress: m.Broadcast.Progress().Proto(),
 		Echoes:   encodeVotes(echoes),
 		Readies:  encodeVotes(readies),
+		Debt:     uint64(debt),
 	}
 }
 
@@ -77,14 +81,19 @@ func ParseTestimony(committee *identity.Committee, m *pb.Supply) (*Testimony, er
 	if cmp.Or(askerErr, progressErr, echoesErr, readiesErr) != nil || len(asker) != 1 {
 		return nil, errMalformed
 	}
-	return &Testimony{asker: asker[0], progress: progress.Cut(), echoes: echoes, readies: readies}, nil
+	debt := int(min(m.GetDebt(), math.MaxInt32))
+	return &Testimony{Debt: debt, asker: asker[0], progress: progress.Cut(), echoes: echoes, readies: readies}, nil
 }
 
-// OnTestimony keeps each member's first for this life. Later ones would only move the goal.
-func (m *Machine) OnTestimony(from identity.Member, t *Testimony) {
-	if m.phase == recovering && t.asker == m.lives[m.self] && t.asker.Origin == m.origin && m.testimonies[from] == nil {
-		m.testimonies[from] = new(*t)
+// OnTestimony keeps each member's first for this life, and reports whether this is it. Later ones would only move
+// the goal.
+func (m *Machine) OnTestimony(from identity.Member, t *Testimony) (kept bool) {
+	isForThisLife := t.asker == m.lives[m.self] && t.asker.Origin == m.origin
+	if m.phase != recovering || !isForThisLife || m.testimonies[from] != nil {
+		return false
 	}
+	m.testimonies[from] = new(*t)
+	return true
 }
 
 // takeInTestimonies returns how many are taken in whole. One that a liar has made up never is.
@@ -118,8 +127,8 @@ func (t *Testimony) awaits(v brb.Vote) bool {
 	return t != nil && t.reached && len(t.echoes) > 0 && t.echoes[0] == v
 }
 
-// Tasks appends a task for each witness: to gather the next batch that it has echoed, and all that the batch names.
-// This server may have echoed it too, and so have promised to hold those; or have signed it.
+// Tasks appends a task for each witness: to fetch the next batch that it has echoed, which this server may have
+// echoed too. If this server has signed the batch, the task is also to gather all that it names.
 func (m *Machine) Tasks(buffer []brb.Task) []brb.Task {
 	for from, t := range m.testimonies {
 		if t != nil && t.reached && len(t.echoes) > 0 {
@@ -130,8 +139,13 @@ func (m *Machine) Tasks(buffer []brb.Task) []brb.Task {
 	return buffer
 }
 
-// OnBatch takes a batch that has been fetched.
+// OnBatch takes a batch that has been fetched. The requests of another member's are not gathered, or a lying
+// witness could name any amount of junk. If that batch has a quorum, f correct servers besides this one hold them.
 func (m *Machine) OnBatch(b *brb.Batch) {
+	if b.Slot.Member != m.self {
+		m.Recalled(b)
+		return
+	}
 	for _, t := range m.testimonies {
 		if t.awaits(b.Vote()) {
 			t.batch = b
@@ -139,9 +153,10 @@ func (m *Machine) OnBatch(b *brb.Batch) {
 	}
 }
 
-// Recalled retires the tasks for a batch, whose requests the caller has saved, and reports whether there were any.
-// From now on this server echoes no other batch in that slot, and none at all if witnesses have echoed two.
-func (m *Machine) Recalled(b *brb.Batch) (awaited bool) {
+// Recalled retires the tasks for a batch, if there are any. From now on this server echoes no other batch in that
+// slot, and none at all if witnesses have echoed two.
+func (m *Machine) Recalled(b *brb.Batch) {
+	awaited := false
 	for _, t := range m.testimonies {
 		if t.awaits(b.Vote()) {
 			t.next()
@@ -149,7 +164,7 @@ func (m *Machine) Recalled(b *brb.Batch) (awaited bool) {
 		}
 	}
 	if !awaited {
-		return false
+		return
 	}
 	pin := b.Vote()
 	if !m.MayEcho(pin) {
@@ -157,7 +172,6 @@ func (m *Machine) Recalled(b *brb.Batch) (awaited bool) {
 	}
 	m.pins[pin.Slot] = pin.Digest
 	m.State.SavePin(pin)
-	return true
 }
 
 // MayEcho reports whether an echo is sure not to contradict one of an earlier life that still counts.

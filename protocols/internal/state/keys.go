@@ -41,6 +41,7 @@ const (
 	tagParked     = 'w' // → nothing: some request has been parked
 	tagPin        = 'x' // slot → the only digest that this server may echo there
 	tagParty      = 'y' // party, 0, deal ID → nothing
+	tagBond       = 'z' // ledger, entry hash → the hash of the only entry that this server may endorse after it
 )
 
 const (

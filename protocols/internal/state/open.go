@@ -94,6 +94,25 @@ func (v *View) ParkedRuns(l protocols.Object, past Open, index uint64, limit int
 	return some
 }
 
+func bondKey(l protocols.Object, previous protocols.Digest) []byte {
+	return append(ledgerKey(tagBond, l), previous[:]...)
+}
+
+// SaveBond keeps the hash of the only entry that this server may endorse after another.
+func (s *State) SaveBond(l protocols.Object, previous, next protocols.Digest) {
+	s.kv.Set(bondKey(l, previous), next[:])
+}
+
+// Bond returns what [State.SaveBond] has kept.
+func (v *View) Bond(l protocols.Object, previous protocols.Digest) (next protocols.Digest, found bool) {
+	value, found := v.kv.Get(bondKey(l, previous))
+	if found && len(value) != len(next) {
+		v.damaged(bondKey(l, previous))
+	}
+	copy(next[:], value)
+	return next, found
+}
+
 // SaveSearch notes that a ledger's parked appends are to be searched.
 func (s *State) SaveSearch(l protocols.Object) { s.kv.Set(ledgerKey(tagSearch, l), nil) }
 

@@ -35,10 +35,12 @@ type Marks struct {
 	Stuck bool
 	// Parked says that it has left memory, and may yet be stored.
 	Parked bool
+	// Early says that it is an allowed append that could not be endorsed, as the entry before it was not known.
+	Early bool
 }
 
 func (m Marks) bits() (bits uint64) {
-	for i, set := range [...]bool{m.Endorsed, m.Allowed, m.Stuck, m.Parked} {
+	for i, set := range [...]bool{m.Endorsed, m.Allowed, m.Stuck, m.Parked, m.Early} {
 		if set {
 			bits |= 1 << i
 		}
@@ -47,8 +49,9 @@ func (m Marks) bits() (bits uint64) {
 }
 
 func (d *decoder) marks() Marks {
-	bits := d.number(15)
-	return Marks{Endorsed: bits&1 != 0, Allowed: bits&2 != 0, Stuck: bits&4 != 0, Parked: bits&8 != 0}
+	bits := d.number(31)
+	has := func(bit uint64) bool { return bits&bit != 0 }
+	return Marks{Endorsed: has(1), Allowed: has(2), Stuck: has(4), Parked: has(8), Early: has(16)}
 }
 
 // Endorsers returns the members whose endorsement has been delivered.

@@ -1,0 +1,53 @@
+package books
+
+import (
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/pool"
+	"github.com/bdso-project/bdso/protocols/ledger"
+)
+
+// A server never endorses two entries that follow the same one. Its book sees to that for pending appends. For
+// each entry of a parked append that it may have endorsed, it keeps a bond on disk: which entry follows which.
+// So a check takes one look-up for each new entry, however much is parked. A rival that it has refused is bound
+// too, so that its owner is still told of the conflict.
+
+// Bind keeps the bonds of a held append that is a rival, or that this server may have endorsed in an earlier life.
+func (s *Shelf) Bind(e *pool.Entry) {
+	if e.Kind != protocols.KindAppend || !e.IsPending() && !e.Parked {
+		return
+	}
+	if request := s.Pool.Request(e); request != nil {
+		s.bind(e.Object, ledger.RunOf(request))
+	}
+}
+
+func (s *Shelf) bind(l protocols.Object, run *ledger.Run) {
+	for index := run.First(); index <= run.Last(); index++ {
+		previous, next := run.Hash(index-1), run.Hash(index)
+		if other, bound := s.State.Bond(l, previous); bound && other != next {
+			next = protocols.Digest{} // A fork: no entry has this hash.
+		}
+		s.State.SaveBond(l, previous, next)
+	}
+}
+
+// Contradiction returns a refusal if a pending append is the rival of a parked one that this server has endorsed.
+func (s *Shelf) Contradiction(e *pool.Entry) *protocols.Refusal {
+	b := s.book(e.Object)
+	if run := b.runs[e.Digest]; s.breaksBond(b, run) {
+		return refusalFor(run, ledger.Contested)
+	}
+	return nil
+}
+
+func (s *Shelf) breaksBond(b *book, run *ledger.Run) bool {
+	if !b.hasParked {
+		return false
+	}
+	for index := max(run.First(), b.head.Length+1); index <= run.Last(); index++ {
+		if next, bound := s.State.Bond(b.ledger, run.Hash(index-1)); bound && next != run.Hash(index) {
+			return true
+		}
+	}
+	return false
+}
