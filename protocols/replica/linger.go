@@ -64,7 +64,8 @@ func (r *Replica) attendLingering() {
 func (r *Replica) attend(e *pool.Entry) (hopeless bool) {
 	objection := r.objection(e)
 	if objection != nil && (objection.Refusal == nil || !objection.Refusal.Temporary()) {
-		r.conclude(e, objection.Refusal)
+		r.answer(e.Digest, objection.Refusal)
+		e.Judged = true
 		return true
 	}
 	if e.Endorsed || r.broadcast.Behind() || r.unable(e.Kind, int(e.Cost), e.IsLeg) != nil {
@@ -83,15 +84,8 @@ func (r *Replica) attend(e *pool.Entry) (hopeless bool) {
 	if refusal == nil || refusal.Temporary() { // If it must ask first, it comes here again.
 		return false
 	}
-	r.conclude(e, refusal)
-	return true
-}
-
-// conclude gives a pending request's callers a final answer.
-func (r *Replica) conclude(e *pool.Entry, refusal *protocols.Refusal) {
-	e.Judged = true
-	r.shelf.Bind(e)
 	r.answer(e.Digest, refusal)
+	return true
 }
 
 // objection returns what a pending request's callers would be told if they sent it again, unless that is "accepted".

@@ -8,9 +8,10 @@ import (
 
 // A table is a protocols.Writer in memory.
 type table struct {
-	keys   []string
-	values map[string][]byte
-	log    []byte
+	// Each key is in sorted or in added, which are merged when the order is needed.
+	sorted, added []string
+	values        map[string][]byte
+	log           []byte
 	// read counts the bytes that have been read from the log.
 	read int
 }
@@ -18,7 +19,7 @@ type table struct {
 func newTable() *table { return &table{values: map[string][]byte{}} }
 
 func (t *table) clone() *table {
-	return &table{slices.Clone(t.keys), maps.Clone(t.values), slices.Clone(t.log), 0}
+	return &table{sorted: slices.Clone(t.keys()), values: maps.Clone(t.values), log: slices.Clone(t.log)}
 }
 
 func (t *table) Err() error { return nil }
@@ -29,8 +30,8 @@ func (t *table) Get(key []byte) ([]byte, bool) {
 }
 
 func (t *table) Scan(from, to []byte, visit func(key, value []byte) bool) {
-	first, _ := slices.BinarySearch(t.keys, string(from))
-	for _, key := range t.keys[first:] {
+	first, _ := slices.BinarySearch(t.keys(), string(from))
+	for _, key := range t.sorted[first:] {
 		if key >= string(to) || !visit([]byte(key), t.values[key]) {
 			return
 		}
@@ -44,16 +45,31 @@ func (t *table) ReadLog(into []byte, offset uint64) bool {
 	return offset <= t.LogSize() && copy(into, t.log[offset:]) == len(into)
 }
 
+func (t *table) keys() []string {
+	slices.Sort(t.added)
+	unmoved := len(t.sorted)
+	t.sorted = append(t.sorted, t.added...)
+	for before, key := range slices.Backward(t.added) {
+		at, _ := slices.BinarySearch(t.sorted[:unmoved], key)
+		copy(t.sorted[at+before+1:], t.sorted[at:unmoved])
+		t.sorted[at+before] = key
+		unmoved = at
+	}
+	t.added = t.added[:0]
+	return t.sorted
+}
+
 func (t *table) put(key string, value []byte) {
-	at, found := slices.BinarySearch(t.keys, key)
-	switch {
-	case value == nil && found:
-		t.keys = slices.Delete(t.keys, at, at+1)
-		delete(t.values, key)
-	case value != nil:
-		if t.values[key] = value; !found {
-			t.keys = slices.Insert(t.keys, at, key)
+	_, found := t.values[key]
+	if value != nil {
+		t.values[key] = value
+		if !found {
+			t.added = append(t.added, key)
 		}
+	} else if found {
+		at, _ := slices.BinarySearch(t.keys(), key)
+		t.sorted = slices.Delete(t.sorted, at, at+1)
+		delete(t.values, key)
 	}
 }
 

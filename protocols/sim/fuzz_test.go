@@ -132,8 +132,8 @@ func FuzzQuery(f *testing.F) {
 func FuzzStoredValue(f *testing.F) {
 	c := troubledCluster(newWorld(0), nil)
 	saved := c.servers[0].disk.table
-	for i, key := range saved.keys {
-		if i > 0 && key[0] == saved.keys[i-1][0] {
+	for i, key := range saved.keys() {
+		if i > 0 && key[0] == saved.keys()[i-1][0] {
 			continue
 		}
 		f.Add(uint16(i), saved.values[key])
@@ -143,7 +143,7 @@ func FuzzStoredValue(f *testing.F) {
 	f.Fuzz(func(t *testing.T, index uint16, value []byte) {
 		memcap.Check(t, 64*len(value)+4<<20, func() {
 			disk := newDisk(saved.clone())
-			disk.Set([]byte(saved.keys[int(index)%len(saved.keys)]), value)
+			disk.Set([]byte(saved.keys()[int(index)%len(saved.keys())]), value)
 			s := c.servers[0]
 			r, err := replica.New(replica.Config{Committee: c.committee, Key: s.key, Access: s.rules, Budgets: c.budgets, Storage: disk})
 			if (r == nil) == (err == nil) {
@@ -201,13 +201,13 @@ func FuzzOrderFrame(f *testing.F) {
 func FuzzStoredOrder(f *testing.F) {
 	s := busyOrdering(newWorld(0), func(packet) {})
 	saved := s.servers[0].orderer.disk.table
-	for i, key := range saved.keys {
+	for i, key := range saved.keys() {
 		f.Add(uint16(i), saved.values[key][:len(saved.values[key])/2])
 		f.Add(uint16(i), bytes.Repeat([]byte{0xff}, 8))
 	}
 	f.Fuzz(func(t *testing.T, index uint16, value []byte) {
 		disk := newDisk(saved.clone())
-		disk.Set([]byte(saved.keys[int(index)%len(saved.keys)]), value)
+		disk.Set([]byte(saved.keys()[int(index)%len(saved.keys())]), value)
 		memcap.Check(t, 64*len(value)+1<<20, func() { _ = order.Check(disk, s.committee) })
 		config := order.Config{Committee: s.committee, Key: s.servers[0].key, Storage: disk}
 		m, err := replica.NewOrderer(config, func() error { return nil })

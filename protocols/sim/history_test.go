@@ -108,7 +108,7 @@ func (g *saga) beginFault() {
 		s.withholding = nil
 		g.kept = append(g.kept, last.batches...)
 		s.restore(backup)
-		s.restored = len(backup.keys) > 0
+		s.restored = len(backup.keys()) > 0
 		s.start()
 		s.onceRecovered(func() {
 			g.after(g.upTo(time.Second), last.arrive)

@@ -293,7 +293,9 @@ func TestAnOwnerThatEquivocatesFreezesOnlyItsOwnLedger(t *testing.T) {
 		}
 		evidence := cheat.source.Conflict(ledger.Head{})
 		honest.query(evidence, func() { c.expect(len(evidence.Requests) == 2, "there is no evidence") })
-		c.expect(c.servers[0].offer(a).GetRefusal().GetCode() == protocols.Conflict, "the frozen ledger did not say so")
+		for _, s := range c.servers[2:] { // They are f+1, which is what a client believes.
+			c.expect(s.offer(a).GetRefusal().GetCode() == protocols.Conflict, "the frozen ledger did not say so")
+		}
 		c.converge()
 	})
 }

@@ -480,7 +480,7 @@ func TestAServerWipedAtItsUpgradeDoesNotSayThatItHasRecovered(t *testing.T) {
 		state.New(d).SaveLives(nil)
 		for _, s := range c.servers {
 			s.crash()
-			s.disk.Delete([]byte(d.keys[0]))
+			s.disk.Delete([]byte(d.keys()[0]))
 			s.disk.sync()
 		}
 		wiped.restore(newTable())

@@ -217,7 +217,7 @@ func TestAStoresUpgradeThatIsCutShortGoesOnToTheSameResult(t *testing.T) {
 		}
 		// Data format 2 has neither histories nor attempts. The later heights repeat the third's requests.
 		format2 := newDisk(o.disk.synced.clone())
-		for _, key := range o.disk.synced.keys {
+		for _, key := range o.disk.synced.keys() {
 			if strings.HasPrefix(key, "\x00history") || key[0] == 't' {
 				format2.Delete([]byte(key))
 			}
@@ -242,7 +242,7 @@ func TestAStoresUpgradeThatIsCutShortGoesOnToTheSameResult(t *testing.T) {
 			cut.sync()
 			return killed
 		})
-		s.expect(errors.Is(err, killed) && len(cut.keys) < len(whole.keys), "the scene is not set")
+		s.expect(errors.Is(err, killed) && len(cut.keys()) < len(whole.keys()), "the scene is not set")
 		resumed := newDisk(cut.synced)
 		s.expect(order.Upgrade(resumed, func() error { return nil }) == nil, "the second upgrade failed")
 		s.expect(maps.EqualFunc(resumed.values, whole.values, bytes.Equal), "the two upgrades differ")

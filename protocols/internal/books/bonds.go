@@ -8,10 +8,9 @@ import (
 
 // A server never endorses two entries that follow the same one. Its book sees to that for pending appends. For
 // each entry of a parked append that it may have endorsed, it keeps a bond on disk: which entry follows which.
-// So a check takes one look-up for each new entry, however much is parked. A rival that it has refused is bound
-// too, so that its owner is still told of the conflict.
+// So a check takes one look-up for each new entry, however much is parked.
 
-// Bind keeps the bonds of a held append that is a rival, or that this server may have endorsed in an earlier life.
+// Bind keeps the bonds of a held append that this server may have endorsed, though it does not remember so.
 func (s *Shelf) Bind(e *pool.Entry) {
 	if e.Kind != protocols.KindAppend || !e.IsPending() && !e.Parked {
 		return
@@ -25,7 +24,7 @@ func (s *Shelf) bind(l protocols.Object, run *ledger.Run) {
 	for index := run.First(); index <= run.Last(); index++ {
 		previous, next := run.Hash(index-1), run.Hash(index)
 		if other, bound := s.State.Bond(l, previous); bound && other != next {
-			next = protocols.Digest{} // A fork: no entry has this hash.
+			next = protocols.Digest{} // Earlier lives have endorsed two. No entry has this hash.
 		}
 		s.State.SaveBond(l, previous, next)
 	}
