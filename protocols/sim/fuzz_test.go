@@ -208,7 +208,8 @@ func FuzzStoredOrder(f *testing.F) {
 	f.Fuzz(func(t *testing.T, index uint16, value []byte) {
 		disk := newDisk(saved.clone())
 		disk.Set([]byte(saved.keys()[int(index)%len(saved.keys())]), value)
-		memcap.Check(t, 64*len(value)+1<<20, func() { _ = order.Check(disk, s.committee) })
+		limit := 64*len(value) + 2*protocols.MaxRequestSize // A value may point at a request of any size.
+		memcap.Check(t, limit, func() { _ = order.Check(disk, s.committee) })
 		config := order.Config{Committee: s.committee, Key: s.servers[0].key, Storage: disk}
 		m, err := replica.NewOrderer(config, func() error { return nil })
 		if (m == nil) == (err == nil) {

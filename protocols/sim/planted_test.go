@@ -58,6 +58,31 @@ var plants = map[string]plant{
 		"../helpers/poll.go", "promises < oneCorrect(p.terms)", "promises < oneCorrect(p.terms)-1",
 		"TestRandomHelpers", "no correct helper",
 	},
+	"a member with no limit": {
+		"../replica/fetch.go", "r.pool.Debt(why.member)+request.Cost() <= room", "room >= 0",
+		"TestRandomHistories", "disk",
+	},
+	"a server that risks more than it can be charged": {
+		"../replica/endorse.go", "!isFree && !r.reckless && !r.pool.MaySponsor(e)", "false",
+		"TestRestartsDoNotLetAServerRunUpADebt", "backlog|progress",
+	},
+	"requests that are never parked": {
+		"../replica/linger.go", "r.pool.Cost() > 2*r.budgets.Own", "false",
+		"TestRandomHistories", "memory",
+	},
+	"a parked endorsement that does not bind": {
+		"../internal/books/books.go", "s.bind(e.Object, run)", "",
+		"TestAServerSecondsNoRivalOfAParkedEndorsement", "strong prefix",
+	},
+	"a witness too few": {
+		"../internal/recovery/machine.go", "m.takeInTestimonies() >= Witnesses(m.Committee)",
+		"m.takeInTestimonies() >= Witnesses(m.Committee)-1",
+		"TestRecoveryTakesEnoughWitnesses", "witnesses",
+	},
+	"an earlier life that is not fenced off": {
+		"../brb/fence.go", "in.echoes.remove(reborn.Member)", "",
+		"TestAnEchoFromBeforeAWipeCannotSplitASlotLater", "agreement|fence",
+	},
 	"no lock": {
 		"../internal/tendermint/rules.go", "m.LockedRound = m.Round", "",
 		"TestRandomOrdering", "locking",
