@@ -106,3 +106,14 @@ func TestAnInquiryBelievesOneMoreThanCanLie(t *testing.T) {
 	s, settled = q.Status()
 	fixture.Expect(t, settled && s.Accepted == 1 && s.Delivered == 1 && s.Problems[1] == "down", "f+1 were not enough")
 }
+
+func TestAStatusIsSettledOnlyIfEveryPartOfItIs(t *testing.T) {
+	terms := sale(t, 0)
+	q := NewInquiry(target, terms.ID(), terms, false)
+	for from, accepted := range []uint64{1, 0, 0} {
+		state := &pb.DealState{Accepted: accepted | 2, Delivered: 3}
+		fixture.Must(0, q.Hear(identity.Member(from), &pb.Reply{Of: &pb.Reply_Deal{Deal: state}}))
+	}
+	_, settled := q.Status()
+	fixture.Expect(t, !settled, "later legs settled the first")
+}

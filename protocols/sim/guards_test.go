@@ -58,6 +58,11 @@ func (l lone) deliver(slot brb.Slot, r protocols.VerifiedRequest) {
 	b := batchOf(slot, r)
 	l.hear(slot.Member, replica.Send, b.Bytes)
 	l.hearVotes(replica.Ready, b, 1, 2, 3)
+	l.supply(r)
+}
+
+// supply answers whatever it asks for in its next turn with one request.
+func (l lone) supply(r protocols.VerifiedRequest) {
 	for _, f := range l.said(replica.Want) {
 		var want pb.Want
 		fixture.Must(0, proto.Unmarshal(f.Data, &want))
@@ -240,6 +245,7 @@ func TestAServerSignsOnlyWhatItHasStoredAndShowsOnlyWhatMayBeSeen(t *testing.T) 
 		"a missing record":   {Kind: receipt.KindSet, Name: "s", Record: id},
 		"another entry":      receipt.ClaimOf(ledger, 1, x),
 		"an entry to come":   receipt.ClaimOf(ledger, 2, id),
+		"an unknown deal":    {Kind: receipt.KindDeal},
 		"an unfinished deal": {Kind: receipt.KindDeal, Deal: dealID},
 	} {
 		fixture.Expect(t, !signs(c), "it signed "+what)
@@ -247,4 +253,35 @@ func TestAServerSignsOnlyWhatItHasStoredAndShowsOnlyWhatMayBeSeen(t *testing.T) 
 	scope := &pb.Scope{Of: &pb.Scope_Names{Names: &pb.Empty{}}}
 	names := answer(pb.Marshal(&pb.Query{Of: &pb.Query_Page{Page: &pb.PageQuery{Scope: scope}}})).GetPage()
 	fixture.Expect(t, len(names) == gset.KeyWidth(scope), "it lists other names than the one that the key may read")
+}
+
+func TestAnAppendIsNotSecondedBeforeTheEntryThatItFollows(t *testing.T) {
+	for first, want := range map[uint64]bool{1: true, 2: false} {
+		r := four.Request(protocols.Header{Kind: protocols.KindAppend, Name: "l", First: first}, "entry")
+		fixture.Expect(t, newLone(nil).seconds(r) == want, fmt.Sprint("wrong for entry ", first))
+	}
+}
+
+func TestALiarsOwnWordDoesNotMakeItsJunkFree(t *testing.T) {
+	l, r := newLone(func(c *replica.Config) { c.Access = new(rules) }), anAdd("junk")
+	l.hear(3, replica.Send, batchOf(brb.Origin{Member: 3}.At(1), r).Bytes)
+	for range protocols.TicksPerSecond {
+		l.supply(r)
+		l.hear(3, replica.Echo, pb.Marshal(&pb.Votes{Allowed: r.Request().Digest[:]}))
+		l.Tick()
+	}
+	debt := state.NewView(l.disk).Debts(four.Committee).Members[3].Bytes
+	fixture.Expect(t, debt == r.Request().Cost(), fmt.Sprint("it owes ", debt))
+}
+
+func TestOnlyTheFirstCopyOfAnAcceptanceIsKept(t *testing.T) {
+	l, first := newLone(nil), acceptanceOf("", []byte("r"), true, nil)
+	for number, r := range []protocols.VerifiedRequest{first, acceptanceOf("", []byte("r"), false, nil)} {
+		l.deliver(brb.Origin{Member: 1}.At(uint64(number+1)), r)
+		l.deliver(brb.Origin{Member: 2}.At(uint64(number+1)), r)
+	}
+	l.said(replica.Send)
+	id := fixture.Must(deal.AcceptanceIn(four.ID(), first.Request())).Terms.ID()
+	kept, _, err := replica.StoredAcceptance(l.disk, four.ID(), protocols.LegID{Deal: id})
+	fixture.Expect(t, err == nil && kept.Promises.Coordinator != nil, "a later copy took its promises away")
 }

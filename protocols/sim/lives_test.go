@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"fmt"
 	"testing"
 
 	"github.com/bdso-project/bdso/identity"
@@ -87,4 +88,15 @@ func TestARecoveredServerEchoesNothingWhereItsWitnessesDiffer(t *testing.T) {
 	m.Update()
 	fixture.Expect(t, m.Status().Recovered && !m.MayEcho(a.Vote()) && !m.MayEcho(b.Vote()), "it may have echoed either")
 	fixture.Expect(t, m.Status().Life == 1, "it has the wrong life")
+}
+
+func TestAFirstStartIsConfirmedThoughItLacksOtherMembersBatches(t *testing.T) {
+	for member, want := range map[identity.Member]bool{0: false, 1: true} {
+		m := machineOf(0, 0, false)
+		for from := identity.Member(1); from < 4; from++ {
+			m.OnReport(from, livesOf(m), brb.Progress{brb.Origin{Member: member}.At(1)}, false)
+		}
+		m.Update()
+		fixture.Expect(t, m.Status().Recovered == want, fmt.Sprint("wrong when it lacks a batch of member ", member))
+	}
 }

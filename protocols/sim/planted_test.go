@@ -80,7 +80,7 @@ var plants = map[string]plant{
 		"TestRecoveryTakesEnoughWitnesses", "witnesses",
 	},
 	"an earlier life that is not fenced off": {
-		"../brb/fence.go", "in.echoes.remove(reborn.Member)", "",
+		"../replica/replica.go", "!r.recovery.Learn(from, m.lives)", "!r.recovery.Learn(from, m.lives) && false",
 		"TestAnEchoFromBeforeAWipeCannotSplitASlotLater", "agreement|fence",
 	},
 	"no lock": {

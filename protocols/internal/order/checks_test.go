@@ -2,6 +2,7 @@ package order
 
 import (
 	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/bdso-project/bdso/identity"
@@ -115,3 +116,9 @@ func (noStorage) Scan(_, _ []byte, _ func(_, _ []byte) bool) {}
 func (noStorage) Set(_, _ []byte)                            {}
 func (noStorage) LogSize() uint64                            { return 0 }
 func (noStorage) Err() error                                 { return nil }
+
+func TestAValueHasABoundedNumberOfRecords(t *testing.T) {
+	full := four.Request(protocols.Header{Kind: protocols.KindOrder, Name: "l"}, make([]string, protocols.MaxRequestRecords)...)
+	tooMany := slices.Repeat([]Admitted{{Request: full.Request()}}, maxValueRecords/protocols.MaxRequestRecords+1)
+	fixture.Refused(t, "a value with too many")(received(Metadata{}, tooMany...).Requests())
+}
