@@ -9,9 +9,14 @@ import (
 	"slices"
 	"time"
 
+	"github.com/multiformats/go-multiaddr"
+
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
+	"github.com/bdso-project/bdso/node/internal/access"
+	"github.com/bdso-project/bdso/node/internal/discovery"
+	"github.com/bdso-project/bdso/node/internal/membership"
 )
 
 // Settings returns the settings that a server would run with: the home's, overridden by the
@@ -31,37 +36,26 @@ func (c Config) Settings() (configs.Node, error) {
 	if len(o.Bootstrap) > 0 {
 		s.Bootstrap = o.Bootstrap
 	}
-	s.ClusterID, s.HTTP = cmp.Or(o.ClusterID, s.ClusterID), cmp.Or(o.HTTP, s.HTTP)
-	s.Profiling, s.NoGossip = s.Profiling || o.Profiling, s.NoGossip || o.NoGossip
+	s.ClusterID = cmp.Or(o.ClusterID, s.ClusterID)
+	s.HTTP = cmp.Or(o.HTTP, s.HTTP)
+	s.Profiling = s.Profiling || o.Profiling
+	s.NoGossip = s.NoGossip || o.NoGossip
 	if len(s.Listen) == 0 {
-		if me, err := serverIn(c.Home); len(s.Announce) > 0 {
-			s.Listen = defaultListen(s.Announce)
-		} else if err == nil {
-			s.Listen = defaultListen(me.cluster.Server(me.self).Addresses)
-		}
+		s.Listen = discovery.DefaultListen(c.publicAddresses(s))
 	}
 	return s, s.Check()
 }
 
-// A membership is a server's key, and its place in its cluster.
-type membership struct {
-	key     *identity.Key
-	cluster *configs.Cluster
-	self    identity.Member
-}
-
-func serverIn(home configs.Home) (m membership, err error) {
-	if m.key, err = home.Key(); err != nil {
-		return m, err
+// publicAddresses returns where others look for the server, if that is known.
+func (c Config) publicAddresses(s configs.Node) []multiaddr.Multiaddr {
+	if len(s.Announce) > 0 {
+		return s.Announce
 	}
-	if m.cluster, err = home.Cluster(); err != nil {
-		return m, err
+	me, err := membership.Load(c.Home)
+	if err != nil {
+		return nil
 	}
-	var isMember bool
-	if m.self, isMember = m.cluster.Committee().Member(m.key.Public()); !isMember {
-		return m, fmt.Errorf("the key in %s, %s, is not a member of the cluster in %s: only members can serve", home.KeyPath(), m.key, home.ClusterPath())
-	}
-	return m, nil
+	return me.Cluster.Server(me.Self).Addresses
 }
 
 // Bootstrap gives a member's home its cluster file, from the bootstrap peers, if it has none. It keeps
@@ -78,35 +72,56 @@ func Bootstrap(ctx context.Context, c Config) (fetched bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	peers := slices.DeleteFunc(slices.Clone(settings.Bootstrap), func(s configs.Server) bool { return s.Key == key.Public() })
-	defer time.AfterFunc(3*time.Second, func() { log.Infof("still waiting for a bootstrap peer to send the cluster file") }).Stop()
+	isSelf := func(s configs.Server) bool { return s.Key == key.Public() }
+	peers := slices.DeleteFunc(slices.Clone(settings.Bootstrap), isSelf)
+	reminder := time.AfterFunc(3*time.Second, func() {
+		log.Infof("still waiting for a bootstrap peer to send the cluster file")
+	})
+	defer reminder.Stop()
 	cluster, err := client.Discover(ctx, peers, settings.ClusterID)
 	if err != nil {
 		return false, err
 	}
 	if _, isMember := cluster.Committee().Member(key.Public()); !isMember {
-		return false, fmt.Errorf("the key in %s, %s, is not a member of cluster %s: only members can serve", c.Home.KeyPath(), key, cluster.ID())
+		const format = "the key in %s, %s, is not a member of cluster %s: only members can serve"
+		return false, fmt.Errorf(format, c.Home.KeyPath(), key, cluster.ID())
 	}
 	return true, c.Home.CreateCluster(cluster)
 }
 
-func (n *Node) load(c Config) (err error) {
-	if n.membership, err = serverIn(c.Home); err != nil {
-		return err
+// A setup is all that a server reads from its home before it opens its stores.
+type setup struct {
+	// me has the cluster with the addresses of the bootstrap peers, and clusterFile has it without.
+	me          membership.Membership
+	clusterFile []byte
+	settings    configs.Node
+	access      *access.Live
+}
+
+func (c Config) readSetup() (*setup, error) {
+	me, err := membership.Load(c.Home)
+	if err != nil {
+		return nil, err
 	}
-	if n.settings, err = c.Settings(); err != nil {
-		return err
+	settings, err := c.Settings()
+	if err != nil {
+		return nil, err
 	}
-	if pin := n.settings.ClusterID; pin != (identity.ClusterID{}) && pin != n.cluster.ID() {
-		return fmt.Errorf("%s describes another cluster, %s, than the pinned %s", c.Home.ClusterPath(), n.cluster.ID(), pin)
+	id := me.Cluster.ID()
+	if pin := settings.ClusterID; pin != (identity.ClusterID{}) && pin != id {
+		return nil, fmt.Errorf("%s describes another cluster, %s, than the pinned %s", c.Home.ClusterPath(), id, pin)
 	}
-	n.home, n.committee, n.clusterFile = c.Home, n.cluster.Committee(), n.cluster.Encode()
-	for _, peer := range n.settings.Bootstrap {
-		if _, isMember := n.committee.Member(peer.Key); !isMember {
-			return fmt.Errorf("bootstrap peer %s is a server of another cluster than this home's, %s, which is never replaced: use another --home", peer.Key, n.cluster.ID())
+	clusterFile := me.Cluster.Encode()
+	for _, peer := range settings.Bootstrap {
+		if _, isMember := me.Committee().Member(peer.Key); !isMember {
+			return nil, fmt.Errorf("bootstrap peer %s is a server of another cluster than this home's, %s, "+
+				"which is never replaced: use another --home", peer.Key, id)
 		}
-		n.cluster = n.cluster.WithAddresses(peer)
+		me.Cluster = me.Cluster.WithAddresses(peer)
 	}
-	n.access, err = newLiveAccess(c.Home)
-	return err
+	rules, err := access.Load(c.Home)
+	if err != nil {
+		return nil, err
+	}
+	return &setup{me: me, clusterFile: clusterFile, settings: settings, access: rules}, nil
 }

@@ -50,7 +50,7 @@ type Client struct {
 	key       *identity.Key
 	timeout   time.Duration
 	host      host.Host
-	book      *transport.Book
+	book      *transport.AddressBook
 	// addressCache is where the book is kept, if anywhere.
 	addressCache string
 	hello        []byte
@@ -107,7 +107,7 @@ func New(cluster *configs.Cluster, key *identity.Key, options ...Option) (*Clien
 	if c.host, err = transport.NewHost(identity.GenerateKey(), cluster); err != nil {
 		return nil, err
 	}
-	c.book = transport.NewBook(c.host, cluster, c.addressCache)
+	c.book = transport.NewAddressBook(c.host, cluster, c.addressCache)
 	c.hello = transport.ClientHello(cluster.ID(), key, c.host.ID())
 	c.ctx, c.stop = context.WithCancel(context.Background())
 	for m := range c.committee.All().Members() {

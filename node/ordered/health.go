@@ -1,6 +1,7 @@
 package ordered
 
 import (
+	"sync/atomic"
 	"time"
 
 	"github.com/bdso-project/bdso/protocols/replica"
@@ -14,8 +15,11 @@ type stampedHealth struct {
 	at time.Time
 }
 
-func (s *Service) publishHealth() {
-	s.health.Store(&stampedHealth{s.loop.orderer.Health(), time.Now()})
+// A healthBoard is where the loop leaves its health for others to read.
+type healthBoard struct{ atomic.Pointer[stampedHealth] }
+
+func (b *healthBoard) publish(health replica.OrderHealth) {
+	b.Store(&stampedHealth{health, time.Now()})
 }
 
 // Health returns how ordering stands, as of the last sync. It never waits for the loop, which may be

@@ -109,7 +109,7 @@ func TestFailedAndAbandonedRequestsLeaveNothingBehind(t *testing.T) {
 	f.add("s", "warm")
 	f.expectSet("s", f.get("s"))
 	eventually(t, "all servers to connect", func() bool { return serving("(*link).serve(") == 4*3*6 })
-	streams := func() int { return serving("(*Node).handle") }
+	streams := func() int { return serving("transport.Handle") }
 	eventually(t, "all clients to connect", func() bool {
 		_, _ = stranger.Status(t.Context())
 		f.add("s", time.Now().String())
@@ -123,8 +123,8 @@ func TestFailedAndAbandonedRequestsLeaveNothingBehind(t *testing.T) {
 	f.add("s", "still serving")
 }
 
-// serving counts the goroutines that are inside a function of the node package. Each
-// open stream of a server has one inside handle.
+// serving counts the goroutines that are inside a function. Each
+// open stream of a server has one inside transport.Handle.
 func serving(function string) (count int) {
 	stacks := make([]byte, 8<<20)
 	for stack := range strings.SplitSeq(string(stacks[:runtime.Stack(stacks, true)]), "\n\n") {

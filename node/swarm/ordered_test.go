@@ -12,6 +12,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
+	"github.com/bdso-project/bdso/node/internal/lying"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/liar"
 )
@@ -91,7 +92,7 @@ func TestOrderingGoesOnUnderEveryLyingLeader(t *testing.T) {
 	for _, mode := range liar.Modes() {
 		t.Run(string(mode), func(t *testing.T) {
 			f := lay(t, Layout{Servers: 4, Ordered: true}, nil)
-			f.hooks[f.cluster.Server(identity.Member(0)).Name].Lie = mode
+			f.hooks[f.cluster.Server(identity.Member(0)).Name].Wrap = lying.Wrap(mode)
 			f.run()
 			l, texts := f.client.OrderedLedger("l"), numbered("r", 20)
 			for _, text := range texts {

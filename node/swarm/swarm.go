@@ -11,6 +11,7 @@ import (
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/node"
 	"github.com/bdso-project/bdso/node/internal/hooks"
+	"github.com/bdso-project/bdso/node/internal/lying"
 	"github.com/bdso-project/bdso/protocols/liar"
 )
 
@@ -59,7 +60,7 @@ func (d Dir) prepare(o Options) (*Swarm, error) {
 	}
 	s := &Swarm{dir: d, cluster: cluster, failed: make(chan error, 1), cleanUp: func() {}, hooks: map[string]*hooks.Hooks{}, nodes: map[string]*node.Node{}}
 	for _, server := range cluster.Servers() {
-		s.hooks[server.Name] = &hooks.Hooks{Lie: o.Byzantine[server.Name]}
+		s.hooks[server.Name] = &hooks.Hooks{Wrap: lying.Wrap(o.Byzantine[server.Name])}
 	}
 	for _, name := range slices.Concat(o.Only, slices.Sorted(maps.Keys(o.Byzantine))) {
 		if s.hooks[name] == nil {

@@ -13,7 +13,7 @@ import (
 )
 
 // announcing returns the book of a cluster of n, and its first member's record of some addresses.
-func announcing(t testing.TB, n, addresses int) (*Book, *pb.AddressRecord) {
+func announcing(t testing.TB, n, addresses int) (*AddressBook, *pb.AddressRecord) {
 	keys := map[identity.PublicKey]*identity.Key{}
 	var servers []configs.Server
 	for i := range n {
@@ -27,7 +27,7 @@ func announcing(t testing.TB, n, addresses int) (*Book, *pb.AddressRecord) {
 	for i := range addresses {
 		moved = append(moved, atPort(2000+i)...)
 	}
-	book := NewBook(testHost(t, cluster), cluster, "")
+	book := NewAddressBook(testHost(t, cluster), cluster, "")
 	return book, book.Announce(keys[cluster.Committee().Key(0)], moved)
 }
 

@@ -31,7 +31,7 @@ func parseDirectory(data []byte) (*pb.Directory, error) {
 	return d, nil
 }
 
-// ParseGossip decodes what a member says about itself. [Book.Learn] checks its address record.
+// ParseGossip decodes what a member says about itself. [AddressBook.Learn] checks its address record.
 func ParseGossip(committee *identity.Committee, author identity.Member, data []byte) (*pb.Gossip, error) {
 	m := new(pb.Gossip)
 	if err := pb.Unmarshal(data, m, MaxAddresses+committee.N()+8); err != nil {

@@ -75,7 +75,7 @@ func TestGoldenAddressRecords(t *testing.T) {
 	host, err := transport.NewHost(keyOf(1), cluster)
 	check(t, err)
 	defer host.Close()
-	book := transport.NewBook(host, cluster, "")
+	book := transport.NewAddressBook(host, cluster, "")
 
 	encoded, err := hex.DecodeString(goldenRecord)
 	check(t, err)

@@ -1,0 +1,71 @@
+// Package admin backs up, restores and checks a server's stores.
+//
+// One process holds a data directory. So while the server runs, it does a backup or a check itself, for whoever holds
+// its key.
+package admin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/bdso-project/bdso/configs"
+	"github.com/bdso-project/bdso/node/internal/membership"
+	"github.com/bdso-project/bdso/node/store"
+)
+
+// A job reads a server's stores and writes a result.
+type job struct {
+	protocol protocol.ID
+	run      func(d Disks, out io.Writer) error
+}
+
+// Disks are a server's open stores.
+type Disks struct {
+	Me   membership.Membership
+	Home configs.Home
+	// Stores has the main one, and then the ordered ledgers' if there is one.
+	Stores []*store.Store
+}
+
+// A Server is one that may or may not be running.
+type Server struct {
+	Home configs.Home
+	// Settings is asked where the server listens, if it is running.
+	Settings func() (configs.Node, error)
+}
+
+// do runs a job on a server's stores: here if the server is stopped, and otherwise by asking it.
+func (s Server) do(ctx context.Context, j job, out io.Writer) error {
+	me, err := membership.Load(s.Home)
+	if err != nil {
+		return err
+	}
+	if _, err := os.Stat(s.Home.DataPath()); err != nil {
+		return fmt.Errorf("%s has no data directory: its server has never run", s.Home)
+	}
+	d := Disks{Me: me, Home: s.Home}
+	for _, dir := range []string{s.Home.DataPath(), s.Home.OrderedPath()} {
+		if _, err := os.Stat(dir); err != nil {
+			continue
+		}
+		opened, err := store.OpenReadOnly(dir, me.Owner())
+		if errors.Is(err, store.ErrLocked) {
+			return s.ask(ctx, me, j, out)
+		}
+		if err != nil {
+			return err
+		}
+		defer opened.Close()
+		d.Stores = append(d.Stores, opened)
+	}
+	return j.run(d, out)
+}
+
+func (d Disks) damaged(cause error) error {
+	return fmt.Errorf("data directory %s %w: %w", d.Home.DataPath(), store.ErrDamaged, cause)
+}

@@ -1,0 +1,71 @@
+package admin
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"github.com/bdso-project/bdso/configs"
+	"github.com/bdso-project/bdso/node/store"
+	"github.com/bdso-project/bdso/protocols/replica"
+)
+
+var backupJob = job{"/bdso/admin/backup/1.0.0", writeBackup}
+
+// Backup writes the server's data and settings, as of one moment.
+func (s Server) Backup(ctx context.Context, out io.Writer) error { return s.do(ctx, backupJob, out) }
+
+func writeBackup(d Disks, out io.Writer) error {
+	sum := sha256.New()
+	w := &backupWriter{Writer: bufio.NewWriterSize(io.MultiWriter(out, sum), 64<<10)}
+	_, _ = w.WriteString(backupHeader)
+	if err := backUpFiles(w, d.Home); err != nil {
+		return err
+	}
+	for i, s := range d.Stores {
+		if err := backUpStore(w, sectionStore+byte(i), s); err != nil {
+			return d.damaged(err)
+		}
+	}
+	if err := cmp.Or(w.WriteByte(sectionEnd), w.Flush()); err != nil {
+		return err
+	}
+	_, err := out.Write(sum.Sum(nil))
+	return err
+}
+
+func backUpFiles(w *backupWriter, home configs.Home) error {
+	targets, _ := fs.Glob(os.DirFS(string(home)), "targets/*.toml")
+	for _, name := range append(settingsFiles(home), targets...) {
+		data, err := os.ReadFile(home.Path(name))
+		if errors.Is(err, fs.ErrNotExist) {
+			continue
+		}
+		if err != nil {
+			return err
+		}
+		w.item(sectionFile, []byte(name), data)
+	}
+	return nil
+}
+
+func backUpStore(w *backupWriter, section byte, s *store.Store) error {
+	view := s.View()
+	defer view.Close()
+	if err := replica.CheckLog(view); err != nil {
+		return err
+	}
+	view.Dump(func(key, value []byte) bool { return w.item(section, key, value) })
+	return view.Err()
+}
+
+// settingsFiles starts with the cluster file.
+func settingsFiles(home configs.Home) []string {
+	return []string{filepath.Base(home.ClusterPath()), filepath.Base(home.NodePath()), filepath.Base(home.AccessPath())}
+}

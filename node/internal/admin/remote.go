@@ -1,0 +1,159 @@
+package admin
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
+
+	"github.com/bdso-project/bdso/configs"
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/clients"
+	"github.com/bdso-project/bdso/node/internal/membership"
+	"github.com/bdso-project/bdso/node/internal/transport"
+	"github.com/bdso-project/bdso/node/store"
+	"github.com/bdso-project/bdso/protocols"
+)
+
+// Each frame of a job's result starts with one of these. Output with no data says only that it is still at work.
+const (
+	frameOutput byte = iota
+	frameDone
+	frameFailed
+	frameDamaged
+)
+
+// maxOutput is the most output in one frame.
+const maxOutput = 256 << 10
+
+// Serve lets a running server do jobs on its stores.
+func Serve(server *clients.Server, d Disks) {
+	for _, j := range []job{backupJob, checkJob} {
+		server.Handle(j.protocol, func(s *clients.Session) { j.serve(server.Tasks.Context(), d, s) })
+	}
+}
+
+func (j job) serve(ctx context.Context, d Disks, s *clients.Session) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	out := &frameWriter{stream: s.Stream}
+	go out.keepAlive(ctx)
+	err := errors.New("only the server's own key may ask this")
+	if s.Caller == d.Me.Key.Public() {
+		buffered := bufio.NewWriterSize(out, maxOutput)
+		err = cmp.Or(j.run(d, buffered), buffered.Flush())
+	}
+	switch {
+	case errors.Is(err, store.ErrDamaged):
+		_ = out.send(frameDamaged, []byte(err.Error()))
+	case err != nil:
+		_ = out.send(frameFailed, []byte(err.Error()))
+	default:
+		_ = out.send(frameDone, nil)
+	}
+	// The reader may be far behind, and hangs up when it has read everything.
+	_, _ = s.Receive(0, time.Minute)
+}
+
+type frameWriter struct {
+	mu     sync.Mutex
+	stream *transport.Stream
+}
+
+func (w *frameWriter) send(kind byte, data []byte) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.stream.Send(append([]byte{kind}, data...))
+}
+
+func (w *frameWriter) Write(data []byte) (int, error) {
+	for part := range slices.Chunk(data, maxOutput) {
+		if err := w.send(frameOutput, part); err != nil {
+			return 0, err
+		}
+	}
+	return len(data), nil
+}
+
+func (w *frameWriter) keepAlive(ctx context.Context) {
+	for {
+		select {
+		case <-time.After(time.Second):
+			_ = w.send(frameOutput, nil)
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// ask has a running server do a job.
+func (s Server) ask(ctx context.Context, me membership.Membership, j job, out io.Writer) error {
+	settings, err := s.Settings()
+	if err != nil {
+		return err
+	}
+	cluster := me.Cluster.WithAddresses(configs.Server{Key: me.Key.Public(), Addresses: onLoopback(settings.Listen)})
+	h, err := transport.NewHost(identity.GenerateKey(), cluster)
+	if err != nil {
+		return err
+	}
+	defer h.Close()
+	addresses := transport.NewAddressBook(h, cluster, s.Home.AddressesPath())
+	stream, err := addresses.Open(ctx, me.Self, j.protocol, transport.ClientHello(cluster.ID(), me.Key, h.ID()))
+	if err != nil {
+		return fmt.Errorf("the data directory is in use, and its server cannot be reached: %w", err)
+	}
+	defer stream.Abort()
+	defer context.AfterFunc(ctx, stream.Abort)()
+	return copyResult(ctx, stream, out)
+}
+
+func copyResult(ctx context.Context, from *transport.Stream, out io.Writer) error {
+	for {
+		frame, err := from.Receive(maxOutput+1, transport.SilenceTimeout)
+		if err != nil || len(frame) == 0 {
+			cause := transport.Explain(cmp.Or(err, io.EOF))
+			return cmp.Or(ctx.Err(), fmt.Errorf("the server stopped answering: %w", cause))
+		}
+		kind, data := frame[0], frame[1:]
+		switch {
+		case kind == frameDone:
+			return nil
+		case kind == frameDamaged:
+			return damageError{errors.New(protocols.Printable(string(data)))}
+		case kind != frameOutput:
+			return errors.New(protocols.Printable(string(data)))
+		}
+		if _, err := out.Write(data); err != nil {
+			return err
+		}
+	}
+}
+
+// A damageError matches [store.ErrDamaged], and keeps its own text.
+type damageError struct{ error }
+
+func (damageError) Is(target error) bool { return target == store.ErrDamaged }
+
+// onLoopback returns how to reach listening addresses from the same machine.
+func onLoopback(listen []multiaddr.Multiaddr) (addresses []multiaddr.Multiaddr) {
+	for _, address := range listen {
+		if manet.IsIPUnspecified(address) {
+			loopback := manet.IP4Loopback
+			if address[0].Code() == multiaddr.P_IP6 {
+				loopback = manet.IP6Loopback
+			}
+			address = loopback.Encapsulate(address[1:])
+		}
+		addresses = append(addresses, address)
+	}
+	return addresses
+}

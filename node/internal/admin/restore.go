@@ -1,0 +1,155 @@
+package admin
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/bdso-project/bdso/configs"
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/replication"
+	"github.com/bdso-project/bdso/node/store"
+)
+
+// restoreBatch is how many bytes a restore writes between syncs.
+const restoreBatch = 4 << 20
+
+type restorer struct {
+	// staging is a home inside the real one, in which all is written first.
+	home, staging configs.Home
+	key           *identity.Key
+	files         []string
+	stores        map[byte]*store.Store
+	unsynced      int
+}
+
+// Restore fills a home's data directory from a backup. If that is damaged, the home is left as it was.
+func Restore(home configs.Home, backup io.Reader) error {
+	key, err := home.Key()
+	if err != nil {
+		return fmt.Errorf("a backup has no private key in it, and %w", err)
+	}
+	if entries, _ := os.ReadDir(home.DataPath()); len(entries) > 0 {
+		return fmt.Errorf("%s is not empty: stop the server, and move that directory away first", home.DataPath())
+	}
+	dir, err := os.MkdirTemp(string(home), ".restore-")
+	if err != nil {
+		return err
+	}
+	defer func() { _ = os.RemoveAll(dir) }()
+	r := &restorer{key: key, home: home, staging: configs.Home(dir), stores: map[byte]*store.Store{}}
+	err = readBackup(backup, r.use)
+	for _, s := range r.stores {
+		if err == nil {
+			err = s.Commit()
+		}
+		err = cmp.Or(err, s.Close())
+	}
+	if err != nil {
+		return err
+	}
+	return r.install()
+}
+
+func (r *restorer) use(section byte, name, value []byte) error {
+	if section == sectionFile {
+		return r.stageFile(string(name), value)
+	}
+	s, err := r.storeOf(section)
+	if err != nil {
+		return err
+	}
+	s.Load(name, value)
+	if r.unsynced < restoreBatch {
+		r.unsynced += len(name) + len(value)
+		return nil
+	}
+	r.unsynced = 0
+	return s.Commit()
+}
+
+// stageFile takes only the names that a backup can have, so that a forged one cannot write elsewhere.
+func (r *restorer) stageFile(name string, data []byte) error {
+	isTarget, _ := path.Match("targets/[0-9a-f]*.toml", name)
+	isSettings := slices.Contains(settingsFiles(r.home), name)
+	if !filepath.IsLocal(name) || !isTarget && !isSettings {
+		return fmt.Errorf("the backup is damaged: it names the file %.80q", name)
+	}
+	r.files = append(r.files, name)
+	return configs.ReplaceFile(r.staging.Path(name), data, 0o644)
+}
+
+func (r *restorer) storeOf(section byte) (*store.Store, error) {
+	if s := r.stores[section]; s != nil {
+		return s, nil
+	}
+	owner, err := r.owner()
+	if err != nil {
+		return nil, err
+	}
+	s, err := store.Open(r.dirOf(section), owner, nil)
+	if err != nil {
+		return nil, err
+	}
+	s.StopWaiting() // A full disk is then an error.
+	r.stores[section] = s
+	return s, nil
+}
+
+func (r *restorer) dirOf(section byte) string {
+	if section == sectionOrdered {
+		return r.staging.OrderedPath()
+	}
+	return r.staging.DataPath()
+}
+
+// owner returns whom the restored stores must belong to: this key, in the home's cluster if it has one.
+func (r *restorer) owner() (store.Owner, error) {
+	cluster, err := r.home.Cluster()
+	if errors.Is(err, fs.ErrNotExist) {
+		cluster, err = r.staging.Cluster()
+	}
+	if err != nil {
+		return store.Owner{}, err
+	}
+	return store.Owner{Cluster: cluster.ID(), Server: r.key.Public()}, nil
+}
+
+func (r *restorer) install() error {
+	owner, err := r.owner()
+	if err != nil {
+		return err
+	}
+	// The backup has overwritten the owner's mark with its own, so this checks whose it is.
+	s, err := store.OpenReadOnly(r.staging.DataPath(), owner)
+	if err != nil {
+		return errors.New(strings.Replace(err.Error(), "data directory "+r.staging.DataPath(), "the backup", 1))
+	}
+	if err := s.Close(); err != nil {
+		return err
+	}
+	if err := configs.CreateFile(replication.RecoverPath(r.staging), nil, 0o644); err != nil {
+		return err
+	}
+	for _, name := range r.files {
+		data, err := os.ReadFile(r.staging.Path(name))
+		if err == nil {
+			err = configs.CreateFile(r.home.Path(name), data, 0o644)
+		}
+		if err != nil && !errors.Is(err, fs.ErrExist) {
+			return err
+		}
+	}
+	err = os.Remove(r.home.DataPath()) // It is empty, if it is there.
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return cmp.Or(os.Rename(r.staging.DataPath(), r.home.DataPath()), configs.SyncDir(string(r.home)))
+}

@@ -1,0 +1,107 @@
+// Package backend passes each call of a client to the part of the server that it is for.
+package backend
+
+import (
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/deals"
+	"github.com/bdso-project/bdso/node/internal/health"
+	"github.com/bdso-project/bdso/node/internal/loop"
+	"github.com/bdso-project/bdso/node/internal/membership"
+	"github.com/bdso-project/bdso/node/internal/ordering"
+	"github.com/bdso-project/bdso/node/internal/replication"
+	"github.com/bdso-project/bdso/node/store"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/replica"
+)
+
+// A Backend is a server's [clients.Backend].
+type Backend struct {
+	Me     membership.Membership
+	Access protocols.Access
+	// Store is the replication's.
+	Store       *store.Store
+	Replication *replication.Service
+	// Ordering is nil if ordered ledgers are off.
+	Ordering *ordering.Service
+	Deals    *deals.Service
+	Health   *health.Monitor
+}
+
+// Submit is [clients.Backend].
+func (b *Backend) Submit(w *loop.Write) {
+	r := w.Request
+	if r.Kind != protocols.KindOrder || r.Leg != nil || b.Ordering == nil {
+		b.Replication.Submit(w) // It also refuses what nobody may submit.
+		return
+	}
+	defer w.Taken()
+	if !b.Access.Allows(r.Author, protocols.Write, r.Name) {
+		w.Reply(protocols.Deny(protocols.Write, r.Name).Reply())
+		return
+	}
+	b.Ordering.Submit(r, w.Reply)
+}
+
+// SubmitParcel is [clients.Backend].
+func (b *Backend) SubmitParcel(parcel []byte, w *loop.Write) (carrier identity.PublicKey) {
+	admission := b.Deals.Admit(parcel)
+	switch {
+	case admission.Leg == nil:
+		w.Reply(admission.Outcome.Reply())
+		w.Taken()
+	case admission.Leg.Kind == protocols.KindOrder:
+		b.Ordering.Submit(admission.Leg, w.Reply)
+		w.Taken()
+	default:
+		w.Request = admission.Leg
+		b.Replication.Submit(w)
+	}
+	return admission.Carrier
+}
+
+// Forget is [clients.Backend].
+func (b *Backend) Forget(s *loop.Stream) { b.Replication.Forget(s) }
+
+// Answer is [clients.Backend]. What follows from a store alone is answered by [replica.Reader].
+func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query) (*pb.Reply, error) {
+	if id := query.GetCluster(); len(id) == len(identity.ClusterID{}) {
+		return &pb.Reply{Of: &pb.Reply_Cluster{Cluster: b.Deals.TargetFile(identity.ClusterID(id))}}, nil
+	}
+	from, refusal := b.storeFor(query)
+	if refusal != nil {
+		return refusal.Reply(), nil
+	}
+	view := from.View()
+	defer view.Close()
+	reader := replica.Reader{
+		Committee: b.Me.Committee(),
+		Key:       b.Me.Key,
+		Access:    b.Access,
+		Policy:    b.Deals,
+		Caller:    caller,
+		PageSize:  gset.PageSize,
+	}
+	reply, err := reader.Answer(view, query)
+	if status := reply.GetStatus(); status != nil {
+		b.Health.Describe(status)
+	}
+	if state := reply.GetDeal(); state != nil {
+		state.Problems = b.Deals.Problems(protocols.DealID(query.GetDeal().GetId()), len(state.GetIndexes()))
+	}
+	return reply, err
+}
+
+func (b *Backend) storeFor(query *pb.Query) (*store.Store, *protocols.Refusal) {
+	if !query.GetOrdered() {
+		return b.Store, nil
+	}
+	if b.Ordering == nil {
+		return nil, protocols.Refuse(protocols.Invalid, "ordered ledgers are off on this server")
+	}
+	if ordering := b.Ordering.Health(); ordering.Forked && query.GetAttest() != nil { // It would vouch for a fork.
+		return nil, protocols.Refuse(protocols.NotYet, ordering.Problem)
+	}
+	return b.Ordering.Store, nil
+}

@@ -1,0 +1,213 @@
+package clients
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/loop"
+	"github.com/bdso-project/bdso/node/internal/pace"
+	"github.com/bdso-project/bdso/node/internal/transport"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// A writer is a client's stream of calls whose replies come later, and in any order.
+type writer struct {
+	server  *Server
+	session *Session
+	stream  loop.Stream
+	outbox  *transport.Outbox
+	// cancel ends the stream without waiting for the network.
+	cancel context.CancelFunc
+	// unanswered counts the calls that have had no final reply.
+	unanswered atomic.Int64
+
+	// calls counts those that have been read, and manner is how the next is to be handled.
+	calls  uint64
+	manner transport.Manner
+	// unchecked is the calls that have arrived together, whose signatures are checked together.
+	unchecked      []*call
+	uncheckedBytes int
+}
+
+// A call is one frame on a writer's stream.
+type call struct {
+	writer  *writer
+	number  uint64
+	manner  transport.Manner
+	arrived time.Time
+	// frame is nil once the call is handed on.
+	frame []byte
+	// Until the backend takes the call, it counts for cost against the account's buffers.
+	account identity.PublicKey
+	cost    int
+}
+
+func (s *Server) serveWrites(session *Session) { s.serveCalls(session, s.submitRequests) }
+
+func (s *Server) serveParcels(session *Session) { s.serveCalls(session, s.submitParcels) }
+
+// serveCalls reads calls until the stream ends. It passes them to submit, which must hand on or refuse each.
+func (s *Server) serveCalls(session *Session, submit func([]*call)) {
+	ctx, cancel := context.WithCancel(s.Tasks.Context())
+	defer cancel()
+	context.AfterFunc(ctx, session.Abort)
+	w := &writer{server: s, session: session, outbox: transport.NewOutbox(clientOutbox), cancel: cancel}
+	s.Tasks.Go(func() {
+		defer cancel()
+		_ = w.outbox.Pump(ctx, w.gather, session.Send)
+	})
+	defer s.Backend.Forget(&w.stream)
+	for {
+		err := w.readTogether()
+		submit(w.unchecked)
+		clear(w.unchecked)
+		w.unchecked = w.unchecked[:0]
+		w.uncheckedBytes = 0
+		if err != nil {
+			return
+		}
+		if !session.Buffered() {
+			w.gather()
+		}
+	}
+}
+
+func (w *writer) gather() { pace.Gather(int(w.unanswered.Load())) }
+
+// readTogether reads one frame, and some that have arrived with it.
+func (w *writer) readTogether() error {
+	for {
+		if err := w.readFrame(); err != nil {
+			return err
+		}
+		if !w.session.Buffered() || len(w.unchecked) >= intakeFrames || w.uncheckedBytes >= intakeBytes {
+			return nil
+		}
+	}
+}
+
+// readFrame reads a manner for the calls that follow, or else the next call, which it keeps or refuses.
+func (w *writer) readFrame() error {
+	s := w.session
+	size, err := s.next(protocols.MaxRequestSize)
+	if errors.Is(err, transport.ErrTooLarge) {
+		w.newCall().reply(invalid(err))
+		s.Linger()
+	}
+	if err != nil {
+		return err
+	}
+	isManner := s.TakeManner(size, &w.manner)
+	if isManner {
+		return nil
+	}
+	c := w.newCall()
+	if w.server.DiskFull() {
+		c.reply(protocols.Refuse(protocols.DiskFull, "its disk is full").Reply())
+		return s.Skip(size)
+	}
+	charged := c.charge(size + frameOverhead)
+	if !charged {
+		c.reply(tooManyBytes())
+		return s.Skip(size)
+	}
+	c.frame, err = s.Body(size)
+	if err != nil {
+		c.release()
+		return err
+	}
+	w.unchecked = append(w.unchecked, c)
+	w.uncheckedBytes += size
+	return nil
+}
+
+func (w *writer) newCall() *call {
+	w.calls++
+	w.unanswered.Add(1)
+	return &call{writer: w, number: w.calls, manner: w.manner, arrived: time.Now(), account: w.session.account}
+}
+
+// submitRequests first charges for what each request will take once it is parsed, which can be forty times its size.
+func (s *Server) submitRequests(calls []*call) {
+	affordable := make([]*call, 0, len(calls))
+	frames := make([][]byte, 0, len(calls))
+	for _, c := range calls {
+		charged := c.charge(protocols.RequestCost(c.frame))
+		if !charged {
+			c.refuse(tooManyBytes())
+			continue
+		}
+		affordable = append(affordable, c)
+		frames = append(frames, c.frame)
+	}
+	verified, errs := protocols.VerifyRequests(s.Me.Cluster.ID(), frames)
+	for i, c := range affordable {
+		if errs[i] != nil {
+			c.refuse(invalid(errs[i]))
+			continue
+		}
+		w := c.handOn()
+		w.Verified = verified[i]
+		w.Request = verified[i].Request()
+		s.Backend.Submit(w)
+	}
+}
+
+func (s *Server) submitParcels(calls []*call) {
+	for _, c := range calls {
+		parcel := c.frame
+		carrier := s.Backend.SubmitParcel(parcel, c.handOn())
+		if session := c.writer.session; carrier == session.Caller {
+			s.recognise(session)
+		}
+	}
+}
+
+// handOn returns the write for a call, which then no longer keeps its frame in memory.
+func (c *call) handOn() *loop.Write {
+	c.frame = nil
+	return &loop.Write{Manner: c.manner, Stream: &c.writer.stream, Reply: c.reply, Taken: c.release}
+}
+
+// charge raises what a call counts for against the quota to at least cost, if there is room.
+func (c *call) charge(cost int) bool {
+	if cost <= c.cost {
+		return true
+	}
+	if !c.writer.server.buffers.Take(c.account, cost-c.cost) {
+		return false
+	}
+	c.cost = cost
+	return true
+}
+
+// release returns all that a call was charged to the quota.
+func (c *call) release() { c.writer.server.buffers.Return(c.account, c.cost) }
+
+func (c *call) refuse(reply *pb.Reply) {
+	c.reply(reply)
+	c.release()
+}
+
+// reply queues a reply. It never waits: a client that reads nothing loses its stream.
+func (c *call) reply(reply *pb.Reply) {
+	w := c.writer
+	w.server.Metrics.CountRefusal(reply)
+	if reply.GetStored() != nil {
+		w.server.Metrics.Latency.Observe(time.Since(c.arrived).Seconds())
+	}
+	push := w.outbox.Push
+	if reply.GetAccepted() == nil {
+		w.unanswered.Add(-1)
+	} else if c.manner&transport.Patient != 0 {
+		push = w.outbox.PushLater
+	}
+	queued := push(protocols.EncodeReply(c.number, reply))
+	if !queued {
+		w.cancel()
+	}
+}

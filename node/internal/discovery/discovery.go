@@ -1,0 +1,99 @@
+// Package discovery tells members and clients where a server is, and learns where the other members are.
+package discovery
+
+import (
+	"slices"
+	"time"
+
+	pubsub "github.com/libp2p/go-libp2p-pubsub"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/lag"
+	"github.com/bdso-project/bdso/node/internal/membership"
+	"github.com/bdso-project/bdso/node/internal/tasks"
+	"github.com/bdso-project/bdso/node/internal/transport"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// announcePeriod is how often a server checks its own addresses, and gossips.
+const announcePeriod = time.Second
+
+// Config is what a service is made from.
+type Config struct {
+	Me        membership.Membership
+	Host      host.Host
+	Addresses *transport.AddressBook
+	Tasks     *tasks.Group
+	// Lag gets the progress that members gossip, and has this server's.
+	Lag *lag.Tracker
+	// ClusterFile is given to anyone who asks.
+	ClusterFile []byte
+	// Announce is where others should look for this server. If it is empty, that is wherever the host listens.
+	Announce []multiaddr.Multiaddr
+	NoGossip bool
+}
+
+// A Service is one server's part in discovery.
+type Service struct {
+	Config
+	// topic is nil if gossip is off.
+	topic *pubsub.Topic
+}
+
+// New gives the host its handlers. It must be called before the host listens.
+func New(c Config) (*Service, error) {
+	s := &Service{Config: c}
+	transport.Handle(c.Host, c.Tasks, transport.JoinProtocol, s.serveDirectory)
+	if c.NoGossip {
+		return s, nil
+	}
+	return s, s.joinGossip()
+}
+
+// Start announces the server's addresses, now and whenever they change. The host must be listening.
+func (s *Service) Start() {
+	s.announce()
+	s.Tasks.Every(announcePeriod, s.announce)
+}
+
+// Refresh asks a member that has just connected for the addresses that it knows. It may have moved, or know who has.
+func (s *Service) Refresh(member identity.Member) {
+	s.Tasks.Go(func() { s.Addresses.Ask(s.Tasks.Context(), member) })
+}
+
+func (s *Service) announce() {
+	record := s.Addresses.Announce(s.Me.Key, s.ownAddresses())
+	s.Addresses.Save()
+	if s.topic != nil {
+		_ = s.topic.Publish(s.Tasks.Context(), pb.Marshal(&pb.Gossip{Record: record, Delivered: s.Lag.Own()}))
+	}
+}
+
+// ownAddresses returns where others should look for this server. Loopback counts only if it was asked for.
+func (s *Service) ownAddresses() []multiaddr.Multiaddr {
+	if len(s.Announce) > 0 {
+		return s.Announce
+	}
+	listening := s.Host.Network().ListenAddresses()
+	if !slices.ContainsFunc(listening, manet.IsIPUnspecified) {
+		return listening
+	}
+	all, _ := s.Host.Network().InterfaceListenAddresses()
+	return slices.DeleteFunc(all, func(a multiaddr.Multiaddr) bool {
+		return manet.IsIP6LinkLocal(a) || manet.IsIPLoopback(a) && !slices.ContainsFunc(listening, a.Equal)
+	})
+}
+
+// serveDirectory tells anyone the cluster file and where the members are. Both are public.
+func (s *Service) serveDirectory(raw network.Stream) {
+	directory := s.Addresses.Directory()
+	directory.ClusterFile = s.ClusterFile
+	stream := transport.Frame(raw)
+	if err := stream.Send(pb.Marshal(directory)); err == nil {
+		stream.Linger()
+	}
+}

@@ -1,0 +1,57 @@
+package health
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/metrics"
+)
+
+// AddGauges adds the metrics that are read off the server when they are asked for.
+func (m *Monitor) AddGauges(to *metrics.Metrics) {
+	info := prometheus.Labels{"version": m.Version, "server": m.Me.Name(), "cluster": m.Me.Cluster.ID().String()}
+	to.Gauge("info", "Always 1.", info, func() float64 { return 1 })
+	to.Flag("ready", "Whether /readyz passes.", nil, func() bool { return m.Ready() == nil })
+	to.Flag("recovered", "Whether this server is sure that no lost disk makes it count among the f.", nil,
+		m.hasRecovered)
+	to.Flag("disk_full", "Whether a write is waiting for room.", nil, m.DiskFull)
+	to.Gauge("disk_free_bytes", "Room left on the data directory's disk.", nil,
+		func() float64 { return float64(m.Stores[0].Free()) })
+	to.Gauge("disk_used_bytes", "Size of the stores.", nil, m.diskUsed)
+	for member := range m.Me.Committee().All().Members() {
+		m.addPeerGauges(to, member)
+	}
+	if m.Ordering != nil {
+		m.addOrderingGauges(to)
+	}
+}
+
+func (m *Monitor) diskUsed() (bytes float64) {
+	for _, s := range m.Stores {
+		bytes += float64(s.Size())
+	}
+	return bytes
+}
+
+func (m *Monitor) addPeerGauges(to *metrics.Metrics, member identity.Member) {
+	labels := prometheus.Labels{"peer": m.Me.NameOf(member)}
+	to.Equivocations.With(labels) // It shows as 0 from the start.
+	to.Gauge("peer_lag_batches", "Batches that f+1 members have delivered and this one has not.", labels,
+		func() float64 { return float64(m.Lag.Of(member)) })
+	if member != m.Me.Self {
+		to.Flag("peer_up", "Whether the streams to a member are open.", labels, func() bool { return m.Reaches(member) })
+	}
+}
+
+func (m *Monitor) addOrderingGauges(to *metrics.Metrics) {
+	to.Gauge("ordered_height", "Decisions stored about ordered ledgers.", nil,
+		func() float64 { return float64(m.Ordering().Height) })
+	to.Flag("ordered_leader", "Whether this server leads the ordered ledgers.", nil,
+		func() bool { return m.Ordering().Leading })
+	to.Gauge("ordered_round", "Rounds that have failed at the next height.", nil,
+		func() float64 { return float64(m.Ordering().Round) })
+	to.Gauge("ordered_dissenters", "Members that report other ordered ledgers than this server's.", nil,
+		func() float64 { return float64(m.Ordering().Dissenters.Len()) })
+	to.Gauge("ordered_rival_height", "The last height at which a certificate contradicted this server, or 0.", nil,
+		func() float64 { return float64(m.Ordering().Rival) })
+}

@@ -1,0 +1,59 @@
+package health
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"net/http/pprof"
+	"syscall"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/bdso-project/bdso/configs"
+	"github.com/bdso-project/bdso/node/internal/tasks"
+)
+
+// ListenHTTP serves metrics and health checks until the group stops. Only an address that the settings ask for
+// must be free.
+func (m *Monitor) ListenHTTP(group *tasks.Group, settings configs.Node, from prometheus.Gatherer) error {
+	address := settings.HTTPAddress()
+	if address == "" {
+		return nil
+	}
+	listener, err := net.Listen("tcp", address)
+	switch {
+	case err != nil && settings.HTTP == "":
+		log.Warnf("%s serves no metrics: %v. Set http in node.toml", m.Me.Name(), err)
+		return nil
+	case errors.Is(err, syscall.EADDRINUSE):
+		return fmt.Errorf("cannot serve HTTP on %s: the port is already in use", address)
+	case err != nil:
+		return fmt.Errorf("cannot serve HTTP: %w", err)
+	}
+	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", promhttp.HandlerFor(from, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
+	mux.HandleFunc("GET /readyz", m.serveReady)
+	if settings.Profiling {
+		mux.HandleFunc("GET /debug/pprof/", pprof.Index)
+		mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
+	}
+	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}
+	group.Go(func() { _ = server.Serve(listener) })
+	group.OnStop(func() {
+		_ = server.Close()
+		_ = listener.Close() // The server may not have begun to use it.
+	})
+	return nil
+}
+
+func (m *Monitor) serveReady(w http.ResponseWriter, _ *http.Request) {
+	if err := m.Ready(); err != nil {
+		http.Error(w, "not ready: "+err.Error(), http.StatusServiceUnavailable)
+		return
+	}
+	_, _ = fmt.Fprintln(w, "ready")
+}

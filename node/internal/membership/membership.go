@@ -1,0 +1,70 @@
+// Package membership says who a server is.
+package membership
+
+import (
+	"fmt"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/bdso-project/bdso/configs"
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/store"
+)
+
+// A Membership is a server's key, and its place in its cluster.
+type Membership struct {
+	Key     *identity.Key
+	Cluster *configs.Cluster
+	Self    identity.Member
+}
+
+// Load reads a home's key and cluster file. It fails if the key is not a member's.
+func Load(home configs.Home) (Membership, error) {
+	key, err := home.Key()
+	if err != nil {
+		return Membership{}, err
+	}
+	cluster, err := home.Cluster()
+	if err != nil {
+		return Membership{}, err
+	}
+	self, isMember := cluster.Committee().Member(key.Public())
+	if !isMember {
+		const format = "the key in %s, %s, is not a member of the cluster in %s: only members can serve"
+		return Membership{}, fmt.Errorf(format, home.KeyPath(), key, home.ClusterPath())
+	}
+	return Membership{Key: key, Cluster: cluster, Self: self}, nil
+}
+
+// Committee returns the cluster's members.
+func (m Membership) Committee() *identity.Committee { return m.Cluster.Committee() }
+
+// Others returns all members but this one.
+func (m Membership) Others() identity.MemberSet { return m.Committee().All().Without(m.Self) }
+
+// Name returns this server's name in the cluster file.
+func (m Membership) Name() string { return m.NameOf(m.Self) }
+
+// NameOf returns a member's name in the cluster file.
+func (m Membership) NameOf(member identity.Member) string { return m.Cluster.Server(member).Name }
+
+// Owner returns the mark that this server's stores bear.
+func (m Membership) Owner() store.Owner {
+	return store.Owner{Cluster: m.Cluster.ID(), Server: m.Key.Public()}
+}
+
+// MemberOf returns the member that has a peer ID, if there is one.
+func (m Membership) MemberOf(id peer.ID) (_ identity.Member, isMember bool) {
+	key, err := identity.PublicKeyOf(id)
+	if err != nil {
+		return 0, false
+	}
+	return m.Committee().Member(key)
+}
+
+// OtherAt returns the other member at the far end of a connection, if it is one.
+func (m Membership) OtherAt(conn network.Conn) (_ identity.Member, isOther bool) {
+	member, isMember := m.MemberOf(conn.RemotePeer())
+	return member, isMember && member != m.Self
+}
