@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/bdso-project/bdso/cmd/bdso-peer/internal/input"
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/node"
 )
@@ -31,7 +32,7 @@ may be running. The private key is left out: keep a copy of identity.key somewhe
 				return err
 			}
 			write := func(w io.Writer) error { return node.Backup(cmd.Context(), config, w) }
-			if args[0] == stdinPath {
+			if args[0] == input.Stdin {
 				if isTerminal(os.Stdout) {
 					return errors.New("a backup is binary, so it is not written to a terminal")
 				}
@@ -59,7 +60,7 @@ func (a *app) restoreCommand() *cobra.Command {
 		Short: "Fill this home's empty data directory from a backup",
 		Args:  between(1, 1),
 		RunE: func(_ *cobra.Command, args []string) error {
-			file, _, closeFile, err := openInput(args[0])
+			file, _, closeFile, err := input.Open(args[0])
 			if err != nil {
 				return err
 			}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/bdso-project/bdso/cmd/bdso-peer/internal/input"
 	"github.com/bdso-project/bdso/node/client"
 )
 
@@ -97,7 +98,7 @@ func (r *recordFlags) resolve(texts []string) (client.ID, error) {
 	case len(texts) == 1 && r.file == "" && r.id == "":
 		return client.IDOf([]byte(texts[0])), nil
 	case len(texts) == 0 && r.file != "" && r.id == "":
-		record, err := readRecord(r.file)
+		record, err := input.ReadRecord(r.file)
 		return client.IDOf(record), err
 	case len(texts) == 0 && r.file == "" && r.id != "":
 		return client.ParseID(r.id)

@@ -14,6 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/bdso-project/bdso/cmd/bdso-peer/internal/input"
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/node/client"
 	"github.com/bdso-project/bdso/protocols/receipt"
@@ -164,7 +165,7 @@ record, as TEXT or with --file, also check that one of them is for that record.`
 
 // verify prints what each receipt proves, or with an original, only those that are for it.
 func (a *app) verify(path string, cluster *configs.Cluster, original receipt.Claim) error {
-	file, name, closeFile, err := openInput(path)
+	file, name, closeFile, err := input.Open(path)
 	if err != nil {
 		return err
 	}

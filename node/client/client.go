@@ -13,15 +13,18 @@ package client
 import (
 	"context"
 	"errors"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/client/internal/journal"
+	"github.com/bdso-project/bdso/node/client/internal/rounds"
+	"github.com/bdso-project/bdso/node/internal/tasks"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 )
@@ -50,28 +53,21 @@ type Client struct {
 	key       *identity.Key
 	timeout   time.Duration
 	host      host.Host
-	book      *transport.AddressBook
-	// addressCache is where the book is kept, if anywhere.
+	tasks     *tasks.Group
+	servers   *rounds.Servers
+	// addressCache is where the servers' addresses are kept, if anywhere.
 	addressCache string
-	hello        []byte
 	warn         func(string)
 	targets      targets
-	journals     journals
+	journals     journal.Set
 	sharing      sharing
 
-	writes, reads, carries []*lane
 	// These say whom to ask first for a write, for records and for receipts.
-	writers, sources, signers *ranking
+	writers, sources, signers *rounds.Ranking
 	// writeTime is a moving average of how long writes take, in nanoseconds.
 	writeTime atomic.Int64
 	// resuming is set once the servers are known to take resumable requests.
 	resuming atomic.Bool
-
-	ctx  context.Context
-	stop context.CancelFunc
-	// mu orders new goroutines before Close waits for them all.
-	mu sync.Mutex
-	wg sync.WaitGroup
 }
 
 // Open returns a client with the key and the cluster file of a home directory. A
@@ -86,15 +82,27 @@ func Open(home configs.Home, options ...Option) (*Client, error) {
 		return nil, err
 	}
 	inHome := func(c *Client) {
-		c.journals.dir, c.addressCache, c.targets.home = home.JournalPath(), home.AddressesPath(), home
+		c.journals.Dir, c.addressCache, c.targets.home = home.JournalPath(), home.AddressesPath(), home
 	}
 	return New(cluster, key, append([]Option{inHome}, options...)...)
 }
 
 // New returns a client that signs with the key. It connects when it is first used.
 func New(cluster *configs.Cluster, key *identity.Key, options ...Option) (*Client, error) {
-	c := &Client{cluster: cluster, committee: cluster.Committee(), key: key, timeout: DefaultTimeout, warn: func(message string) { log.Warn(message) }}
-	c.targets.clients, c.sharing.lines = map[identity.ClusterID]*Client{}, map[shareKey]*line{}
+	c := &Client{
+		cluster:   cluster,
+		committee: cluster.Committee(),
+		key:       key,
+		timeout:   DefaultTimeout,
+		tasks:     tasks.NewGroup(),
+		warn:      func(message string) { log.Warn(message) },
+		targets:   targets{clients: map[identity.ClusterID]*Client{}},
+		journals:  journal.Set{Cluster: cluster.ID(), Owner: key.Public()},
+		sharing:   sharing{lines: map[shareKey]*line{}},
+		writers:   rounds.NewRanking(cluster.Committee()),
+		sources:   rounds.NewRanking(cluster.Committee()),
+		signers:   rounds.NewRanking(cluster.Committee()),
+	}
 	for _, option := range options {
 		option(c)
 	}
@@ -107,15 +115,12 @@ func New(cluster *configs.Cluster, key *identity.Key, options ...Option) (*Clien
 	if c.host, err = transport.NewHost(identity.GenerateKey(), cluster); err != nil {
 		return nil, err
 	}
-	c.book = transport.NewAddressBook(c.host, cluster, c.addressCache)
-	c.hello = transport.ClientHello(cluster.ID(), key, c.host.ID())
-	c.ctx, c.stop = context.WithCancel(context.Background())
-	for m := range c.committee.All().Members() {
-		c.writes = append(c.writes, newLane(c, m, transport.WriteProtocol))
-		c.carries = append(c.carries, newLane(c, m, transport.CarryProtocol))
-		c.reads = append(c.reads, newLane(c, m, transport.ReadProtocol))
+	addresses := transport.NewAddressBook(c.host, cluster, c.addressCache)
+	hello := transport.ClientHello(cluster.ID(), key, c.host.ID())
+	open := func(ctx context.Context, m identity.Member, id protocol.ID) (*transport.Stream, error) {
+		return addresses.Open(ctx, m, id, hello)
 	}
-	c.writers, c.sources, c.signers = newRanking(c.committee), newRanking(c.committee), newRanking(c.committee)
+	c.servers = rounds.New(rounds.Config{Committee: c.committee, Open: open, Tasks: c.tasks, Timeout: c.timeout})
 	return c, nil
 }
 
@@ -127,24 +132,11 @@ func (c *Client) Key() identity.PublicKey { return c.key.Public() }
 
 // Close ends the client's connections. Calls in progress fail with [ErrClosed].
 func (c *Client) Close() error {
-	c.mu.Lock()
-	c.stop()
-	c.mu.Unlock()
+	c.tasks.Stop(nil)
 	err := c.host.Close()
-	c.wg.Wait()
+	c.tasks.Wait()
 	c.targets.close()
 	return err
-}
-
-// spawn runs a goroutine that Close waits for, unless the client is closed.
-func (c *Client) spawn(run func()) bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.ctx.Err() != nil {
-		return false
-	}
-	c.wg.Go(run)
-	return true
 }
 
 func parseName(text string) (protocols.Name, error) {

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/client/internal/rounds"
 	"github.com/bdso-project/bdso/protocols"
 )
 
@@ -31,7 +32,7 @@ var (
 	// to another cluster. The error is a [*ClusterError].
 	ErrWrongCluster = errors.New("wrong cluster")
 	// ErrClosed means that the client is closed.
-	ErrClosed = errors.New("the client is closed")
+	ErrClosed = rounds.ErrClosed
 )
 
 // A ClusterError says which servers made a call fail, and how.

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/client/internal/rounds"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
 )
@@ -39,8 +40,8 @@ func (c *Client) askOne(ctx context.Context, holders identity.MemberSet, choice 
 	// A server that is not known to be a holder, but has served well before, most
 	// likely just answered too late to be counted.
 	var likely, doubtful []identity.Member
-	for _, m := range c.sources.best() {
-		if holders.Has(m) || c.sources.delay(m) > 0 {
+	for _, m := range c.sources.Best() {
+		if holders.Has(m) || c.sources.Delay(m) > 0 {
 			likely = append(likely, m)
 		} else {
 			doubtful = append(doubtful, m)
@@ -49,14 +50,14 @@ func (c *Client) askOne(ctx context.Context, holders identity.MemberSet, choice 
 	if choice < len(likely) {
 		likely[0], likely[choice] = likely[choice], likely[0]
 	}
-	p := plan{lanes: c.reads, order: slices.Concat(likely, doubtful), first: 1, step: 1}
-	p.hedge = min(2*c.sources.delay(p.order[0]), 10*fetchHedge) + fetchHedge
+	p := rounds.Plan{Lanes: c.servers.Reads, Order: slices.Concat(likely, doubtful), First: 1, Step: 1}
+	p.Hedge = min(2*c.sources.Delay(p.Order[0]), 10*fetchHedge) + fetchHedge
 	attempts, err := c.run(ctx, p, exchange)
 	for m, a := range attempts {
-		if a.finished {
-			c.sources.note(identity.Member(m), a.took)
-		} else if !a.sentAt.IsZero() {
-			c.sources.note(identity.Member(m), 2*time.Since(a.sentAt)+fetchHedge)
+		if a.Finished {
+			c.sources.Note(identity.Member(m), a.Took)
+		} else if !a.SentAt.IsZero() {
+			c.sources.Note(identity.Member(m), 2*time.Since(a.SentAt)+fetchHedge)
 		}
 	}
 	return err

@@ -56,7 +56,7 @@ func (c *Client) readNames(ctx context.Context, l gset.Listing, yield func([]gse
 	for above, more := gset.Key(""), true; more; {
 		read, p := l.Page(above), c.askAll()
 		if l.Consistency == gset.Linearizable {
-			p.timeout = min(agreePatience, c.timeout)
+			p.Timeout = min(agreePatience, c.timeout)
 		}
 		if _, err := c.run(ctx, p, read); errors.Is(err, ErrNoQuorum) && l.Consistency == gset.Linearizable {
 			l.Consistency = gset.Eventual

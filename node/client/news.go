@@ -35,10 +35,10 @@ type news struct {
 func (c *Client) subscribe(ctx context.Context) *news {
 	n := &news{client: c, changed: make(chan struct{}, 1), cuts: make([]brb.Cut, c.committee.N()), heights: make([]uint64, c.committee.N())}
 	for m := range c.committee.All().Members() {
-		c.spawn(func() {
+		c.tasks.Go(func() {
 			ctx, cancel := context.WithCancel(ctx)
 			defer cancel()
-			defer context.AfterFunc(c.ctx, cancel)()
+			defer context.AfterFunc(c.tasks.Context(), cancel)()
 			for ; ctx.Err() == nil; sleep(ctx, resubscribePause) {
 				n.listen(ctx, m)
 			}
@@ -49,7 +49,7 @@ func (c *Client) subscribe(ctx context.Context) *news {
 
 func (n *news) listen(ctx context.Context, m identity.Member) {
 	c := n.client
-	s, err := c.book.Open(ctx, m, transport.WatchProtocol, c.hello)
+	s, err := c.servers.Open(ctx, m, transport.WatchProtocol)
 	if err != nil {
 		return
 	}
@@ -107,7 +107,7 @@ func (n *news) await(ctx context.Context) error {
 			}
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-n.client.ctx.Done():
+		case <-n.client.tasks.Context().Done():
 			return ErrClosed
 		}
 	}

@@ -22,7 +22,7 @@ func WithTimeout(d time.Duration) Option { return func(c *Client) { c.timeout = 
 // WithJournal names the directory in which appends to single-writer ledgers are
 // journalled and take turns. [Open] uses the home's. With none, the journal is in memory,
 // and a crash in the middle of an append relies on what the servers remember.
-func WithJournal(dir string) Option { return func(c *Client) { c.journals.dir = dir } }
+func WithJournal(dir string) Option { return func(c *Client) { c.journals.Dir = dir } }
 
 // WithWarnings passes what the user should know, but that is no error, to warn. By
 // default it is logged.

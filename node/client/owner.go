@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/bdso-project/bdso/node/client/internal/journal"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/ledger"
@@ -19,7 +20,7 @@ const stragglerGrace = time.Second
 // An owner is a client's turn at appending to its own ledger.
 type owner struct {
 	*Ledger
-	journal *journal
+	journal *journal.Journal
 	// head is the last entry signed, and finished counts those that an earlier append
 	// had left pending.
 	head     ledger.Head
@@ -37,7 +38,7 @@ func (l *Ledger) Resume(ctx context.Context) (length uint64, err error) {
 	if err != nil {
 		return 0, err
 	}
-	o.journal.release()
+	o.journal.Release()
 	return o.head.Length, nil
 }
 
@@ -46,21 +47,20 @@ func (l *Ledger) importOwn(ctx context.Context, p pipeline, records <-chan []byt
 	if err != nil {
 		return err
 	}
-	defer o.journal.release()
+	defer o.journal.Release()
 	if o.finished > 0 {
 		l.client.warn(fmt.Sprintf("an earlier append to %s was cut short, and has now been finished up to entry %d", l.source.Ledger.Name, o.head.Length))
 	}
 	report := p.done
 	p.depth, p.requestBytes, p.sign = pipelineDepth, requestBytes, o.sign
 	p.done = func(r *protocols.Request, first uint64) error {
-		o.journal.forgetBefore(r)
+		o.journal.ForgetBefore(r)
 		return report(r, first)
 	}
 	return o.explain(ctx, p.run(ctx, records))
 }
 
-// sign journals a request before anyone can see it. An owner that forgot one might sign
-// another for the same index, and freeze its ledger.
+// sign journals a request before anyone can see it.
 func (o *owner) sign(records [][]byte) (protocols.VerifiedRequest, error) {
 	header := protocols.Header{Kind: protocols.KindAppend, Name: o.source.Ledger.Name, First: o.head.Length + 1, Previous: o.head.Hash}
 	r, err := o.client.sign(header, records)
@@ -68,7 +68,7 @@ func (o *owner) sign(records [][]byte) (protocols.VerifiedRequest, error) {
 		return r, err
 	}
 	o.head = ledger.RunOf(r.Request()).Head()
-	return r, o.journal.save(r)
+	return r, o.journal.Save(r)
 }
 
 // explain turns a stall into a conflict, if that is what caused it.
@@ -93,13 +93,15 @@ func (l *Ledger) takeTurn(ctx context.Context) (*owner, error) {
 	if owner := l.source.Ledger.Owner; owner != l.client.Key() {
 		return nil, fmt.Errorf("%w: only its owner, %s, can append to that ledger", ErrRefused, owner)
 	}
-	j, err := l.client.journals.open(ctx, l.client, l.source.Ledger.Name)
+	name := l.source.Ledger.Name
+	waiting := func() { l.client.warn(fmt.Sprintf("waiting for another command that is appending to %s", name)) }
+	j, err := l.client.journals.Open(ctx, name, waiting)
 	if err != nil {
 		return nil, err
 	}
 	o := &owner{Ledger: l, journal: j}
 	if err := o.explain(ctx, o.finishPending(ctx)); err != nil {
-		j.release()
+		j.Release()
 		return nil, err
 	}
 	return o, nil
@@ -115,7 +117,7 @@ func (o *owner) finishPending(ctx context.Context) (err error) {
 		case err != nil:
 			return err
 		case len(pending) == 0:
-			return o.dropDead()
+			return o.journal.Settle(o.head)
 		case len(pending) == 1:
 			r := pending[0].Request()
 			if _, err := o.client.write(r, gset.WaitVisible)(ctx); err != nil {
@@ -135,12 +137,12 @@ func (o *owner) finishPending(ctx context.Context) (err error) {
 // reach that far, the key has been used elsewhere, and any one server may hold an entry.
 func (o *owner) successors(ctx context.Context) ([]protocols.VerifiedRequest, error) {
 	signed, p := o.source.Successor(o.head, o.client.committee.Quorum()), o.client.askAll()
-	for _, r := range o.journal.requests {
+	for _, r := range o.journal.Requests() {
 		signed.Note(r)
 	}
-	blind := o.journal.reach() < max(o.head.Length, 1)
+	blind := o.journal.Reach() < max(o.head.Length, 1)
 	if blind {
-		p.grace = stragglerGrace
+		p.Grace = stragglerGrace
 	}
 	if _, err := o.client.run(ctx, p, signed); err != nil {
 		return nil, err
@@ -155,14 +157,4 @@ func (o *owner) successors(ctx context.Context) ([]protocols.VerifiedRequest, er
 			o.source.Ledger.Name, o.head.Length, strings.Join(silent, ", ")))
 	}
 	return signed.Requests, nil
-}
-
-// dropDead empties the journal unless its last request is the ledger's own end. Whatever
-// else is in it has been stored, or has lost its place to an append from elsewhere.
-func (o *owner) dropDead() error {
-	if n := len(o.journal.requests); n > 0 && ledger.RunOf(o.journal.requests[n-1].Request()).Head() == o.head {
-		o.journal.forgetBefore(o.journal.requests[n-1].Request())
-		return nil
-	}
-	return o.journal.clear()
 }

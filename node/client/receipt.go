@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/bdso-project/bdso/node/client/internal/rounds"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/receipt"
 )
@@ -73,9 +74,9 @@ func (c *Client) attestRecords(ctx context.Context, o protocols.Object, first ui
 func (c *Client) attest(ctx context.Context, claims ...receipt.Claim) (receipts []*Receipt, _ error) {
 	for some := range slices.Chunk(claims, receipt.MaxClaims) {
 		attest := receipt.NewAttest(c.committee, some)
-		p := plan{lanes: c.reads, order: c.signers.best(), first: c.committee.OneCorrect(), step: c.committee.N(), hedge: 100 * time.Millisecond}
+		p := rounds.Plan{Lanes: c.servers.Reads, Order: c.signers.Best(), First: c.committee.OneCorrect(), Step: c.committee.N(), Hedge: 100 * time.Millisecond}
 		attempts, err := c.run(ctx, p, attest)
-		if c.signers.noteAnswers(attempts, false); err != nil {
+		if c.signers.NoteAnswers(attempts, false); err != nil {
 			return nil, err
 		}
 		receipts = append(receipts, attest.Receipts...)

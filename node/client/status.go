@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/client/internal/rounds"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -84,12 +85,12 @@ func (c *Client) Status(ctx context.Context) ([]ServerStatus, error) {
 
 func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
 	m, _ := c.committee.Member(s.Key)
-	reply, err := c.reads[m].once(ctx, statusQuery)
+	reply, err := c.servers.Reads[m].Once(ctx, statusQuery)
 	if err != nil { // It may have moved, which the others are now being asked about.
-		sleep(ctx, 2*redialPause)
+		sleep(ctx, 2*rounds.RedialPause)
 	}
 	if began := time.Now(); ctx.Err() == nil { // The first call had to dial, so it is the second that is timed.
-		reply, err = c.reads[m].once(ctx, statusQuery)
+		reply, err = c.servers.Reads[m].Once(ctx, statusQuery)
 		s.RoundTripMillis = float64(time.Since(began).Microseconds()) / 1000
 	}
 	if err == nil && reply.GetStatus() == nil {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/client/internal/rounds"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/gset"
@@ -61,7 +62,7 @@ func (c clusterTarget) Binds(t *deal.Terms, p deal.Promise) bool {
 // Deliver goes to every server, since each counts votes for itself.
 func (c clusterTarget) Deliver(ctx context.Context, p *deal.Parcel) (uint64, error) {
 	write := gset.NewWrite(c.committee, gset.WaitVisible, p.Encode())
-	_, err := c.run(ctx, plan{lanes: c.carries, order: c.writers.best(), first: c.committee.N()}, write)
+	_, err := c.run(ctx, rounds.Plan{Lanes: c.servers.Carries, Order: c.writers.Best(), First: c.committee.N()}, write)
 	return write.First, err
 }
 
@@ -99,7 +100,7 @@ func (c *Client) target(ctx context.Context, id identity.ClusterID) (Target, err
 	if err != nil {
 		return nil, err
 	}
-	if c.ctx.Err() != nil {
+	if c.tasks.Context().Err() != nil {
 		return nil, ErrClosed
 	}
 	other, err := New(cluster, c.key, WithTimeout(c.timeout))
@@ -119,7 +120,7 @@ func (c *Client) targetCluster(ctx context.Context, id identity.ClusterID) (*con
 	lookup := &clusterLookup{committee: c.committee, said: map[string]identity.MemberSet{}}
 	lookup.query = pb.Marshal(&pb.Query{Of: &pb.Query_Cluster{Cluster: id[:]}})
 	p := c.askAll()
-	p.grace = stragglerGrace
+	p.Grace = stragglerGrace
 	if _, err := c.run(ctx, p, lookup); err != nil {
 		return nil, err
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/client/internal/rounds"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
@@ -49,29 +50,29 @@ func (c *Client) write(request *protocols.Request, wait gset.Wait) pendingWrite 
 // those fails or lags. An ordered request goes to all, to reach the leader. The caller must call finish.
 func (c *Client) beginWrite(request *protocols.Request, wait gset.Wait) (op *gset.Write, finish func(context.Context) error) {
 	op = gset.NewWrite(c.committee, wait, request.Bytes)
-	p := plan{lanes: c.writes, order: c.writers.best(), first: op.Fanout(), step: c.committee.N(), outrun: true}
-	p.hedge = min(writeHedge+2*time.Duration(c.writeTime.Load()), maxWriteHedge)
-	unproven := func(m identity.Member) bool { return !c.writes[m].connected() }
-	if request.Kind == protocols.KindOrder || slices.ContainsFunc(p.order[:p.first], unproven) {
-		p.first = len(p.order)
+	p := rounds.Plan{Lanes: c.servers.Writes, Order: c.writers.Best(), First: op.Fanout(), Step: c.committee.N(), Outrun: true}
+	p.Hedge = min(writeHedge+2*time.Duration(c.writeTime.Load()), maxWriteHedge)
+	unproven := func(m identity.Member) bool { return !c.servers.Writes[m].Connected() }
+	if request.Kind == protocols.KindOrder || slices.ContainsFunc(p.Order[:p.First], unproven) {
+		p.First = len(p.Order)
 	} else if request.Kind == protocols.KindAdd {
-		for _, m := range p.order[c.committee.OneCorrect():p.first] {
-			p.reserves = p.reserves.With(m)
+		for _, m := range p.Order[c.committee.OneCorrect():p.First] {
+			p.Reserves = p.Reserves.With(m)
 		}
 	}
 	if wait == gset.WaitVisible {
-		p.manner = transport.Patient
+		p.Manner = transport.Patient
 	}
-	r := c.begin(p, op)
+	r := c.servers.Begin(p, op)
 	return op, func(ctx context.Context) error {
-		attempts, err := r.finish(ctx)
+		attempts, err := c.finish(ctx, r)
 		if request.Kind == protocols.KindOrder {
 			return err
 		}
 		if lately := c.writeTime.Load(); err == nil {
-			c.writeTime.Store(lately + (int64(time.Since(r.began))-lately)/8)
+			c.writeTime.Store(lately + (int64(time.Since(r.Began))-lately)/8)
 		}
-		c.writers.noteAnswers(attempts, wait != gset.WaitVisible)
+		c.writers.NoteAnswers(attempts, wait != gset.WaitVisible)
 		return err
 	}
 }

@@ -9,51 +9,59 @@ import (
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/loop"
+	"github.com/bdso-project/bdso/node/internal/membership"
+	"github.com/bdso-project/bdso/node/internal/metrics"
+	"github.com/bdso-project/bdso/node/internal/quota"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
-// stalledServer returns the clients' side of a server whose loop takes nothing.
-func stalledServer(t *testing.T, key *identity.Key) *clients {
+// A stalledBackend takes no write off its queue.
+type stalledBackend struct {
+	Backend
+	queued []*loop.Write
+}
+
+func (b *stalledBackend) Submit(w *loop.Write) { b.queued = append(b.queued, w) }
+
+func TestRequestsWaitForTheLoopByTheirCostAndNotTheirSize(t *testing.T) {
+	key := identity.GenerateKey()
 	addresses := []multiaddr.Multiaddr{multiaddr.StringCast("/ip4/127.0.0.1/tcp/1")}
 	cluster, err := configs.NewCluster([]configs.Server{{Key: key.Public(), Addresses: addresses}}, 0)
 	if err != nil {
 		t.Fatal(err)
 	}
-	n := &Node{metrics: newMetrics(), loop: &loop{fromClients: make(chan clientEvent, clientInbox)}}
-	n.cluster = cluster
-	n.ctx = t.Context()
-	return newClients(n)
-}
-
-func TestRequestsWaitForTheLoopByTheirCostAndNotTheirSize(t *testing.T) {
-	key := identity.GenerateKey()
-	c := stalledServer(t, key)
 	header := protocols.Header{Kind: protocols.KindAdd, Name: "s"}
-	signed, err := protocols.SignRequest(key, c.cluster.ID(), header, make([][]byte, protocols.MaxRequestRecords))
+	signed, err := protocols.SignRequest(key, cluster.ID(), header, make([][]byte, protocols.MaxRequestRecords))
 	if err != nil {
 		t.Fatal(err)
 	}
 	request := signed.Request()
 	fits := bufferPerKey / request.Cost()
 
-	w := &writer{node: c.Node, outbox: transport.NewOutbox(clientOutbox)}
+	backend := new(stalledBackend)
+	s := &Server{
+		Config:  Config{Me: membership.Membership{Cluster: cluster}, Backend: backend, Metrics: metrics.New()},
+		buffers: quota.New(bufferPerKey, bufferInAll),
+	}
+	w := &writer{server: s, session: &Session{account: key.Public()}, outbox: transport.NewOutbox(clientOutbox)}
 	sent := fits + 10
 	for range sent {
-		e := clientEvent{call: call{writer: w}, account: key.Public()}
-		w.unanswered.Add(1)
-		c.charge(&e, len(request.Bytes))
-		c.checkRequests([][]byte{request.Bytes}, []clientEvent{e})
+		c := w.newCall()
+		c.frame = request.Bytes
+		c.charge(len(c.frame))
+		s.submitRequests([]*call{c})
 	}
-	waiting := len(c.loop.fromClients)
+	waiting := len(backend.queued)
 	if unanswered := int(w.unanswered.Load()); waiting != fits || unanswered != fits {
 		t.Errorf("of %d requests, %d wait and %d are unanswered, and %d fit", sent, waiting, unanswered, fits)
 	}
-	for range waiting {
-		c.release(<-c.loop.fromClients)
+	for _, queued := range backend.queued {
+		queued.Taken()
 	}
-	if !c.buffers.Take(key.Public(), bufferPerKey) || c.buffers.Take(key.Public(), 1) {
+	if !s.buffers.Take(key.Public(), bufferPerKey) || s.buffers.Take(key.Public(), 1) {
 		t.Error("what was returned to the quota is not what was taken")
 	}
 }

@@ -1,4 +1,4 @@
-package client
+package rounds
 
 import (
 	"container/list"
@@ -18,8 +18,8 @@ import (
 	"github.com/bdso-project/bdso/protocols/replica"
 )
 
-// redialPause is how long calls to a server fail at once after a dial has failed.
-const redialPause = 100 * time.Millisecond
+// RedialPause is how long calls to a server fail at once after a dial has failed.
+const RedialPause = 100 * time.Millisecond
 
 // An event is a reply to a call, or its failure.
 type event struct {
@@ -40,11 +40,11 @@ type call struct {
 	accepted atomic.Bool
 }
 
-// A lane carries calls of one protocol to one server, pipelined on one stream that
+// A Lane carries calls of one protocol to one server, pipelined on one stream that
 // it opens when needed. It holds nothing for calls that have been cancelled, so a
 // frozen server costs no memory.
-type lane struct {
-	client   *Client
+type Lane struct {
+	servers  *Servers
 	member   identity.Member
 	protocol protocol.ID
 	wake     chan struct{}
@@ -62,12 +62,12 @@ type lane struct {
 	dialAfter time.Time
 }
 
-func newLane(c *Client, m identity.Member, id protocol.ID) *lane {
-	return &lane{client: c, member: m, protocol: id, wake: make(chan struct{}, 1), sent: map[uint64]*call{}}
+func newLane(s *Servers, m identity.Member, id protocol.ID) *Lane {
+	return &Lane{servers: s, member: m, protocol: id, wake: make(chan struct{}, 1), sent: map[uint64]*call{}}
 }
 
 // send starts a call. The channel must have room for both of its events.
-func (l *lane) send(frame []byte, manner transport.Manner, events chan<- event) *call {
+func (l *Lane) send(frame []byte, manner transport.Manner, events chan<- event) *call {
 	c := &call{frame: frame, manner: manner, events: events}
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -76,7 +76,8 @@ func (l *lane) send(frame []byte, manner transport.Manner, events chan<- event) 
 			events <- event{from: l.member, err: l.dialErr}
 			return c
 		}
-		l.running = l.client.spawn(l.run)
+		l.running = true
+		l.servers.Tasks.Go(l.run) // If the tasks have stopped, the caller sees that.
 	}
 	c.queued = l.queue.PushBack(c)
 	select {
@@ -86,7 +87,7 @@ func (l *lane) send(frame []byte, manner transport.Manner, events chan<- event) 
 	return c
 }
 
-func (l *lane) cancel(c *call) {
+func (l *Lane) cancel(c *call) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if c.queued != nil {
@@ -97,23 +98,23 @@ func (l *lane) cancel(c *call) {
 	}
 }
 
-func (l *lane) connected() bool {
+// Connected reports whether the lane has its stream.
+func (l *Lane) Connected() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.stream != nil
 }
 
-func (l *lane) backlog() int {
+func (l *Lane) backlog() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return len(l.sent) + l.queue.Len()
 }
 
-func (l *lane) run() {
-	c := l.client
-	s, err := c.book.Open(c.ctx, l.member, l.protocol, c.hello)
+func (l *Lane) run() {
+	s, err := l.servers.Open(l.servers.Tasks.Context(), l.member, l.protocol)
 	if err != nil {
-		l.fail(err, redialPause)
+		l.fail(err, RedialPause)
 		return
 	}
 	l.mu.Lock()
@@ -134,7 +135,7 @@ func (l *lane) run() {
 }
 
 // fail ends every call, and lets the next one open a new stream after a pause.
-func (l *lane) fail(err error, pause time.Duration) {
+func (l *Lane) fail(err error, pause time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.running, l.stream, l.dialErr, l.dialAfter = false, nil, err, time.Now().Add(pause)
@@ -147,13 +148,13 @@ func (l *lane) fail(err error, pause time.Duration) {
 	clear(l.sent)
 }
 
-func (l *lane) pop() *call {
+func (l *Lane) pop() *call {
 	c, _ := l.queue.Remove(l.queue.Front()).(*call)
 	c.queued = nil
 	return c
 }
 
-func (l *lane) write(s *transport.Stream, ended <-chan struct{}) {
+func (l *Lane) write(s *transport.Stream, ended <-chan struct{}) {
 	for {
 		if frames, more := l.take(s); len(frames) > 0 {
 			if err := s.Send(frames...); err != nil {
@@ -175,7 +176,7 @@ func (l *lane) write(s *transport.Stream, ended <-chan struct{}) {
 
 // take numbers some queued calls and returns their frames. It leaves the rest of a
 // long queue where cancelling can still reach it.
-func (l *lane) take(s *transport.Stream) (frames [][]byte, more bool) {
+func (l *Lane) take(s *transport.Stream) (frames [][]byte, more bool) {
 	const enough = 64 << 10
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -201,7 +202,7 @@ func (l *lane) take(s *transport.Stream) (frames [][]byte, more bool) {
 	return frames, l.queue.Len() > 0
 }
 
-func (l *lane) read(s *transport.Stream) error {
+func (l *Lane) read(s *transport.Stream) error {
 	for {
 		size, err := s.NextSize(transport.MaxReply)
 		if err != nil {
@@ -221,7 +222,7 @@ func (l *lane) read(s *transport.Stream) error {
 	}
 }
 
-func (l *lane) dispatch(s *transport.Stream, number uint64, reply *pb.Reply) error {
+func (l *Lane) dispatch(s *transport.Stream, number uint64, reply *pb.Reply) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.answered == l.written {
@@ -247,8 +248,8 @@ func (l *lane) dispatch(s *transport.Stream, number uint64, reply *pb.Reply) err
 	return nil
 }
 
-// once makes one call, and returns its first reply.
-func (l *lane) once(ctx context.Context, frame []byte) (*pb.Reply, error) {
+// Once makes one call, and returns its first reply.
+func (l *Lane) Once(ctx context.Context, frame []byte) (*pb.Reply, error) {
 	events := make(chan event, 2)
 	defer l.cancel(l.send(frame, 0, events))
 	select {
@@ -256,7 +257,7 @@ func (l *lane) once(ctx context.Context, frame []byte) (*pb.Reply, error) {
 		return e.reply, e.err
 	case <-ctx.Done():
 		return nil, transport.Explain(context.DeadlineExceeded)
-	case <-l.client.ctx.Done():
+	case <-l.servers.Tasks.Context().Done():
 		return nil, ErrClosed
 	}
 }

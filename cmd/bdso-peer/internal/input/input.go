@@ -1,0 +1,117 @@
+// Package input reads the records that a command is given.
+package input
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"unicode/utf8"
+
+	"github.com/bdso-project/bdso/configs"
+	"github.com/bdso-project/bdso/protocols"
+)
+
+// Stdin stands for standard input wherever a file is named.
+const Stdin = "-"
+
+// Sources is where records come from, in this order: each text, each file whole, and each line of the rest.
+type Sources struct {
+	Texts, Files, Lines []string
+	// Encoding is that of Lines. If it is empty, that is UTF-8, or what a byte-order mark says.
+	Encoding string
+}
+
+// Check reads all that can be read twice, so that bad input is refused before
+// anything is sent: nothing can be taken back. It returns the number of records,
+// or -1 if a pipe leaves that unknown.
+func (in *Sources) Check() (int64, error) {
+	regular := *in
+	regular.Files = slices.DeleteFunc(slices.Clone(in.Files), isPipe)
+	regular.Lines = slices.DeleteFunc(slices.Clone(in.Lines), isPipe)
+	var count int64
+	if err := regular.Each(func([]byte) bool { count++; return true }); err != nil {
+		return 0, fmt.Errorf("%w. Nothing was written", err)
+	}
+	if len(regular.Files)+len(regular.Lines) < len(in.Files)+len(in.Lines) {
+		return -1, nil
+	}
+	return count, nil
+}
+
+// isPipe reports whether a file is there but can be read only once.
+func isPipe(path string) bool {
+	info, err := os.Stat(path)
+	if path == Stdin {
+		info, err = os.Stdin.Stat()
+	}
+	return err == nil && !info.Mode().IsRegular() && !info.IsDir()
+}
+
+// Each passes every record to yield, which must not keep it.
+func (in *Sources) Each(yield func([]byte) bool) error {
+	for i, text := range in.Texts {
+		if !utf8.ValidString(text) {
+			return fmt.Errorf("record %d is not valid UTF-8: use --file for exact bytes", i+1)
+		}
+		if err := protocols.CheckRecordSize(len(text)); err != nil || !yield([]byte(text)) {
+			return err
+		}
+	}
+	for _, path := range in.Files {
+		if record, err := ReadRecord(path); err != nil || !yield(record) {
+			return err
+		}
+	}
+	for _, path := range in.Lines {
+		if more, err := in.eachLine(path, yield); !more {
+			return err
+		}
+	}
+	return nil
+}
+
+func (in *Sources) eachLine(path string, yield func([]byte) bool) (more bool, err error) {
+	file, name, closeFile, err := Open(path)
+	if err != nil {
+		return false, err
+	}
+	defer closeFile()
+	for line, err := range configs.Lines(file, in.Encoding, protocols.MaxRecordSize) {
+		switch {
+		case errors.Is(err, configs.ErrNotText):
+			return false, fmt.Errorf("%s: %w: name its encoding with --encoding (windows-1252, utf-16le, …), or add its exact bytes with --file", name, err)
+		case err != nil:
+			return false, fmt.Errorf("%s: %w", name, err)
+		case len(line.Text) > 0 && !yield(line.Text):
+			return false, nil
+		}
+	}
+	return true, nil
+}
+
+// Open opens a file. Closing standard input puts it back where it was, if it
+// can be, so that a redirected file is checked whole like any other.
+func Open(path string) (file *os.File, name string, closeFile func(), err error) {
+	if path != Stdin {
+		file, err = os.Open(path)
+		return file, path, func() { _ = file.Close() }, err
+	}
+	start, _ := os.Stdin.Seek(0, io.SeekCurrent)
+	return os.Stdin, "standard input", func() { _, _ = os.Stdin.Seek(start, io.SeekStart) }, nil
+}
+
+// ReadRecord returns the exact bytes of a file, unless they are too many for a record.
+func ReadRecord(path string) ([]byte, error) {
+	file, name, closeFile, err := Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer closeFile()
+	record, err := io.ReadAll(io.LimitReader(file, protocols.MaxRecordSize+1))
+	if len(record) > protocols.MaxRecordSize {
+		return nil, fmt.Errorf("%s is too large for one record: the limit is 1 MiB (%d bytes)", name, protocols.MaxRecordSize)
+	}
+	return record, err
+}

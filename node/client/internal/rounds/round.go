@@ -1,0 +1,237 @@
+package rounds
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/transport"
+	"github.com/bdso-project/bdso/protocols"
+)
+
+// A Plan says whom a round asks, and when it asks more.
+type Plan struct {
+	Lanes []*Lane
+	Order []identity.Member
+	// First servers are asked at once. Step more are added whenever one fails, and whenever Hedge passes.
+	First, Step int
+	Hedge       time.Duration
+	// Outrun brings the hedge forward once one server has finished: the others get about as long again.
+	Outrun bool
+	// Manner is how servers are asked. Reserves are asked to keep their endorsement in reserve as well.
+	Manner   transport.Manner
+	Reserves identity.MemberSet
+	// Timeout, if it is set, replaces the usual one.
+	Timeout time.Duration
+	// Grace is how long to go on, once the exchange is done, for servers that have neither answered nor failed.
+	Grace time.Duration
+}
+
+// A server is asked again after a pause that doubles between these.
+const (
+	minRetry = 2 * time.Millisecond
+	maxRetry = 250 * time.Millisecond
+)
+
+// A Round does the I/O of one exchange. It has at most one call open to each server.
+type Round struct {
+	Plan
+	servers  *Servers
+	op       protocols.Exchange
+	events   chan event
+	attempts []Attempt
+	Began    time.Time
+	// asked is how many of Plan.Order are in play, and widenAt when more join.
+	asked   int
+	widenAt time.Time
+}
+
+// An Attempt is how one server has fared in a round.
+type Attempt struct {
+	call    *call
+	SentAt  time.Time
+	retryAt time.Time
+	pause   time.Duration
+	// heard says that its latest word was a good reply, and Finished that it has
+	// given a good final one, which Took this long.
+	heard, Finished bool
+	Took            time.Duration
+	problem         error
+	// refusal is set once the server has said no for good.
+	refusal *protocols.Refusal
+}
+
+// Begin makes a round's first calls, so that rounds begun in order reach servers in order. The caller must finish it.
+func (s *Servers) Begin(p Plan, op protocols.Exchange) *Round {
+	n := s.Committee.N()
+	now := time.Now()
+	r := &Round{
+		Plan:     p,
+		Began:    now,
+		servers:  s,
+		op:       op,
+		events:   make(chan event, 2*n),
+		attempts: make([]Attempt, n),
+		asked:    min(p.First, len(p.Order)),
+		widenAt:  now.Add(p.Hedge),
+	}
+	r.dispatch(now, now)
+	return r
+}
+
+// Finish drives the exchange until it is done, and returns how each server fared. The error is a [*Failure],
+// [ErrClosed] or [context.Canceled].
+func (r *Round) Finish(ctx context.Context) ([]Attempt, error) {
+	err := r.run(ctx)
+	if err == nil && r.Grace > 0 {
+		r.awaitStragglers(ctx)
+	}
+	for m, a := range r.attempts {
+		if a.call != nil {
+			r.Lanes[m].cancel(a.call)
+		}
+	}
+	return r.attempts, err
+}
+
+func (r *Round) awaitStragglers(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, r.Grace)
+	defer cancel()
+	for slices.ContainsFunc(r.attempts, Attempt.isAwaited) {
+		select {
+		case e := <-r.events:
+			_ = r.handle(e)
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func (r *Round) run(ctx context.Context) error {
+	deadline := r.Began.Add(cmp.Or(r.Timeout, r.servers.Timeout))
+	timer := time.NewTimer(time.Until(deadline))
+	defer timer.Stop()
+	for !r.op.Done() {
+		now := time.Now()
+		switch err := ctx.Err(); {
+		case r.servers.Tasks.Context().Err() != nil:
+			return ErrClosed
+		case errors.Is(err, context.Canceled):
+			return err
+		case err != nil || !now.Before(deadline):
+			return r.noQuorum(err)
+		}
+		timer.Reset(r.dispatch(now, deadline).Sub(now))
+		select {
+		case e := <-r.events:
+			if err := r.handle(e); err != nil {
+				return err
+			}
+		case <-timer.C:
+		case <-ctx.Done():
+		case <-r.servers.Tasks.Context().Done():
+		}
+	}
+	return nil
+}
+
+// dispatch makes the calls that are due, and returns when it is next needed.
+func (r *Round) dispatch(now, wake time.Time) time.Time {
+	if r.asked < len(r.Order) && !now.Before(r.widenAt) {
+		r.asked, r.widenAt = min(r.asked+r.Step, len(r.Order)), now.Add(r.Hedge)
+	}
+	if r.asked < len(r.Order) && r.widenAt.Before(wake) {
+		wake = r.widenAt
+	}
+	for _, m := range r.Order[:r.asked] {
+		switch a := &r.attempts[m]; {
+		case a.call != nil || a.refusal != nil:
+		case now.Before(a.retryAt):
+			if a.retryAt.Before(wake) {
+				wake = a.retryAt
+			}
+		default:
+			if frame := r.op.Ask(m); frame != nil {
+				manner := r.Manner
+				if r.Reserves.Has(m) {
+					manner |= transport.InReserve
+				}
+				a.call, a.SentAt = r.Lanes[m].send(frame, manner, r.events), now
+			}
+		}
+	}
+	return wake
+}
+
+func (r *Round) handle(e event) error {
+	a, now := &r.attempts[e.from], time.Now()
+	if e.err == nil {
+		e.err = r.op.Hear(e.from, e.reply)
+	}
+	a.heard, a.problem = e.err == nil, e.err
+	if e.reply.GetAccepted() != nil {
+		return nil
+	}
+	a.pause = min(max(2*a.pause, minRetry), maxRetry)
+	a.call, a.retryAt = nil, now.Add(a.pause+rand.N(a.pause/2))
+	if e.err == nil {
+		a.Finished, a.Took = true, now.Sub(a.SentAt)
+		if early := now.Add(a.Took + 2*minRetry); r.Outrun && early.Before(r.widenAt) {
+			r.widenAt = early
+		}
+		return nil
+	}
+	r.widenAt = now
+	if refusal, ok := errors.AsType[*protocols.Refusal](e.err); ok && !refusal.Temporary() {
+		a.refusal = refusal
+		return r.refused(refusal)
+	}
+	return nil
+}
+
+// refused returns an error once f+1 servers have refused for one reason.
+func (r *Round) refused(latest *protocols.Refusal) error {
+	problems := r.blame(func(a Attempt) bool { return a.refusedFor(latest.Code) })
+	if len(problems) < r.servers.Committee.OneCorrect() {
+		return nil
+	}
+	return &Failure{Refusal: latest, Problems: problems}
+}
+
+func (r *Round) noQuorum(cause error) error {
+	return &Failure{
+		Problems:   r.blame(Attempt.hasFailed),
+		Cause:      cause,
+		Conflicted: slices.ContainsFunc(r.attempts, func(a Attempt) bool { return a.refusedFor(protocols.Conflict) }),
+	}
+}
+
+func (r *Round) blame(atFault func(Attempt) bool) map[identity.Member]string {
+	problems := map[identity.Member]string{}
+	for m, a := range r.attempts {
+		switch {
+		case !atFault(a):
+		case a.problem == nil:
+			problems[identity.Member(m)] = "no answer"
+		default:
+			problems[identity.Member(m)] = a.problem.Error()
+		}
+	}
+	return problems
+}
+
+func (a Attempt) refusedFor(code protocols.RefusalCode) bool {
+	return a.refusal != nil && a.refusal.Code == code
+}
+
+// hasFailed reports whether a server was asked, and its latest word was neither a good reply nor "accepted".
+func (a Attempt) hasFailed() bool {
+	accepted := a.call != nil && a.call.accepted.Load()
+	return !a.SentAt.IsZero() && !a.heard && !accepted
+}
+
+func (a Attempt) isAwaited() bool { return a.call != nil && !a.Finished && a.problem == nil }
