@@ -43,13 +43,13 @@ func browser(t *testing.T) context.Context {
 	return nil
 }
 
-// populate fills the cluster, and returns a file that is one of its records.
+// populate fills the cluster with believable data, and returns a file that is one of its records.
 func (f fixture) populate() string {
 	t, ctx, seller := f.t, f.t.Context(), f.client
 	contract := []byte("%PDF-1.7\n\xe2\xe3\xcf\xd3 the contract")
 	_, err := seller.AddMany(ctx, "revoked", [][]byte{
 		[]byte("certificate 1041 revoked: key compromised"), []byte("certificate 2207 revoked: superseded"),
-		[]byte("certificate 3318 revoked: holder has left"), []byte(script), contract,
+		[]byte("certificate 3318 revoked: holder has left"), contract,
 	})
 	check(t, err)
 	_, err = seller.Ledger("clock").AppendMany(ctx, [][]byte{[]byte("08:58 in"), []byte("12:30 out")})
@@ -57,18 +57,31 @@ func (f fixture) populate() string {
 	buyer, err := client.Open(f.swarm.Dir().Home("s1"))
 	check(t, err)
 	defer buyer.Close()
-	for i, label := range []string{"car sale 2026-114", "<b>van</b> sale 2026-115"} {
-		d := &client.Deal{Label: label, Legs: []client.Leg{
-			{Party: seller.Key(), Ordered: "deeds", Record: []byte("car 7731 passes to the buyer")},
-			{Party: buyer.Key(), Set: "payments", Record: []byte("9000 to the seller")},
-		}}
-		if check(t, seller.Accept(ctx, d)); i == 0 {
-			check(t, buyer.Accept(ctx, d))
-		}
-	}
+	check(t, buyer.Accept(ctx, f.offer("car sale 2026-114", buyer)))
+	f.offer("van sale 2026-115", buyer)
 	path := filepath.Join(t.TempDir(), "contract.pdf")
 	check(t, os.WriteFile(path, contract, 0o600))
 	return path
+}
+
+// offer returns a deal that the seller has accepted.
+func (f fixture) offer(label string, buyer *client.Client) *client.Deal {
+	d := &client.Deal{Label: label, Legs: []client.Leg{
+		{Party: f.client.Key(), Ordered: "deeds", Record: []byte("car 7731 passes to the buyer")},
+		{Party: buyer.Key(), Set: "payments", Record: []byte("9000 to the seller")},
+	}}
+	check(f.t, f.client.Accept(f.t.Context(), d))
+	return d
+}
+
+// addMarkup stores a record and a label that a careless page would run or render.
+func (f fixture) addMarkup() {
+	_, err := f.client.Add(f.t.Context(), "revoked", []byte(script))
+	check(f.t, err)
+	buyer, err := client.Open(f.swarm.Dir().Home("s1"))
+	check(f.t, err)
+	defer buyer.Close()
+	f.offer("<b>bus</b> sale", buyer)
 }
 
 // keepAdding gives the plot something to show, until the test ends.
@@ -123,7 +136,7 @@ func TestThePageInABrowser(t *testing.T) {
 	shows("health", "4 of 4 servers answer")
 	await(`parseInt(document.getElementById("rate").innerText) > 0`)
 	shows("deals", "delivered, as entry 1")
-	shows("deals", "<b>van</b> sale")
+	shows("deals", "van sale")
 	shows("deals", "to accept")
 	choose("audit")
 	await(`document.querySelectorAll("#records li").length == 50`)
@@ -134,9 +147,21 @@ func TestThePageInABrowser(t *testing.T) {
 	choose("deeds")
 	shows("records", "by deal")
 	choose("revoked")
-	shows("records", script)
-
 	run("choosing a set", chromedp.SetValue("#lookup-set", "revoked"))
+	run("choosing a file", chromedp.SetUploadFiles("#lookup-file", []string{file}))
+	shows("found", "Yes. contract.pdf is in revoked")
+	if *screenshot != "" {
+		run("letting the plot fill", chromedp.Sleep(25*time.Second))
+		picture, err := chromedp.Run(ctx, chromedp.FullScreenshot(100))
+		check(t, err)
+		check(t, os.WriteFile(*screenshot, picture, 0o600))
+	}
+
+	f.addMarkup()
+	shows("deals", "<b>bus</b> sale")
+	choose("clock")
+	choose("revoked")
+	shows("records", script)
 	for text, want := range map[string]string{script: "Yes. That text", "never added": "No. That text", client.IDOf([]byte(script)).String(): "Yes. That record"} {
 		run("looking up", chromedp.SetValue("#lookup-text", text), chromedp.Click("#lookup button"))
 		shows("found", want)
@@ -147,8 +172,7 @@ func TestThePageInABrowser(t *testing.T) {
 		document.getElementById("drop").dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true }));
 	}`))
 	shows("found", "No. <i>other</i>.pdf is not in revoked")
-	run("choosing a file", chromedp.SetValue("#lookup-text", " "), chromedp.SetUploadFiles("#lookup-file", []string{file}))
-	shows("found", "Yes. contract.pdf is in revoked")
+
 
 	if holds(`window.pwned || document.querySelector("main script, main img, main i, #deals b")`) {
 		t.Fatal("a record became part of the page")
@@ -156,12 +180,7 @@ func TestThePageInABrowser(t *testing.T) {
 	if holds(`performance.getEntriesByType("resource").some((r) => !r.name.startsWith(location.origin + "/"))`) {
 		t.Fatal("the page loaded something from elsewhere")
 	}
-	if *screenshot != "" {
-		run("letting the plot fill", chromedp.Evaluate[chromedp.Void](`document.getElementById("lookup-text").value = ""`), chromedp.Sleep(25*time.Second))
-		picture, err := chromedp.Run(ctx, chromedp.FullScreenshot(100))
-		check(t, err)
-		check(t, os.WriteFile(*screenshot, picture, 0o600))
-	}
+
 	check(t, f.swarm.Stop("s4"))
 	shows("health", "3 of 4 servers answer")
 	shows("servers", "connection refused")

@@ -14,6 +14,7 @@ import (
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/internal/voteliar"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
@@ -37,8 +38,42 @@ const (
 	Flood Mode = "flood"
 )
 
+// A behaviour is all that a mode does.
+type behaviour struct {
+	mode    Mode
+	newLiar func(*honest) Liar
+	// inVoting is how it lies in the voting on ordered ledgers.
+	inVoting voteliar.Mode
+}
+
+// behaviours is the table of modes. A new mode needs a row here, and nothing outside this package.
+var behaviours = []behaviour{
+	{Silent, func(h *honest) Liar { return silent{h} }, voteliar.Silent},
+	{Equivocate, func(h *honest) Liar { return &equivocator{honest: h} }, voteliar.Equivocate},
+	{Forge, func(h *honest) Liar { return &forger{honest: h, set: "forged"} }, voteliar.Forge},
+	{Omit, func(h *honest) Liar { return omitter{h} }, voteliar.Censor},
+	{Slow, func(h *honest) Liar { return &sluggard{honest: h} }, voteliar.Hoard},
+	{Flood, func(h *honest) Liar { return &flooder{honest: h} }, voteliar.Flood},
+}
+
+// behaviourOf returns a mode's row. An unknown mode tells no lies.
+func behaviourOf(mode Mode) behaviour {
+	for _, b := range behaviours {
+		if b.mode == mode {
+			return b
+		}
+	}
+	return behaviour{newLiar: func(h *honest) Liar { return h }}
+}
+
 // Modes returns every mode.
-func Modes() []Mode { return []Mode{Silent, Equivocate, Forge, Omit, Slow, Flood} }
+func Modes() []Mode {
+	var modes []Mode
+	for _, b := range behaviours {
+		modes = append(modes, b.mode)
+	}
+	return modes
+}
 
 // ParseMode checks that text is a mode.
 func ParseMode(text string) (Mode, error) {
@@ -81,21 +116,7 @@ type Config struct {
 func New(mode Mode, c Config) Liar {
 	self, _ := c.Committee.Member(c.Key.Public())
 	h := &honest{Config: c, self: self, others: c.Committee.All().Without(self), rng: rand.New(rand.NewPCG(c.Seed, 0))}
-	switch mode {
-	case Silent:
-		return silent{h}
-	case Equivocate:
-		return &equivocator{honest: h}
-	case Forge:
-		return &forger{honest: h, set: "forged"}
-	case Omit:
-		return omitter{h}
-	case Slow:
-		return &sluggard{honest: h}
-	case Flood:
-		return &flooder{honest: h}
-	}
-	return h
+	return behaviourOf(mode).newLiar(h)
 }
 
 // AllowAll is the access rules of a liar's server.

@@ -7,13 +7,5 @@ type Voter = voteliar.Liar
 
 // NewVoter returns the way in which a mode lies in the voting.
 func NewVoter(mode Mode, c Config) Voter {
-	inVoting := map[Mode]voteliar.Mode{
-		Silent:     voteliar.Silent,
-		Equivocate: voteliar.Equivocate,
-		Forge:      voteliar.Forge,
-		Omit:       voteliar.Censor,
-		Slow:       voteliar.Hoard,
-		Flood:      voteliar.Flood,
-	}
-	return voteliar.New(inVoting[mode], c.Committee, c.Key, c.Seed)
+	return voteliar.New(behaviourOf(mode).inVoting, c.Committee, c.Key, c.Seed)
 }
