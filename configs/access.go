@@ -111,7 +111,8 @@ func (a *Access) Grant(grants ...Grant) {
 	}
 	for _, g := range grants {
 		if !slices.Contains(a.byGrantee[g.To], g) {
-			a.grants, a.byGrantee[g.To] = append(a.grants, g), append(a.byGrantee[g.To], g)
+			a.grants = append(a.grants, g)
+			a.byGrantee[g.To] = append(a.byGrantee[g.To], g)
 		}
 	}
 }

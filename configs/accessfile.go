@@ -82,7 +82,8 @@ func parseAll[T protocols.Right | Pattern | identity.PublicKey | Server](texts [
 	values := make([]T, len(texts))
 	for i, text := range texts {
 		var err error
-		if values[i], err = parse(text); err != nil {
+		values[i], err = parse(text)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -95,7 +96,8 @@ func (a *Access) Encode() []byte {
 		to    Grantee
 		names Pattern
 	}
-	file, index := accessFile{Version: formatVersion}, map[group]int{}
+	file := accessFile{Version: formatVersion}
+	index := map[group]int{}
 	for _, g := range a.grants {
 		i, seen := index[group{g.To, g.Names}]
 		if !seen {

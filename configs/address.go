@@ -79,7 +79,8 @@ func ParseServers(texts []string) ([]Server, error) {
 	for _, text := range texts {
 		name, address, named := strings.Cut(text, "=")
 		if !named {
-			name, address = "", text
+			name = ""
+			address = text
 		}
 		s, err := parsePeer(address)
 		if err != nil {
@@ -105,7 +106,8 @@ func ReadList(path string) ([]string, error) {
 	var items []string
 	for line := range strings.Lines(string(text)) {
 		line, _, _ = strings.Cut(line, "#")
-		if line = strings.TrimSpace(line); line != "" {
+		line = strings.TrimSpace(line)
+		if line != "" {
 			items = append(items, line)
 		}
 	}

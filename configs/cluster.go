@@ -84,13 +84,15 @@ func (c *Cluster) WithAddresses(s Server) *Cluster {
 	if !isMember {
 		return c
 	}
-	changed, known := *c, c.byMember[member]
+	changed := *c
+	known := c.byMember[member]
 	for _, address := range s.Addresses {
 		if !slices.ContainsFunc(known.Addresses, address.Equal) {
 			known.Addresses = append(slices.Clip(known.Addresses), address)
 		}
 	}
-	changed.servers, changed.byMember = slices.Clone(c.servers), slices.Clone(c.byMember)
+	changed.servers = slices.Clone(c.servers)
+	changed.byMember = slices.Clone(c.byMember)
 	changed.byMember[member] = known
 	changed.servers[slices.IndexFunc(c.servers, func(other Server) bool { return other.Key == s.Key })] = known
 	return &changed
@@ -138,7 +140,8 @@ func ParseCluster(text []byte) (*Cluster, error) {
 	servers := make([]Server, len(file.Members))
 	for i, m := range file.Members {
 		servers[i].Name = m.Name
-		if servers[i].Key, err = identity.ParsePublicKey(m.ID); err == nil {
+		servers[i].Key, err = identity.ParsePublicKey(m.ID)
+		if err == nil {
 			servers[i].Addresses, err = ParseAddresses(m.Addresses)
 		}
 		if err != nil {

@@ -67,7 +67,9 @@ func TestEverySavedFormGivesTheSameLines(t *testing.T) {
 }
 
 func TestEverySavedFormGivesTheSameHome(t *testing.T) {
-	cluster, key, access := sampleCluster(t), identity.GenerateKey(), new(Access)
+	cluster := sampleCluster(t)
+	key := identity.GenerateKey()
+	access := new(Access)
 	access.Grant(Grants(Grantee{Key: key.Public()}, AllRights(), "a*", "b")...)
 	node := Node{Listen: cluster.Servers()[0].Addresses}
 	files := map[string][]byte{"cluster.toml": cluster.Encode(), "identity.key": []byte(key.Encode() + "\n"), "access.toml": access.Encode(), "node.toml": node.Encode()}
@@ -125,7 +127,9 @@ func TestNamesAndAddressesAreOutsideTheClusterID(t *testing.T) {
 }
 
 func TestAccessRules(t *testing.T) {
-	one, other, a := identity.PublicKey{1}, identity.PublicKey{2}, new(Access)
+	one := identity.PublicKey{1}
+	other := identity.PublicKey{2}
+	a := new(Access)
 	a.Grant(Grant{Grantee{Key: one}, protocols.Write, "logs.*"}, Grant{Grantee{Anyone: true}, protocols.Read, "news"})
 	if !a.Allows(one, protocols.Write, "logs.a") || !a.Allows(other, protocols.Read, "news") {
 		t.Error("a grant does not hold")

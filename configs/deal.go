@@ -124,7 +124,8 @@ func ParseDeal(text []byte, read func(name string) ([]byte, error)) (*Deal, erro
 	}
 	if file.Helpers != nil {
 		d.Helpers = &deal.Helpers{Set: protocols.Name(file.Helpers.Set)}
-		if d.Helpers.Keys, err = parseAll(file.Helpers.Keys, identity.ParsePublicKey); err != nil {
+		d.Helpers.Keys, err = parseAll(file.Helpers.Keys, identity.ParsePublicKey)
+		if err != nil {
 			return nil, fmt.Errorf("helpers: %w", err)
 		}
 	}
@@ -155,7 +156,8 @@ func parseOptionalID(id *identity.ClusterID, text string) error {
 
 func (f legFile) parse(read func(string) ([]byte, error)) (l Leg, err error) {
 	l = Leg{Set: f.Set, Ordered: f.Ordered, RecordFile: f.RecordFile}
-	if l.Party, err = identity.ParsePublicKey(f.Party); err != nil {
+	l.Party, err = identity.ParsePublicKey(f.Party)
+	if err != nil {
 		return l, err
 	}
 	switch {
@@ -183,7 +185,8 @@ func (d *Deal) Encode() ([]byte, error) {
 	for i, l := range d.Legs {
 		leg := legFile{Party: l.Party.String(), Cluster: optionalID(l.Cluster), Set: l.Set, Ordered: l.Ordered, RecordFile: l.RecordFile}
 		if l.RecordFile == "" {
-			if leg.Record = new(string(l.Record)); !utf8.Valid(l.Record) {
+			leg.Record = new(string(l.Record))
+			if !utf8.Valid(l.Record) {
 				return nil, fmt.Errorf("leg %d: its record is not text, so it must come from a file", i+1)
 			}
 		}

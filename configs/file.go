@@ -76,7 +76,8 @@ func loadFile[T any](path string, parse func([]byte) (T, error)) (value T, err e
 	if err != nil {
 		return value, err
 	}
-	if value, err = parse(text); err != nil {
+	value, err = parse(text)
+	if err != nil {
 		return value, fmt.Errorf("%s: %w", path, err)
 	}
 	return value, nil

@@ -160,7 +160,8 @@ type strictUTF16 struct {
 func (d strictUTF16) Transform(dst, src []byte, atEOF bool) (written, read int, err error) {
 	for read < len(src) {
 		rest := src[read:]
-		r, size := rune(-1), min(len(rest), 2)
+		r := rune(-1)
+		size := min(len(rest), 2)
 		if size == 2 {
 			r = rune(d.order.Uint16(rest))
 		}
@@ -169,13 +170,15 @@ func (d strictUTF16) Transform(dst, src []byte, atEOF bool) (written, read int, 
 		}
 		if utf16.IsSurrogate(r) && len(rest) >= 4 {
 			if pair := utf16.DecodeRune(r, rune(d.order.Uint16(rest[2:]))); pair != utf8.RuneError {
-				r, size = pair, 4
+				r = pair
+				size = 4
 			}
 		}
 		if len(dst)-written < utf8.UTFMax {
 			return written, read, transform.ErrShortDst
 		}
-		if read += size; utf8.ValidRune(r) {
+		read += size
+		if utf8.ValidRune(r) {
 			written += utf8.EncodeRune(dst[written:], r)
 		} else {
 			dst[written] = 0xff
@@ -200,7 +203,8 @@ func ReadText(path string) ([]byte, error) {
 		} else if err != nil {
 			return nil, fmt.Errorf("%s: %w", path, err)
 		}
-		if text = append(append(text, line.Text...), '\n'); len(text) > maxTextFile {
+		text = append(append(text, line.Text...), '\n')
+		if len(text) > maxTextFile {
 			return nil, fmt.Errorf("%s is larger than %d MiB", path, maxTextFile>>20)
 		}
 	}
@@ -213,7 +217,8 @@ func TextReader(r io.Reader) io.ReadCloser {
 	go func() {
 		buffered := bufio.NewWriter(in)
 		for line, err := range Lines(r, "", maxTextFile) {
-			if _, _ = buffered.Write(line.Text); err != nil || buffered.WriteByte('\n') != nil {
+			_, _ = buffered.Write(line.Text)
+			if err != nil || buffered.WriteByte('\n') != nil {
 				_ = in.CloseWithError(err)
 				return
 			}

@@ -28,7 +28,8 @@ func (b *Batch) Add(p PublicKey, purpose Purpose, cluster ClusterID, message []b
 
 // Verify returns what [PublicKey.Verify] would for each signature, in the order of adding.
 func (b *Batch) Verify() []bool {
-	valid, all := make([]bool, len(b.claims)), allHold(b.claims)
+	valid := make([]bool, len(b.claims))
+	all := allHold(b.claims)
 	for i, c := range b.claims {
 		valid[i] = all || c.holds()
 	}
@@ -53,14 +54,16 @@ func allHold(claims []claim) bool {
 	)
 	_, _ = rand.Read(weights) // crypto/rand.Read never returns an error.
 	for i := range claims {
-		c, z := &claims[i], &zs[i]
+		c := &claims[i]
+		z := &zs[i]
 		if ofKey[c.key] == nil {
 			a := new(curve.EdwardsPoint)
 			if c.key == (PublicKey{}) || !decompress(a, c.key[:]) {
 				return false
 			}
 			ofKey[c.key] = new(scalar.Scalar)
-			scalars, points = append(scalars, ofKey[c.key]), append(points, a)
+			scalars = append(scalars, ofKey[c.key])
+			points = append(points, a)
 		}
 		var weight [scalar.ScalarSize]byte
 		var s, k scalar.Scalar
@@ -74,7 +77,8 @@ func allHold(claims []claim) bool {
 		}
 		ofBase.Sub(&ofBase, s.Mul(z, &s))
 		ofKey[c.key].Add(ofKey[c.key], k.Mul(z, &k))
-		scalars, points = append(scalars, z), append(points, &rs[i])
+		scalars = append(scalars, z)
+		points = append(points, &rs[i])
 	}
 	return new(curve.EdwardsPoint).MultiscalarMulVartime(scalars, points).IsSmallOrder()
 }

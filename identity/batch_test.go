@@ -23,7 +23,8 @@ func (s smith) bytes(into []byte) []byte {
 // order, or of small order alone in an encoding that is not canonical.
 func (s smith) point() (*scalar.Scalar, [32]byte) {
 	if s.IntN(5) == 0 {
-		negativeZero, aboveThePrime := [32]byte{0: 1, 31: 0x80}, [32]byte(slices.Repeat([]byte{0xff}, 32))
+		negativeZero := [32]byte{0: 1, 31: 0x80}
+		aboveThePrime := [32]byte(slices.Repeat([]byte{0xff}, 32))
 		aboveThePrime[0] = 0xed + byte(s.IntN(2))
 		return scalar.New(), [][32]byte{negativeZero, aboveThePrime}[s.IntN(2)]
 	}
@@ -43,7 +44,8 @@ func (s smith) claims(count int) []claim {
 		}
 		nonce, r := s.point()
 		c := &claims[i]
-		c.key, c.signed = key, s.bytes(make([]byte, s.IntN(300)))
+		c.key = key
+		c.signed = s.bytes(make([]byte, s.IntN(300)))
 		copy(c.signature[:], r[:])
 		hash := c.hash()
 		k, _ := scalar.NewFromBytesModOrderWide(hash[:])
@@ -56,7 +58,8 @@ func addTo(number, more []byte) {
 	carry := 0
 	for i := range number {
 		carry += int(number[i]) + int(more[i])
-		number[i], carry = byte(carry), carry>>8
+		number[i] = byte(carry)
+		carry = carry >> 8
 	}
 }
 
@@ -81,7 +84,8 @@ func TestTheBatchEquationHoldsExactlyWhenEverySignatureDoes(t *testing.T) {
 		},
 	}
 	for name, spoil := range spoilers {
-		passed, rounds := 0, 60
+		passed := 0
+		rounds := 60
 		for seed := range rounds {
 			s := smith{rand.New(rand.NewPCG(uint64(seed), 0))}
 			claims := s.claims([]int{2, 3, 9, 20, 20, 200}[seed%6]) // The library changes method at 190 terms.

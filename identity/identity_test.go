@@ -66,7 +66,8 @@ func TestCommitteeRefusals(t *testing.T) {
 
 func TestClusterIDCoversNonceFaultsAndKeysButNotOrder(t *testing.T) {
 	id := func(nonce Nonce, f int, k []PublicKey) ClusterID { return must(NewCommittee(nonce, f, k)).ID() }
-	base, reversed := id(Nonce{}, 1, keys(4)), keys(4)
+	base := id(Nonce{}, 1, keys(4))
+	reversed := keys(4)
 	slices.Reverse(reversed)
 	if id(Nonce{}, 1, reversed) != base {
 		t.Error("the order of members changed the ID")
@@ -80,8 +81,10 @@ func TestClusterIDCoversNonceFaultsAndKeysButNotOrder(t *testing.T) {
 }
 
 func TestSignatureIsBoundToPurposeClusterMessageAndKey(t *testing.T) {
-	key, message := GenerateKey(), []byte("m")
-	public, signature := key.Public(), key.Sign(PurposeRequest, ClusterID{1}, message)
+	key := GenerateKey()
+	message := []byte("m")
+	public := key.Public()
+	signature := key.Sign(PurposeRequest, ClusterID{1}, message)
 	if !public.Verify(PurposeRequest, ClusterID{1}, message, signature) {
 		t.Fatal("a good signature was refused")
 	}
@@ -124,10 +127,12 @@ func FuzzDecodeKey(f *testing.F) {
 }
 
 func TestABatchAgreesWithSingleChecksAndTheZeroKeySignsNothing(t *testing.T) {
-	key, message := GenerateKey(), []byte("message")
+	key := GenerateKey()
+	message := []byte("message")
 	good := key.Sign(PurposeRequest, ClusterID{}, message)
 	// R is the identity and S is zero, which ZIP-215 accepts from any key of small order.
-	keys, signatures := []PublicKey{key.Public(), key.Public(), {}, key.Public()}, []Signature{good, {2}, {1}, good}
+	keys := []PublicKey{key.Public(), key.Public(), {}, key.Public()}
+	signatures := []Signature{good, {2}, {1}, good}
 	batch := NewBatch(len(keys))
 	for i := range keys {
 		batch.Add(keys[i], PurposeRequest, ClusterID{}, message, signatures[i])

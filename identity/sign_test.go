@@ -4,7 +4,8 @@ import "testing"
 
 // BenchmarkVerify gives the cost of one signature's check, alone and among 256.
 func BenchmarkVerify(b *testing.B) {
-	key, message := GenerateKey(), make([]byte, 32)
+	key := GenerateKey()
+	message := make([]byte, 32)
 	signature := key.Sign(PurposeRequest, ClusterID{}, message)
 	b.Run("alone", func(b *testing.B) {
 		for b.Loop() {
@@ -12,10 +13,12 @@ func BenchmarkVerify(b *testing.B) {
 		}
 	})
 	b.Run("batched", func(b *testing.B) {
-		batch, size := NewBatch(256), 0
+		batch := NewBatch(256)
+		size := 0
 		for b.Loop() {
 			batch.Add(key.Public(), PurposeRequest, ClusterID{}, message, signature)
-			if size++; size%256 == 0 {
+			size++
+			if size%256 == 0 {
 				batch.Verify()
 				batch = NewBatch(256)
 			}

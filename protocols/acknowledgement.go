@@ -55,7 +55,8 @@ func ParseAcknowledgement(frame []byte) (call uint64, _ *pb.Reply) {
 	if !numbered || n < 0 || len(rest) < n+2 || int(rest[n+1]) != len(rest)-n-2 {
 		return 0, nil
 	}
-	tag, body := rest[n], rest[n+2:]
+	tag := rest[n]
+	body := rest[n+2:]
 	switch first, size := protowire.ConsumeVarint(body[min(1, len(body)):]); {
 	case tag == acceptedTag && len(body) == 0:
 		return call, acceptedReply

@@ -77,7 +77,8 @@ func (h Header) proto() *pb.RequestHeader {
 		m.Leg = slices.Concat(h.Leg.Deal[:], []byte{h.Leg.Number})
 	}
 	if h.Kind == KindAppend {
-		m.First, m.Previous = h.First, h.Previous[:]
+		m.First = h.First
+		m.Previous = h.Previous[:]
 	}
 	if h.Kind == KindOrder {
 		m.First = uint64(h.Retry)
@@ -117,7 +118,8 @@ func decodeHeader(encoded []byte, m *pb.RequestHeader) error {
 		if size < 0 || field != first && number > math.MaxInt32 {
 			return errMalformedHeader
 		}
-		switch encoded = encoded[tagSize+size:]; field {
+		encoded = encoded[tagSize+size:]
+		switch field {
 		case version:
 			m.Version = uint32(number)
 		case author:
@@ -207,7 +209,8 @@ func parseHeader(m *pb.RequestHeader) (h Header, err error) {
 		if m.GetFirst() == 0 || m.GetFirst() > MaxIndex || len(m.GetPrevious()) != DigestSize {
 			return h, errors.New("the append has a bad index or hash")
 		}
-		h.First, h.Previous = m.GetFirst(), Digest(m.GetPrevious())
+		h.First = m.GetFirst()
+		h.Previous = Digest(m.GetPrevious())
 	}
 	if leg := m.GetLeg(); len(leg) > 0 {
 		if len(leg) != DigestSize+1 || h.Kind != KindAdd && h.Kind != KindOrder || len(m.GetSizes()) != 1 {

@@ -53,7 +53,8 @@ func ParseLedger(m *pb.Ledger) (o Object, err error) {
 	case 0:
 		o.Kind = KindOrder
 	case len(o.Owner):
-		o.Kind, o.Owner = KindAppend, identity.PublicKey(m.GetOwner())
+		o.Kind = KindAppend
+		o.Owner = identity.PublicKey(m.GetOwner())
 	}
 	if o.Kind != KindOrder && o.Owner == (identity.PublicKey{}) { // In storage, the zero owner marks an ordered ledger.
 		return o, errors.New("the ledger's owner is not a key")

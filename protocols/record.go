@@ -123,12 +123,14 @@ func SplitHashes[H ~[sha256.Size]byte](data []byte, limit int) ([]H, error) {
 // CutRecords splits records that travel end to end. The results share memory
 // with the message.
 func CutRecords(m *pb.Records) ([][]byte, error) {
-	data, records := m.GetData(), make([][]byte, len(m.GetSizes()))
+	data := m.GetData()
+	records := make([][]byte, len(m.GetSizes()))
 	for i, size := range m.GetSizes() {
 		if size > MaxRecordSize || int(size) > len(data) {
 			return nil, errors.New("its records have bad sizes")
 		}
-		records[i], data = data[:size:size], data[size:]
+		records[i] = data[:size:size]
+		data = data[size:]
 	}
 	if len(data) > 0 {
 		return nil, errors.New("its records have bytes to spare")

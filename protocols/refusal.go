@@ -77,7 +77,8 @@ func Printable(text string) string {
 	var out strings.Builder
 	count := 0
 	for _, r := range text {
-		if count++; count > maxDetail {
+		count++
+		if count > maxDetail {
 			return out.String() + "…"
 		}
 		if !unicode.IsPrint(r) {

@@ -135,7 +135,8 @@ func (r *Request) cutRecords(offset int, sizes []uint32) error {
 	if total := len(r.Bytes) - offset; total > MaxRecordSize {
 		return fmt.Errorf("the records of a request total at most %d bytes, not %d", MaxRecordSize, total)
 	}
-	r.IDs, r.Spans = make([]RecordID, len(sizes)), make([]Span, len(sizes))
+	r.IDs = make([]RecordID, len(sizes))
+	r.Spans = make([]Span, len(sizes))
 	for i, size := range sizes {
 		if int64(size) > int64(len(r.Bytes)-offset) {
 			return errors.New("the request is shorter than its records")
@@ -207,7 +208,8 @@ const minBatch = 3
 
 // VerifyRequests is [VerifyRequest] for each of many, and faster.
 func VerifyRequests(cluster identity.ClusterID, encoded [][]byte) ([]VerifiedRequest, []error) {
-	verified, errs := make([]VerifiedRequest, len(encoded)), make([]error, len(encoded))
+	verified := make([]VerifiedRequest, len(encoded))
+	errs := make([]error, len(encoded))
 	if len(encoded) < minBatch {
 		for i, data := range encoded {
 			verified[i], errs[i] = VerifyRequest(cluster, data)
@@ -218,14 +220,17 @@ func VerifyRequests(cluster identity.ClusterID, encoded [][]byte) ([]VerifiedReq
 	var batched []int
 	for i, data := range encoded {
 		r, err := ParseRequest(data)
-		if verified[i], errs[i] = (VerifiedRequest{r}), err; err == nil && r.Leg == nil {
+		verified[i] = (VerifiedRequest{r})
+		errs[i] = err
+		if err == nil && r.Leg == nil {
 			batch.Add(r.Author, identity.PurposeRequest, cluster, r.signed[:], identity.Signature(data))
 			batched = append(batched, i)
 		}
 	}
 	for j, valid := range batch.Verify() {
 		if !valid {
-			verified[batched[j]], errs[batched[j]] = VerifiedRequest{}, errSignature
+			verified[batched[j]] = VerifiedRequest{}
+			errs[batched[j]] = errSignature
 		}
 	}
 	return verified, errs

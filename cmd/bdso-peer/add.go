@@ -43,7 +43,8 @@ A record can never be removed. Adding one that is already there changes nothing.
 		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
 			err := in.write(ctx, "adding", func(records <-chan []byte, bar *progress) error {
 				return c.Import(ctx, args[0], records, func(ids []client.ID) error {
-					if bar.add(len(ids)); !in.quiet {
+					bar.add(len(ids))
+					if !in.quiet {
 						if err := a.printIDs(ids); err != nil {
 							return err
 						}

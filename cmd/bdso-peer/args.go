@@ -16,14 +16,17 @@ func commandFirst(root *cobra.Command, args []string) []string {
 	for cmd := root; len(args) > 0 && args[0] != "--"; args = args[1:] {
 		word := args[0]
 		if i := slices.IndexFunc(cmd.Commands(), func(c *cobra.Command) bool { return c.Name() == word }); i >= 0 {
-			cmd, path = cmd.Commands()[i], append(path, word)
+			cmd = cmd.Commands()[i]
+			path = append(path, word)
 			continue
 		}
 		if !cmd.HasSubCommands() || !strings.HasPrefix(word, "-") {
 			break
 		}
-		if flags = append(flags, word); len(args) > 1 && takesValue(cmd, strings.TrimPrefix(word, "--")) {
-			flags, args = append(flags, args[1]), args[1:]
+		flags = append(flags, word)
+		if len(args) > 1 && takesValue(cmd, strings.TrimPrefix(word, "--")) {
+			flags = append(flags, args[1])
+			args = args[1:]
 		}
 	}
 	return slices.Concat(path, flags, args)
@@ -59,7 +62,8 @@ func parent(use, short string, children ...*cobra.Command) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: use, Short: short, Args: cobra.ArbitraryArgs,
 		RunE: func(cmd *cobra.Command, args []string) error {
-			problem, names := "a subcommand is missing", make([]string, len(children))
+			problem := "a subcommand is missing"
+			names := make([]string, len(children))
 			if len(args) > 0 {
 				problem = fmt.Sprintf("unknown subcommand %.40q", args[0])
 			}

@@ -31,22 +31,28 @@ func (a *app) benchCommand() *cobra.Command {
   scale      one set as it grows`,
 		Args: between(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			if c.Timeout = a.timeout; running {
+			c.Timeout = a.timeout
+			if running {
 				c.Home = a.home
 			}
 			if running && (lie != "" || c.Delay != 0 || cmd.Flags().Changed("servers")) {
 				return usageError(cmd, "--servers, --byzantine and --delay are for a throwaway cluster, not for --running")
 			}
 			if lie != "" {
-				if c.Lie, err = liar.ParseMode(lie); err != nil {
+				c.Lie, err = liar.ParseMode(lie)
+				if err != nil {
 					return fmt.Errorf("--byzantine: %w", err)
 				}
 			}
-			if c.Program, err = os.Executable(); err != nil {
+			c.Program, err = os.Executable()
+			if err != nil {
 				return err
 			}
 			defer collectLater()()
-			return bench.Run(cmd.Context(), c, func(r bench.Result) { _, _ = emit(a.out, r, describeResult(r)), a.out.Flush() })
+			return bench.Run(cmd.Context(), c, func(r bench.Result) {
+				_ = emit(a.out, r, describeResult(r))
+				_ = a.out.Flush()
+			})
 		},
 	}
 	flags := cmd.Flags()

@@ -13,7 +13,8 @@ func TestBenchMeasuresARunningCluster(t *testing.T) {
 	c := startCluster(t, 4, "--ordered")
 	var ran []string
 	for _, r := range decodeLines[bench.Result](t, c.must("bench", "--running", "--work", "signed,shared,import", "--records", "500", "--runs", "2", "--json")) {
-		if ran = append(ran, fmt.Sprint(r.Work, " ", r.System)); r.PerSecond <= 0 || r.Runs != 2 {
+		ran = append(ran, fmt.Sprint(r.Work, " ", r.System))
+		if r.PerSecond <= 0 || r.Runs != 2 {
 			t.Errorf("%+v", r)
 		}
 	}

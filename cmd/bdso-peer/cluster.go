@@ -36,7 +36,8 @@ func (a *app) clusterCommand() *cobra.Command {
 				if err != nil {
 					return err
 				}
-				if err = os.Remove(a.home.TargetPath(id)); errors.Is(err, fs.ErrNotExist) {
+				err = os.Remove(a.home.TargetPath(id))
+				if errors.Is(err, fs.ErrNotExist) {
 					return fmt.Errorf("cluster %s is not a target of this home: `cluster targets` lists them", id)
 				}
 				return err
@@ -56,7 +57,8 @@ func (a *app) clusterCommand() *cobra.Command {
 
 // clusterIDOf reads a cluster's ID, or gets it from its file.
 func clusterIDOf(text string) (id identity.ClusterID, err error) {
-	if err = id.UnmarshalText([]byte(text)); err == nil {
+	err = id.UnmarshalText([]byte(text))
+	if err == nil {
 		return id, nil
 	}
 	if _, statErr := os.Stat(text); statErr != nil {
@@ -92,7 +94,8 @@ func describeCluster(c *configs.Cluster) clusterJSON {
 }
 
 func (a *app) printCluster(c *configs.Cluster) error {
-	j, ordered := describeCluster(c), map[bool]string{true: "on", false: "off"}
+	j := describeCluster(c)
+	ordered := map[bool]string{true: "on", false: "off"}
 	text := fmt.Sprintf("Cluster %s\n%d servers, of which %d may lie; a quorum is %d; ordered ledgers are %s", j.ID, len(j.Members), j.F, j.Quorum, ordered[j.Ordered])
 	for _, m := range j.Members {
 		for _, address := range (configs.Server{Key: m.ID, Addresses: m.Addresses}).PublicAddresses() {

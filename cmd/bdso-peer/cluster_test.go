@@ -96,7 +96,8 @@ func (c *cluster) spawn(name string, args ...string) {
 	check(c.t, err)
 	defer log.Close()
 	cmd := c.command(args...)
-	cmd.Stdout, cmd.Stderr = log, log
+	cmd.Stdout = log
+	cmd.Stderr = log
 	check(c.t, cmd.Start())
 	c.running[name] = cmd
 }
@@ -127,7 +128,8 @@ type result struct {
 func (c *cluster) run(args ...string) result {
 	var stdout, stderr bytes.Buffer
 	cmd := c.command(args...)
-	cmd.Stdout, cmd.Stderr = &stdout, &stderr
+	cmd.Stdout = &stdout
+	cmd.Stderr = &stderr
 	_ = cmd.Run()
 	return result{exitCode(cmd.ProcessState.ExitCode()), stdout.String(), stderr.String()}
 }
@@ -158,7 +160,8 @@ func (c *cluster) writeLines(name string, count int) (path string, lines []strin
 // expectSet checks that get prints exactly the distinct lines.
 func (c *cluster) expectSet(set string, lines []string) {
 	c.t.Helper()
-	got, want := slices.Sorted(slices.Values(splitLines(c.must("get", set)))), slices.Compact(slices.Sorted(slices.Values(lines)))
+	got := slices.Sorted(slices.Values(splitLines(c.must("get", set))))
+	want := slices.Compact(slices.Sorted(slices.Values(lines)))
 	if !slices.Equal(got, want) {
 		c.t.Fatalf("get printed %d lines, and not the %d that were added", len(got), len(want))
 	}
@@ -217,7 +220,8 @@ func realText(t *testing.T) (path string, lines []string) {
 	path = filepath.Join(strings.TrimSpace(string(root)), "src", "cmd", "compile", "internal", "ssa", "rewriteAMD64.go")
 	text, err := os.ReadFile(path)
 	check(t, err)
-	if lines = splitLines(string(text)); len(lines) < 30_000 {
+	lines = splitLines(string(text))
+	if len(lines) < 30_000 {
 		t.Fatalf("%s has only %d lines", path, len(lines))
 	}
 	return path, lines

@@ -88,7 +88,9 @@ func TestTheComposeSwarmKeepsEveryRecord(t *testing.T) {
 		c.compose = []string{"docker-compose"}
 	}
 	defer c.do("down", "--volumes", "--rmi", "local")
-	all, network, addressOf := []string{"s1", "s2", "s3", "s4"}, c.project+"_default", "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}"
+	all := []string{"s1", "s2", "s3", "s4"}
+	network := c.project + "_default"
+	addressOf := "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}"
 	c.do("up", "--detach")
 	c.awaitHealthy(all...)
 	if user, ports := c.inspect("s1", "{{.Config.User}}"), c.must("docker", "port", c.do("ps", "-q", "s1")); user != "65532:65532" || strings.Count(ports, "127.0.0.1:") != 2 {
@@ -119,12 +121,14 @@ func TestTheComposeSwarmKeepsEveryRecord(t *testing.T) {
 
 	t.Log("s2 is made again, at another address")
 	c.awaitHealthy("s3")
-	before, image := c.inspect("s2", addressOf), c.inspect("s2", "{{.Image}}")
+	before := c.inspect("s2", addressOf)
+	image := c.inspect("s2", "{{.Image}}")
 	c.do("rm", "--stop", "--force", "s2")
 	squatter := c.must("docker", "run", "--detach", "--rm", "--network", network, "--no-healthcheck", image, "swarm", "--servers", "1")
 	c.do("up", "--detach", "s2")
 	after := c.inspect("s2", addressOf)
-	if c.must("docker", "rm", "--force", squatter); after == before {
+	c.must("docker", "rm", "--force", squatter)
+	if after == before {
 		t.Fatalf("s2 is still at %s", before)
 	}
 	c.do("stop", "s1")

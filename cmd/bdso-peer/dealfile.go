@@ -48,7 +48,8 @@ file beside the deal's, write <PATH in place of =TEXT.`,
 				return err
 			}
 			d := &client.Deal{Coordinator: cluster.ID(), Label: cmp.Or(label, time.Now().Format(time.DateOnly)+" "+strings.ToLower(rand.Text()[:8]))}
-			if d.Helpers, err = parseHelpers(helperSet, helpers); err != nil {
+			d.Helpers, err = parseHelpers(helperSet, helpers)
+			if err != nil {
 				return err
 			}
 			for i, spec := range legs {
@@ -100,7 +101,12 @@ func (a *app) parseLeg(spec, dir string) (leg client.Leg, err error) {
 	if parts == nil {
 		return leg, fmt.Errorf("%.60q is not of the form PARTY:set:NAME=TEXT", spec)
 	}
-	party, kind, name, cluster, source, text := parts[1], parts[2], parts[3], parts[4], parts[5], parts[6]
+	party := parts[1]
+	kind := parts[2]
+	name := parts[3]
+	cluster := parts[4]
+	source := parts[5]
+	text := parts[6]
 	if party == "me" {
 		key, err := a.home.Key()
 		if err != nil {
@@ -108,7 +114,8 @@ func (a *app) parseLeg(spec, dir string) (leg client.Leg, err error) {
 		}
 		party = key.Public().String()
 	}
-	if leg.Party, err = identity.ParsePublicKey(party); err != nil {
+	leg.Party, err = identity.ParsePublicKey(party)
+	if err != nil {
 		return leg, err
 	}
 	switch kind {
@@ -120,11 +127,13 @@ func (a *app) parseLeg(spec, dir string) (leg client.Leg, err error) {
 		return leg, configs.ErrSingleWriterTarget
 	}
 	if cluster != "" {
-		if leg.Cluster, err = clusterIDOf(cluster); err != nil {
+		leg.Cluster, err = clusterIDOf(cluster)
+		if err != nil {
 			return leg, err
 		}
 	}
-	if leg.Record = []byte(text); source == "<" {
+	leg.Record = []byte(text)
+	if source == "<" {
 		leg.RecordFile = filepath.ToSlash(text)
 		leg.Record, err = configs.ReadRecordFile(dir, text)
 	}

@@ -70,7 +70,8 @@ func (m *market) expectLanded(car string, want int) {
 		count := 0
 		for _, r := range decodeLines[client.RecordJSON](m.t, shown) {
 			if strings.Contains(*r.Text, car) {
-				if count += len(r.Deals); len(r.Deals) == 0 || r.Deals[0].Party.String() != m.ids[party] {
+				count += len(r.Deals)
+				if len(r.Deals) == 0 || r.Deals[0].Party.String() != m.ids[party] {
 					m.t.Fatalf("%s came by %v", *r.Text, r.Deals)
 				}
 			}

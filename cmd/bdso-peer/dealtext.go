@@ -22,7 +22,9 @@ func explainDeal(d *client.Deal, t *deal.Terms, me identity.PublicKey) string {
 	}
 	fmt.Fprintf(&text, "Once every party has accepted, these %d records all land; until then, none does.", len(t.Legs))
 	for i, l := range t.Legs {
-		who, what, where := l.Party.String(), describe(client.Record{ID: l.Record, Data: d.Legs[i].Record}), "the coordinating cluster"
+		who := l.Party.String()
+		what := describe(client.Record{ID: l.Record, Data: d.Legs[i].Record})
+		where := "the coordinating cluster"
 		if l.Party == me {
 			who += " (you)"
 		}

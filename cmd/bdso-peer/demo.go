@@ -48,7 +48,8 @@ func (a *app) demoCommand() *cobra.Command {
 }
 
 func (d *demo) run(ctx context.Context) (err error) {
-	if d.client, err = client.Open(d.swarm.Dir().Client(), client.WithTimeout(d.app.timeout)); err != nil {
+	d.client, err = client.Open(d.swarm.Dir().Client(), client.WithTimeout(d.app.timeout))
+	if err != nil {
 		return err
 	}
 	defer d.client.Close()
@@ -69,7 +70,8 @@ func (d *demo) heading(step string) {
 	if d.step != "" && !d.app.out.json {
 		d.app.out.linef("")
 	}
-	if d.step = step; !d.app.out.json {
+	d.step = step
+	if !d.app.out.json {
 		d.app.out.linef("%s", step)
 	}
 }
@@ -124,7 +126,8 @@ func (d *demo) expectSet(ctx context.Context) error {
 		got = append(got, string(record.Data))
 		d.sayf("  %q", record.Data)
 	}
-	if slices.Sort(got); !slices.Equal(got, demoRecords()) {
+	slices.Sort(got)
+	if !slices.Equal(got, demoRecords()) {
 		return errWrongResult
 	}
 	return nil

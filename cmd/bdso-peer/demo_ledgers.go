@@ -45,7 +45,8 @@ func (d *demo) receipts(ctx context.Context) error {
 	}
 	committee := d.swarm.Cluster().Committee()
 	genuine := r.Verify(committee)
-	if r.Name = "valid"; genuine != nil || r.Verify(committee) == nil {
+	r.Name = "valid"
+	if genuine != nil || r.Verify(committee) == nil {
 		return cmp.Or(genuine, errWrongResult)
 	}
 	d.sayf("%d servers signed that %q is in the set.", len(r.Signatures), demoRecords()[0])

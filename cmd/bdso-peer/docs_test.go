@@ -88,8 +88,11 @@ func runPage(t *testing.T, root, script string, expected []string) {
 	})
 	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
 	defer cancel()
-	shell, home := exec.CommandContext(ctx, "bash", "-c", docPrelude+script), t.TempDir()
-	shell.Dir, shell.Env, shell.WaitDelay = home, append(os.Environ(), "HOME="+home, "no_proxy=127.0.0.1"), patience
+	shell := exec.CommandContext(ctx, "bash", "-c", docPrelude+script)
+	home := t.TempDir()
+	shell.Dir = home
+	shell.Env = append(os.Environ(), "HOME="+home, "no_proxy=127.0.0.1")
+	shell.WaitDelay = patience
 	shell.Cancel = func() error { return shell.Process.Signal(os.Interrupt) }
 	out, err := shell.CombinedOutput()
 	if err != nil {

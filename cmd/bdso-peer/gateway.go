@@ -24,17 +24,22 @@ this home's key, so it listens only on loopback. Writes need the token in gatewa
 in the home, or in $BDSO_GATEWAY_TOKEN if that is set.`,
 		Args: between(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			config.Home, config.Timeout, config.Token = a.home, a.timeout, os.Getenv("BDSO_GATEWAY_TOKEN")
+			config.Home = a.home
+			config.Timeout = a.timeout
+			config.Token = os.Getenv("BDSO_GATEWAY_TOKEN")
 			g, err := gateway.Start(config)
 			if err != nil {
 				return err
 			}
 			defer func() { _ = g.Close() }()
-			value, text := gatewayJSON{URL: g.URL()}, fmt.Sprintf("The gateway is at %s, and its API is described at %[1]s/openapi.yaml", g.URL())
+			value := gatewayJSON{URL: g.URL()}
+			text := fmt.Sprintf("The gateway is at %s, and its API is described at %[1]s/openapi.yaml", g.URL())
 			if config.Token == "" {
-				value.TokenFile, text = a.home.TokenPath(), text+"\nWrites need the token in "+a.home.TokenPath()
+				value.TokenFile = a.home.TokenPath()
+				text += "\nWrites need the token in " + a.home.TokenPath()
 			}
-			_, _ = emit(a.out, value, text), a.out.Flush()
+			_ = emit(a.out, value, text)
+			_ = a.out.Flush()
 			<-cmd.Context().Done()
 			return nil
 		},

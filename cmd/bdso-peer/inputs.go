@@ -37,7 +37,8 @@ func (in *inputs) args(cmd *cobra.Command, args []string) error {
 	if err := between(1, -1)(cmd, args); err != nil {
 		return err
 	}
-	if in.Texts = args[1:]; len(in.Texts)+len(in.Files)+len(in.Lines) == 0 {
+	in.Texts = args[1:]
+	if len(in.Texts)+len(in.Files)+len(in.Lines) == 0 {
 		return usageError(cmd, "there is nothing to write: give TEXT, --file or --lines")
 	}
 	return nil
@@ -46,7 +47,8 @@ func (in *inputs) args(cmd *cobra.Command, args []string) error {
 // write checks the inputs, and streams their records to send, which reports each
 // run of them that is done.
 func (in *inputs) write(ctx context.Context, label string, send func(records <-chan []byte, bar *progress) error) (err error) {
-	if in.total, err = in.Check(); err != nil {
+	in.total, err = in.Check()
+	if err != nil {
 		return err
 	}
 	if err := in.receipts.create(); err != nil {
@@ -55,7 +57,8 @@ func (in *inputs) write(ctx context.Context, label string, send func(records <-c
 	defer func() { err = cmp.Or(err, in.receipts.close()) }()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	records, readErr := make(chan []byte, 64), make(chan error, 1)
+	records := make(chan []byte, 64)
+	readErr := make(chan error, 1)
 	go func() {
 		defer close(records)
 		readErr <- in.Each(func(record []byte) bool {

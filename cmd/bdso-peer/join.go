@@ -71,7 +71,8 @@ func (a *app) join(ctx context.Context, peers []configs.Server, pin identity.Clu
 		for _, s := range cluster.Servers() {
 			current = current.WithAddresses(s)
 		}
-		cluster, err = current, configs.ReplaceFile(a.home.ClusterPath(), current.Encode(), 0o644)
+		cluster = current
+		err = configs.ReplaceFile(a.home.ClusterPath(), current.Encode(), 0o644)
 	}
 	if err != nil {
 		return err

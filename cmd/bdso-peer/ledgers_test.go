@@ -64,7 +64,9 @@ func TestKilledAndSimultaneousAppendsLeaveTheLedgerWhole(t *testing.T) {
 	path, _ := c.writeLines("timed", 3000)
 	began := time.Now()
 	c.must("ledger", "append", "l", "--lines", path)
-	whole, rng, cutShort := time.Since(began), rand.New(rand.NewPCG(1, 1)), 0
+	whole := time.Since(began)
+	rng := rand.New(rand.NewPCG(1, 1))
+	cutShort := 0
 	for i := range 50 {
 		path, lines := c.writeLines(fmt.Sprint("killed", i), 3000)
 		cmd := c.command("ledger", "append", "l", "--lines", path)
@@ -74,7 +76,8 @@ func TestKilledAndSimultaneousAppendsLeaveTheLedgerWhole(t *testing.T) {
 		check(t, cmd.Start())
 		timer.Reset(time.Duration(rng.Int64N(int64(whole * 3 / 2))))
 		if cmd.Wait() != nil {
-			if cutShort++; cmd.ProcessState.Exited() {
+			cutShort++
+			if cmd.ProcessState.Exited() {
 				t.Fatalf("append %d failed by itself: %v", i, cmd.ProcessState)
 			}
 		}

@@ -84,7 +84,8 @@ func (a *app) setUp() (err error) {
 		return errors.New("--timeout must be above zero")
 	}
 	if a.home == "" {
-		if a.home, err = configs.DefaultHome(); err != nil {
+		a.home, err = configs.DefaultHome()
+		if err != nil {
 			a.home = ".bdso" // With no home directory, commands that need none still run.
 		}
 	}

@@ -170,7 +170,8 @@ func TestAFlippedByteAnywhereInTheStoreIsReported(t *testing.T) {
 		}
 		return os.WriteFile(path, data, 0o600)
 	}))
-	if c.must("check", "--home", c.path("s1")); !kinds[".sst"] || !kinds[".log"] || !kinds["MANIFEST"] || !kinds["REQUESTS"] {
+	c.must("check", "--home", c.path("s1"))
+	if !kinds[".sst"] || !kinds[".log"] || !kinds["MANIFEST"] || !kinds["REQUESTS"] {
 		t.Fatalf("the store had only %v", kinds)
 	}
 
@@ -195,7 +196,8 @@ func TestAFlippedByteAnywhereInTheStoreIsReported(t *testing.T) {
 			log, _ := os.ReadFile(c.path("s1.log"))
 			return strings.Contains(string(log), "is damaged")
 		})
-		if c.kill("s1"); pattern == "REQUESTS" {
+		c.kill("s1")
+		if pattern == "REQUESTS" {
 			flipMiddle(t, files...)
 		}
 	}

@@ -88,7 +88,8 @@ func (a *appenders) await() (gap time.Duration) {
 	eventually(a.t, "100 appends", func() bool { return count() >= goal })
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	gap, a.gap = a.gap, 0
+	gap = a.gap
+	a.gap = 0
 	return gap
 }
 

@@ -32,7 +32,8 @@ func newProgress(label string, total int64, printsResults bool) *progress {
 func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
 
 func (p *progress) add(records int) {
-	if p.count += int64(records); !p.wanted {
+	p.count += int64(records)
+	if !p.wanted {
 		return
 	}
 	if p.bar == nil && time.Since(p.began) > progressDelay {

@@ -35,7 +35,8 @@ func (r *receiptFile) create() (err error) {
 	if r.path == "" {
 		return nil
 	}
-	if r.file, err = os.OpenFile(r.path, os.O_WRONLY|os.O_CREATE, 0o644); err != nil {
+	r.file, err = os.OpenFile(r.path, os.O_WRONLY|os.O_CREATE, 0o644)
+	if err != nil {
 		return err
 	}
 	if info, err := r.file.Stat(); err == nil && info.Mode().IsRegular() && info.Size() > 0 {
@@ -89,7 +90,8 @@ func (a *app) receiptCommand() *cobra.Command {
 			if err != nil || len(args) > 1 {
 				return cmp.Or(err, errors.New("give --index or TEXT, not both"))
 			}
-			if r, err = l.Receipt(ctx, index); err != nil {
+			r, err = l.Receipt(ctx, index)
+			if err != nil {
 				return err
 			}
 			return emitJSON(a.out, r)
@@ -100,7 +102,8 @@ func (a *app) receiptCommand() *cobra.Command {
 		} else if err != nil {
 			return err
 		}
-		if r, err = c.Receipt(ctx, args[0], id); err != nil {
+		r, err = c.Receipt(ctx, args[0], id)
+		if err != nil {
 			return err
 		}
 		return emitJSON(a.out, r)
@@ -135,7 +138,8 @@ record, as TEXT or with --file, also check that one of them is for that record.`
 				}
 				original.Deal = terms.ID()
 			} else if len(args) > 1 || record != (recordFlags{}) {
-				if original.Record, err = record.resolve(args[1:]); err != nil {
+				original.Record, err = record.resolve(args[1:])
+				if err != nil {
 					return err
 				}
 			}
@@ -147,7 +151,8 @@ record, as TEXT or with --file, also check that one of them is for that record.`
 			if err != nil {
 				return err
 			}
-			if err = a.verify(args[0], cluster, original); errors.Is(err, errInvalidReceipt) && a.out.json {
+			err = a.verify(args[0], cluster, original)
+			if errors.Is(err, errInvalidReceipt) && a.out.json {
 				_ = emitJSON(a.out, struct {
 					Valid   bool   `json:"valid"`
 					Problem string `json:"problem"`
@@ -172,10 +177,12 @@ func (a *app) verify(path string, cluster *configs.Cluster, original receipt.Cla
 	defer closeFile()
 	text := configs.TextReader(file)
 	defer text.Close()
-	decoder, matches := json.NewDecoder(text), 0
+	decoder := json.NewDecoder(text)
+	matches := 0
 	for number := 1; ; number++ {
 		var one json.RawMessage
-		if err = decoder.Decode(&one); errors.Is(err, io.EOF) && number > 1 {
+		err = decoder.Decode(&one)
+		if errors.Is(err, io.EOF) && number > 1 {
 			break
 		} else if _, unreadable := errors.AsType[*fs.PathError](err); unreadable {
 			return err

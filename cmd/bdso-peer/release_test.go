@@ -33,7 +33,8 @@ func TestTheProductWorksOutsideTheCheckout(t *testing.T) {
 		t.Helper()
 		cmd := exec.Command(command[0], command[1:]...)
 		// The module's own path is fetched from a local git URL.
-		cmd.Dir, cmd.Env = dir, append(os.Environ(), "DIST="+dir, "GOBIN="+dir, "GOPRIVATE="+module, "GIT_ALLOW_PROTOCOL=file",
+		cmd.Dir = dir
+		cmd.Env = append(os.Environ(), "DIST="+dir, "GOBIN="+dir, "GOPRIVATE="+module, "GIT_ALLOW_PROTOCOL=file",
 			"GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=url.file://"+root+".insteadOf", "GIT_CONFIG_VALUE_0=https://"+module)
 		out, err := cmd.CombinedOutput()
 		if err != nil || !strings.Contains(string(out), want) {

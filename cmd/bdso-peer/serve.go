@@ -43,7 +43,8 @@ func (f *serveFlags) config(home configs.Home) (c node.Config, _ error) {
 		return strings.Fields(strings.ReplaceAll(os.Getenv(variable), ",", " "))
 	}
 	var errs [4]error
-	c.Home, c.Override.HTTP = home, cmp.Or(f.http, os.Getenv("BDSO_HTTP"))
+	c.Home = home
+	c.Override.HTTP = cmp.Or(f.http, os.Getenv("BDSO_HTTP"))
 	c.Override.Listen, errs[0] = configs.ParseAddresses(list(f.listen, "BDSO_LISTEN"))
 	c.Override.Announce, errs[1] = configs.ParseAddresses(list(f.announce, "BDSO_ANNOUNCE"))
 	c.Override.Bootstrap, errs[2] = configs.ParsePeers(list(f.bootstrap, "BDSO_BOOTSTRAP"))
@@ -77,7 +78,8 @@ func (a *app) serveCommand() *cobra.Command {
 			if err := cmp.Or(err, a.setLogLevel("info")); err != nil {
 				return err
 			}
-			if err = meeting.attend(cmd.Context(), a.home); err == nil {
+			err = meeting.attend(cmd.Context(), a.home)
+			if err == nil {
 				err = a.serve(cmd.Context(), config)
 			}
 			if errors.Is(err, context.Canceled) {

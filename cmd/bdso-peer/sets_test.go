@@ -54,7 +54,8 @@ func TestAnyOneServerMayDieOrFreezeAndCatchesUpAlone(t *testing.T) {
 			path, lines := c.writeLines(fmt.Sprint(name, freeze), 2000)
 			c.must("add", "s", "--lines", path)
 			added = append(added, lines...)
-			if c.expectSet("s", added); freeze {
+			c.expectSet("s", added)
+			if freeze {
 				check(t, c.running[name].Process.Signal(syscall.SIGCONT))
 			} else {
 				c.serve(name)
@@ -91,11 +92,13 @@ func TestEveryPrintedIDSurvivesKillingAllServers(t *testing.T) {
 	check(t, add.Start())
 	var printed []string
 	for scanner := bufio.NewScanner(stdout); scanner.Scan(); {
-		if printed = append(printed, scanner.Text()); len(printed) == 30_000 {
+		printed = append(printed, scanner.Text())
+		if len(printed) == 30_000 {
 			c.kill(c.names...)
 		}
 	}
-	if _ = add.Wait(); exitCode(add.ProcessState.ExitCode()) != exitNoQuorum || len(printed) == len(lines) {
+	_ = add.Wait()
+	if exitCode(add.ProcessState.ExitCode()) != exitNoQuorum || len(printed) == len(lines) {
 		t.Fatalf("the import printed %d IDs and ended with %v", len(printed), add.ProcessState)
 	}
 	c.serve(c.names...)
@@ -122,7 +125,8 @@ func TestAServerKilledAgainAndAgainDuringCatchUpEndsWithTheSameSet(t *testing.T)
 		eventually(t, "some progress", func() bool { held = c.holds("s4", "s"); return held > before+20_000 || held == len(lines) })
 		c.kill("s4")
 	}
-	if t.Logf("killed %d times", kills); kills < 2 {
+	t.Logf("killed %d times", kills)
+	if kills < 2 {
 		t.Error("it caught up before it could be killed")
 	}
 	c.serve("s4")

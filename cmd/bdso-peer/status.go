@@ -17,7 +17,8 @@ func (a *app) statusCommand() *cobra.Command {
 		Args:  between(0, 0),
 		RunE: a.withClient(func(ctx context.Context, c *client.Client, _ []string) error {
 			statuses, err := c.Status(ctx)
-			header, row := "SERVER\tPEER ID\tROUND TRIP\tLAG\tVERSION\tSTATE", statusRow
+			header := "SERVER\tPEER ID\tROUND TRIP\tLAG\tVERSION\tSTATE"
+			row := statusRow
 			if c.Cluster().Ordered() {
 				header += "\tHEIGHT"
 				row = statusRowWithHeight

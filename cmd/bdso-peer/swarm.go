@@ -101,7 +101,8 @@ func (a *app) swarmCommand() *cobra.Command {
 used again next time. If your home has no cluster, it joins this one.`,
 		Args: between(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			if options.Byzantine, err = parseLiars(byzantine); err != nil {
+			options.Byzantine, err = parseLiars(byzantine)
+			if err != nil {
 				return err
 			}
 			layout.dir = cmp.Or(layout.dir, a.swarmDir())
@@ -133,7 +134,8 @@ func parseLiars(specs []string) (map[string]liar.Mode, error) {
 			return nil, fmt.Errorf("bad --byzantine %.40q: give each lying server once, as s4=MODE", spec)
 		}
 		var err error
-		if liars[name], err = liar.ParseMode(text); err != nil {
+		liars[name], err = liar.ParseMode(text)
+		if err != nil {
 			return nil, fmt.Errorf("--byzantine: %w", err)
 		}
 	}
@@ -181,7 +183,8 @@ func (a *app) hostSwarm(ctx context.Context, s *swarm.Swarm, options swarm.Optio
 			notef("warning: the swarm has no page: %v", err)
 		} else {
 			defer func() { _ = g.Close() }()
-			value.Page, text = g.URL(), text+"\nWatch it at "+g.URL()
+			value.Page = g.URL()
+			text += "\nWatch it at " + g.URL()
 		}
 	}
 	homeFlag := " --home " + string(home)
@@ -189,7 +192,8 @@ func (a *app) hostSwarm(ctx context.Context, s *swarm.Swarm, options swarm.Optio
 		homeFlag = ""
 	}
 	text += fmt.Sprintf("\n\nRunning until it is interrupted. Try:\n  bdso-peer add notes hello%s\n  bdso-peer get notes%[1]s", homeFlag)
-	_, _ = emit(a.out, value, text), a.out.Flush()
+	_ = emit(a.out, value, text)
+	_ = a.out.Flush()
 	select {
 	case <-ctx.Done():
 		return nil

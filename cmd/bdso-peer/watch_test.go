@@ -31,7 +31,8 @@ func TestWatchPrintsExactlyTheSetThroughARestartAndAForger(t *testing.T) {
 	add("before", 1000)
 	c.spawn("watch", "watch", "s", "--json")
 	for i := range 18 {
-		if add(fmt.Sprint("during", i), 500); i%6 == 2 {
+		add(fmt.Sprint("during", i), 500)
+		if i%6 == 2 {
 			c.kill(c.names[i/6])
 			c.serve(c.names[i/6])
 		}

@@ -25,7 +25,8 @@ func main() {
 		if err := input.Decode(&p); err != nil {
 			log.Fatal(err)
 		}
-		points, widest = append(points, p), max(widest, math.Ceil(p.PerSecond/1000)*1000)
+		points = append(points, p)
+		widest = max(widest, math.Ceil(p.PerSecond/1000)*1000)
 	}
 	x := func(rate float64) float64 { return left + rate/widest*(right-left) }
 	y := func(millis float64) float64 { return bottom - math.Log10(max(millis, 1))/3*(bottom-top) }

@@ -94,13 +94,15 @@ func Run(ctx context.Context, c Config, report func(Result)) (err error) {
 	}
 	b := &bench{Config: c, prefix: "bench-" + strings.ToLower(rand.Text()[:8]), report: report}
 	if c.Home == "" {
-		if b.servers, err = startProcesses(ctx, c); err != nil {
+		b.servers, err = startProcesses(ctx, c)
+		if err != nil {
 			return err
 		}
 		defer func() { err = cmp.Or(err, b.servers.close()) }()
 		b.Home = b.servers.dir.Client()
 	}
-	if b.client, err = client.Open(b.Home, client.WithTimeout(c.Timeout)); err != nil {
+	b.client, err = client.Open(b.Home, client.WithTimeout(c.Timeout))
+	if err != nil {
 		return err
 	}
 	defer b.client.Close()
@@ -140,7 +142,8 @@ func (b *bench) compare(ctx context.Context, trials ...trial) error {
 	runs := make([][]Result, len(trials))
 	for range b.Runs {
 		for i, t := range trials {
-			target, result := b.newTarget(t.System), t.Result
+			target := b.newTarget(t.System)
+			result := t.Result
 			if err := t.run(ctx, target, &result); err != nil {
 				return err
 			}

@@ -21,7 +21,8 @@ func (b *bench) deals(ctx context.Context, count int) error {
 	defer buyer.Close()
 	run := func(ctx context.Context, t *target, r *Result) error {
 		return t.drive(ctx, r, func(ctx context.Context, i int) (client.ID, error) {
-			sold, paid := t.record(2*i), t.record(2*i+1)
+			sold := t.record(2 * i)
+			paid := t.record(2*i + 1)
 			d := &client.Deal{Label: fmt.Sprint(t.name, " ", i), Legs: []client.Leg{
 				{Party: t.client.Key(), Set: t.name, Record: sold}, {Party: buyer.Key(), Set: t.name, Record: paid},
 			}}

@@ -35,7 +35,8 @@ func (b *bench) pause(ctx context.Context, _ int) error {
 				if err == nil {
 					err = t.writeThrough(ctx, r, func() error { return fault(server) })
 				}
-				if err = cmp.Or(err, b.servers.restart(server)); err != nil || system == Ordered {
+				err = cmp.Or(err, b.servers.restart(server))
+				if err != nil || system == Ordered {
 					return err
 				}
 			}
@@ -58,7 +59,8 @@ func (t *target) writeThrough(ctx context.Context, r *Result, fault func() error
 			for {
 				mu.Lock()
 				r.Records++
-				record, began := t.record(r.Records), time.Now()
+				record := t.record(r.Records)
+				began := time.Now()
 				mu.Unlock()
 				write, err := t.sign(record)
 				if err == nil {
@@ -69,7 +71,8 @@ func (t *target) writeThrough(ctx context.Context, r *Result, fault func() error
 				}
 				t.acked.add(client.IDOf(record))
 				mu.Lock()
-				r.PauseMillis, last = max(r.PauseMillis, millis(time.Since(last))), time.Now()
+				r.PauseMillis = max(r.PauseMillis, millis(time.Since(last)))
+				last = time.Now()
 				mu.Unlock()
 				if at := struck.Load(); at != nil && began.Sub(*at) > 2*calm {
 					return nil
@@ -87,15 +90,18 @@ func (t *target) writeThrough(ctx context.Context, r *Result, fault func() error
 func (b *bench) settle(ctx context.Context) ([]client.ServerStatus, error) {
 	for best, deadline := ^uint64(0), time.Now().Add(b.Timeout); ; time.Sleep(20 * time.Millisecond) {
 		statuses, err := b.client.Status(ctx)
-		lag, all := uint64(0), err == nil
+		lag := uint64(0)
+		all := err == nil
 		for _, s := range statuses {
-			lag, all = lag+s.Lag, all && s.Reachable
+			lag += s.Lag
+			all = all && s.Reachable
 		}
 		switch {
 		case all && lag == 0:
 			return statuses, nil
 		case all && lag < best:
-			best, deadline = lag, time.Now().Add(b.Timeout)
+			best = lag
+			deadline = time.Now().Add(b.Timeout)
 		case ctx.Err() != nil || time.Now().After(deadline):
 			return nil, cmp.Or(ctx.Err(), err, errNotInStep)
 		}
@@ -117,9 +123,11 @@ func (b *bench) catchUp(ctx context.Context, records int) error {
 
 // scale grows one set, once, and reports each step. The last also has a server killed and started.
 func (b *bench) scale(ctx context.Context, records int) error {
-	t, before := b.newTarget(Set), b.servers.diskBytes(0)
+	t := b.newTarget(Set)
+	before := b.servers.diskBytes(0)
 	for step := range scaleSteps {
-		first, end := records*step/scaleSteps, records*(step+1)/scaleSteps
+		first := records * step / scaleSteps
+		end := records * (step + 1) / scaleSteps
 		if first == end {
 			continue
 		}
@@ -136,7 +144,8 @@ func (b *bench) scale(ctx context.Context, records int) error {
 				return err
 			}
 			used := b.usage()
-			r.ServerMiB, r.ClientMiB = used.serverMiB, used.clientMiB
+			r.ServerMiB = used.serverMiB
+			r.ClientMiB = used.clientMiB
 			r.DiskRatio = float64(b.servers.diskBytes(0)-before) / float64(records) / float64(b.Size)
 			began := time.Now()
 			if err := cmp.Or(b.servers.restart(0), b.servers.awaitReady(ctx, 0)); err != nil {
@@ -155,7 +164,8 @@ func (t *target) timeHas(ctx context.Context, r *Result) error {
 	}
 	took := make([]float64, hasProbes)
 	for i := range took {
-		id, began := client.IDOf(t.record(r.Records*i/hasProbes)), time.Now()
+		id := client.IDOf(t.record(r.Records * i / hasProbes))
+		began := time.Now()
 		if found, err := t.client.Has(ctx, t.name, id); !found {
 			return cmp.Or(err, client.ErrNotFound)
 		}

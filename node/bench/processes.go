@@ -39,7 +39,8 @@ func startProcesses(ctx context.Context, c Config) (_ *processes, err error) {
 	}
 	if err == nil && c.Delay > 0 {
 		var hidden int
-		if hidden, release, err = swarm.ReservePorts(); err == nil {
+		hidden, release, err = swarm.ReservePorts()
+		if err == nil {
 			p.releases = append(p.releases, release)
 		}
 		for i := 0; err == nil && i < c.Servers; i++ {
@@ -74,7 +75,8 @@ func (p *processes) restart(i int) error {
 		args = []string{"swarm", "--home", string(p.dir.Client()), "--log-level", "error", "--dir", string(p.dir), "--only", p.name(i), "--byzantine", p.name(i) + "=" + string(p.Lie)}
 	}
 	cmd := exec.Command(p.Program, args...)
-	cmd.Env, cmd.Stderr = serverEnvironment(), os.Stderr
+	cmd.Env = serverEnvironment()
+	cmd.Stderr = os.Stderr
 	if err := cmd.Start(); err != nil {
 		return err
 	}

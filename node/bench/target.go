@@ -49,7 +49,8 @@ func (b *bench) newTarget(system System) *target {
 
 // record returns the record with a given number. It is random, so it does not compress.
 func (b *bench) record(number int) []byte {
-	source, record := rand.NewPCG(uint64(number), 0), make([]byte, 0, b.Size+8)
+	source := rand.NewPCG(uint64(number), 0)
+	record := make([]byte, 0, b.Size+8)
 	for len(record) < b.Size {
 		record = binary.LittleEndian.AppendUint64(record, source.Uint64())
 	}
@@ -93,13 +94,15 @@ func (t *target) readBack(ctx context.Context, r *Result) error {
 	began := time.Now()
 	if t.ledger != nil {
 		for entry, err := range t.ledger.Get(ctx, 1) {
-			if read.add(entry.ID); err != nil {
+			read.add(entry.ID)
+			if err != nil {
 				return err
 			}
 		}
 	} else {
 		for record, err := range t.client.Get(ctx, t.name) {
-			if read.add(record.ID); err != nil {
+			read.add(record.ID)
+			if err != nil {
 				return err
 			}
 		}

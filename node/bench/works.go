@@ -55,19 +55,23 @@ func (b *bench) latency(ctx context.Context, records int) error {
 			took := make([]float64, records)
 			for i := range took {
 				time.Sleep(idleGap)
-				record, began := t.record(i), time.Now()
+				record := t.record(i)
+				began := time.Now()
 				write, err := t.sign(record)
 				if err == nil {
 					_, err = write.Send(ctx, wait)
 				}
-				if took[i] = millis(time.Since(began)); err == nil && variant == "accepted" {
+				took[i] = millis(time.Since(began))
+				if err == nil && variant == "accepted" {
 					_, err = write.Send(ctx) // Untimed: it must be visible to be read back.
 				}
-				if t.acked.add(client.IDOf(record)); err != nil {
+				t.acked.add(client.IDOf(record))
+				if err != nil {
 					return err
 				}
 			}
-			r.P50Millis, r.P99Millis = percentile(took, 50), percentile(took, 99)
+			r.P50Millis = percentile(took, 50)
+			r.P99Millis = percentile(took, 99)
 			return nil
 		}}
 	}
@@ -96,10 +100,12 @@ func (b *bench) load(ctx context.Context, records int) error {
 
 func (b *bench) signedAt(ctx context.Context, labels Result) error {
 	run := func(ctx context.Context, t *target, r *Result) (err error) {
-		writes, ids := make([]*client.Signed, r.Records), make([]client.ID, r.Records)
+		writes := make([]*client.Signed, r.Records)
+		ids := make([]client.ID, r.Records)
 		for i := range writes {
 			record := t.record(i)
-			if writes[i], err = t.sign(record); err != nil {
+			writes[i], err = t.sign(record)
+			if err != nil {
 				return err
 			}
 			ids[i] = client.IDOf(record)
@@ -109,8 +115,10 @@ func (b *bench) signedAt(ctx context.Context, labels Result) error {
 			return ids[i], err
 		})
 	}
-	set, ordered := labels, labels
-	set.System, ordered.System = Set, Ordered
+	set := labels
+	ordered := labels
+	set.System = Set
+	ordered.System = Ordered
 	return b.compare(ctx, trial{set, run}, trial{ordered, run})
 }
 
@@ -147,7 +155,8 @@ func (t *target) drive(ctx context.Context, r *Result, write func(ctx context.Co
 		}
 		return nil
 	})
-	r.P50Millis, r.P99Millis = percentile(took, 50), percentile(took, 99)
+	r.P50Millis = percentile(took, 50)
+	r.P99Millis = percentile(took, 99)
 	return err
 }
 
@@ -165,7 +174,8 @@ func (b *bench) imports(ctx context.Context, records int) error {
 func (b *bench) measure(ctx context.Context, r *Result, workers int, work func(ctx context.Context, worker int) error) error {
 	group, ctx := errgroup.WithContext(ctx)
 	b.resetPeaks()
-	before, began := b.usage(), time.Now()
+	before := b.usage()
+	began := time.Now()
 	for i := range workers {
 		group.Go(func() error { return work(ctx, i) })
 	}
@@ -173,6 +183,7 @@ func (b *bench) measure(ctx context.Context, r *Result, workers int, work func(c
 	r.PerSecond = float64(r.Records) / time.Since(began).Seconds()
 	after := b.usage()
 	r.CPUMicros = (after.cpuSeconds - before.cpuSeconds) * 1e6 / float64(r.Records)
-	r.ServerMiB, r.ClientMiB = after.serverMiB, after.clientMiB
+	r.ServerMiB = after.serverMiB
+	r.ClientMiB = after.clientMiB
 	return err
 }

@@ -82,7 +82,9 @@ func Open(home configs.Home, options ...Option) (*Client, error) {
 		return nil, err
 	}
 	inHome := func(c *Client) {
-		c.journals.Dir, c.addressCache, c.targets.home = home.JournalPath(), home.AddressesPath(), home
+		c.journals.Dir = home.JournalPath()
+		c.addressCache = home.AddressesPath()
+		c.targets.home = home
 	}
 	return New(cluster, key, append([]Option{inHome}, options...)...)
 }
@@ -112,7 +114,8 @@ func New(cluster *configs.Cluster, key *identity.Key, options ...Option) (*Clien
 	// The connections are made with a throwaway key, which the real one vouches
 	// for. So a server's own key can be used, and any number of clients can share one.
 	var err error
-	if c.host, err = transport.NewHost(identity.GenerateKey(), cluster); err != nil {
+	c.host, err = transport.NewHost(identity.GenerateKey(), cluster)
+	if err != nil {
 		return nil, err
 	}
 	addresses := transport.NewAddressBook(c.host, cluster, c.addressCache)

@@ -3,7 +3,6 @@ package client
 import (
 	"context"
 	"fmt"
-	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -66,7 +65,8 @@ func (c *Client) Prepare(ctx context.Context, d *Deal) (*Offer, error) {
 }
 
 func (o *Offer) gather(ctx context.Context, earlier []deal.Promises) error {
-	c, t := o.client, o.terms
+	c := o.client
+	t := o.terms
 	o.promises.Targets = make([]deal.Promise, len(t.Targets()))
 	var targets []Target
 	for _, id := range t.Targets() {
@@ -79,9 +79,14 @@ func (o *Offer) gather(ctx context.Context, earlier []deal.Promises) error {
 	group, ctx := errgroup.WithContext(ctx)
 	for i, target := range targets {
 		group.Go(func() (err error) {
-			if at := slices.IndexFunc(earlier, func(p deal.Promises) bool { return target.Binds(t, p.Of(t, target.ID())) }); at >= 0 {
-				o.promises.Targets[i] = earlier[at].Of(t, target.ID())
-			} else if o.promises.Targets[i], err = target.Promise(ctx, t); err != nil {
+			for _, p := range earlier {
+				if promise := p.Of(t, target.ID()); target.Binds(t, promise) {
+					o.promises.Targets[i] = promise
+					return nil
+				}
+			}
+			o.promises.Targets[i], err = target.Promise(ctx, t)
+			if err != nil {
 				return fmt.Errorf("target %s: %w", target.ID(), err)
 			}
 			return nil
@@ -89,9 +94,14 @@ func (o *Offer) gather(ctx context.Context, earlier []deal.Promises) error {
 	}
 	if t.Helpers == nil {
 		group.Go(func() (err error) {
-			if at := slices.IndexFunc(earlier, func(p deal.Promises) bool { return p.Coordinator.Binds(c.committee, deal.Coordinate, t.ID()) }); at >= 0 {
-				o.promises.Coordinator = earlier[at].Coordinator
-			} else if o.promises.Coordinator, err = c.pledge(ctx, deal.Coordinate, t); err != nil {
+			for _, p := range earlier {
+				if p.Coordinator.Binds(c.committee, deal.Coordinate, t.ID()) {
+					o.promises.Coordinator = p.Coordinator
+					return nil
+				}
+			}
+			o.promises.Coordinator, err = c.pledge(ctx, deal.Coordinate, t)
+			if err != nil {
 				return fmt.Errorf("coordinator: %w", err)
 			}
 			return nil
@@ -104,7 +114,8 @@ func (o *Offer) gather(ctx context.Context, earlier []deal.Promises) error {
 // withdrawn: as soon as all parties have accepted, every record lands, even if they are offline.
 // Accepting again changes nothing.
 func (o *Offer) Accept(ctx context.Context) error {
-	c, mine := o.client, o.terms.LegsOf(o.client.Key())
+	c := o.client
+	mine := o.terms.LegsOf(o.client.Key())
 	var sends []func() error
 	for leg, l := range o.deal.Legs {
 		if !mine.Has(leg) || o.accepted.Has(leg) {

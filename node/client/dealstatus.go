@@ -134,7 +134,8 @@ func (c *Client) awaitHelpers(ctx context.Context, t *deal.Terms, report func(de
 	board := deal.NewBoard(t)
 	board.Status = now
 	for arrival, err := range c.Watch(ctx, string(t.Helpers.Set), "") {
-		if board.Read(arrival.Data); err != nil || report(board.Status) {
+		board.Read(arrival.Data)
+		if err != nil || report(board.Status) {
 			return err
 		}
 	}

@@ -72,10 +72,12 @@ func (c *Client) readRecords(ctx context.Context, l gset.Listing, above gset.Key
 
 func (c *Client) finishPart(ctx context.Context, set protocols.Name, p *part, options []ReadOption, yield func([]Record)) error {
 	<-p.done
-	records, err := p.first, p.err
+	records := p.first
+	err := p.err
 	for wanted := p.wanted; err == nil; records, err = c.fetch(ctx, set, wanted, 0, options) {
 		yield(records)
-		if wanted = wanted[len(records):]; len(wanted) == 0 {
+		wanted = wanted[len(records):]
+		if len(wanted) == 0 {
 			break
 		}
 	}

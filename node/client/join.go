@@ -46,7 +46,8 @@ func Discover(ctx context.Context, peers []configs.Server, pin identity.ClusterI
 		if cluster != nil || err != nil {
 			return cluster, err
 		}
-		if sleep(ctx, discoverPause); errors.Is(ctx.Err(), context.Canceled) {
+		sleep(ctx, discoverPause)
+		if errors.Is(ctx.Err(), context.Canceled) {
 			return nil, ctx.Err()
 		} else if ctx.Err() != nil {
 			return nil, blamePeers(ErrNoQuorum, found, func(d discovery) string { return d.err.Error() })
@@ -57,7 +58,8 @@ func Discover(ctx context.Context, peers []configs.Server, pin identity.ClusterI
 func discoverOnce(ctx context.Context, h host.Host, peers []configs.Server) []discovery {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	found, answered := make([]discovery, len(peers)), make(chan bool)
+	found := make([]discovery, len(peers))
+	answered := make(chan bool)
 	for i, p := range peers {
 		h.Peerstore().AddAddrs(p.Key.PeerID(), p.Addresses, peerstore.PermanentAddrTTL)
 		go func() {

@@ -99,7 +99,8 @@ func (l *Ledger) Follow(ctx context.Context, from uint64, options ...ReadOption)
 	return flatten(readAhead(ctx, func(ctx context.Context, yield func([]Entry)) (err error) {
 		news := l.client.subscribe(ctx)
 		for next := max(from, 1); err == nil; {
-			if next, err = l.read(ctx, next, options, yield); err == nil {
+			next, err = l.read(ctx, next, options, yield)
+			if err == nil {
 				err = news.await(ctx)
 			}
 		}
@@ -112,7 +113,8 @@ func (l *Ledger) read(ctx context.Context, next uint64, options []ReadOption, yi
 	length, err := l.Length(ctx, options...)
 	for err == nil && next <= length {
 		var entries []Entry
-		if entries, err = l.fetch(ctx, next, min(length, next+gset.PageSize-1)); err == nil {
+		entries, err = l.fetch(ctx, next, min(length, next+gset.PageSize-1))
+		if err == nil {
 			err = l.client.trace(ctx, l.source.Ledger, options, len(entries), func(i int) (protocols.Digest, *Record) {
 				return protocols.IndexSubject(entries[i].Index), &entries[i].Record
 			})
@@ -179,7 +181,8 @@ func conflictOf(index uint64, requests []protocols.VerifiedRequest) *Conflict {
 	for i, verified := range requests {
 		r := verified.Request()
 		at := int(index - r.First)
-		c.Entries[i], c.Requests[i] = Entry{index, Record{ID: r.IDs[at], Data: r.Record(at)}}, r.Bytes
+		c.Entries[i] = Entry{index, Record{ID: r.IDs[at], Data: r.Record(at)}}
+		c.Requests[i] = r.Bytes
 	}
 	return c
 }

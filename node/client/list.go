@@ -41,7 +41,8 @@ func (c *Client) List(ctx context.Context, options ...ReadOption) iter.Seq2[Obje
 	return flatten(readAhead(ctx, func(ctx context.Context, yield func([]gset.Finding)) error {
 		l := c.listing("", options)
 		err := c.readNames(ctx, l, yield)
-		if l.Ordered = true; err == nil && c.cluster.Ordered() {
+		l.Ordered = true
+		if err == nil && c.cluster.Ordered() {
 			err = c.readNames(ctx, l, yield)
 		}
 		return err
@@ -54,7 +55,8 @@ func (c *Client) List(ctx context.Context, options ...ReadOption) iter.Seq2[Obje
 
 func (c *Client) readNames(ctx context.Context, l gset.Listing, yield func([]gset.Finding)) error {
 	for above, more := gset.Key(""), true; more; {
-		read, p := l.Page(above), c.askAll()
+		read := l.Page(above)
+		p := c.askAll()
 		if l.Consistency == gset.Linearizable {
 			p.Timeout = min(agreePatience, c.timeout)
 		}

@@ -58,7 +58,8 @@ func (n *news) listen(ctx context.Context, m identity.Member) {
 	defer n.update(func() bool { n.live = n.live.Without(m); return false })
 	for ; ; sleep(ctx, newsPause) {
 		frame, err := s.Receive(transport.MaxReply, transport.SilenceTimeout)
-		if s.DropIfSilent(err); err != nil {
+		s.DropIfSilent(err)
+		if err != nil {
 			return
 		}
 		_, reply, replyErr := replica.ParseReply(frame)
@@ -67,9 +68,12 @@ func (n *news) listen(ctx context.Context, m identity.Member) {
 			return
 		}
 		n.update(func() bool {
-			cut, height := progress.Cut(), reply.GetStatus().GetHeight()
+			cut := progress.Cut()
+			height := reply.GetStatus().GetHeight()
 			changed := !n.live.Has(m) || !maps.Equal(cut, n.cuts[m]) || height != n.heights[m]
-			n.cuts[m], n.heights[m], n.live = cut, height, n.live.With(m)
+			n.cuts[m] = cut
+			n.heights[m] = height
+			n.live = n.live.With(m)
 			return changed
 		})
 	}

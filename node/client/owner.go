@@ -52,7 +52,9 @@ func (l *Ledger) importOwn(ctx context.Context, p pipeline, records <-chan []byt
 		l.client.warn(fmt.Sprintf("an earlier append to %s was cut short, and has now been finished up to entry %d", l.source.Ledger.Name, o.head.Length))
 	}
 	report := p.done
-	p.depth, p.requestBytes, p.sign = pipelineDepth, requestBytes, o.sign
+	p.depth = pipelineDepth
+	p.requestBytes = requestBytes
+	p.sign = o.sign
 	p.done = func(r *protocols.Request, first uint64) error {
 		o.journal.ForgetBefore(r)
 		return report(r, first)
@@ -109,7 +111,8 @@ func (l *Ledger) takeTurn(ctx context.Context) (*owner, error) {
 
 func (o *owner) finishPending(ctx context.Context) (err error) {
 	for looks := 1; ; {
-		if o.head, err = o.Ledger.head(ctx); err != nil {
+		o.head, err = o.Ledger.head(ctx)
+		if err != nil {
 			return err
 		}
 		pending, err := o.successors(ctx)
@@ -136,7 +139,8 @@ func (o *owner) finishPending(ctx context.Context) (err error) {
 // successors returns what this key has signed to follow the head. If the journal does not
 // reach that far, the key has been used elsewhere, and any one server may hold an entry.
 func (o *owner) successors(ctx context.Context) ([]protocols.VerifiedRequest, error) {
-	signed, p := o.source.Successor(o.head, o.client.committee.Quorum()), o.client.askAll()
+	signed := o.source.Successor(o.head, o.client.committee.Quorum())
+	p := o.client.askAll()
 	for _, r := range o.journal.Requests() {
 		signed.Note(r)
 	}

@@ -57,11 +57,14 @@ func (g *gathered) full() bool {
 // take adds a record just received, and then all that can be had without waiting.
 func (g *gathered) take(record []byte, open bool) {
 	for {
-		if g.err = invalid(protocols.CheckRecordSize(len(record))); !open || g.err != nil {
+		g.err = invalid(protocols.CheckRecordSize(len(record)))
+		if !open || g.err != nil {
 			g.source = nil
 			return
 		}
-		if g.records, g.size = append(g.records, record), g.size+len(record); g.full() {
+		g.records = append(g.records, record)
+		g.size += len(record)
+		if g.full() {
 			return
 		}
 		select {
@@ -77,7 +80,8 @@ func (g *gathered) cut() [][]byte {
 	records := g.records
 	g.records = nil
 	if n := len(records) - 1; g.size > protocols.MaxRecordSize {
-		g.records, g.size = [][]byte{records[n]}, len(records[n])
+		g.records = [][]byte{records[n]}
+		g.size = len(records[n])
 		return records[:n]
 	}
 	g.size = 0
@@ -104,13 +108,17 @@ func (p pipeline) run(ctx context.Context, source <-chan []byte) error {
 				return err
 			}
 			request := signed.Request()
-			f, wait := &flight{request: request, result: make(chan error, 1)}, p.write(request)
+			f := &flight{request: request, result: make(chan error, 1)}
+			wait := p.write(request)
 			writers.Go(func() {
 				var err error
 				f.first, err = wait(ctx)
 				f.result <- err
 			})
-			flights, inFlight, gathering, overdue = append(flights, f), inFlight+len(request.Bytes), nil, false
+			flights = append(flights, f)
+			inFlight += len(request.Bytes)
+			gathering = nil
+			overdue = false
 			continue
 		}
 		// Each case below is switched off by leaving its channel nil.
@@ -121,9 +129,11 @@ func (p pipeline) run(ctx context.Context, source <-chan []byte) error {
 		if len(g.records) > 0 && gathering == nil {
 			gathering = time.After(gatherTime)
 		}
-		oldest, cancelled := chan error(nil), ctx.Done()
+		oldest := chan error(nil)
+		cancelled := ctx.Done()
 		if len(flights) > 0 {
-			oldest, cancelled = flights[0].result, nil // The write itself reports why it ended.
+			oldest = flights[0].result
+			cancelled = nil // The write itself reports why it ended.
 		}
 		select {
 		case record, open := <-input:
@@ -138,7 +148,8 @@ func (p pipeline) run(ctx context.Context, source <-chan []byte) error {
 				return err
 			}
 			inFlight -= len(flights[0].request.Bytes)
-			flights[0], flights = nil, flights[1:]
+			flights[0] = nil
+			flights = flights[1:]
 		case <-cancelled:
 			return ctx.Err()
 		}

@@ -21,11 +21,13 @@ func (c *Client) trace(ctx context.Context, o protocols.Object, options []ReadOp
 	if !apply(options).deals || o.Kind == protocols.KindAppend {
 		return nil
 	}
-	l, records := c.listing(o.Name, options), map[protocols.Digest]*Record{}
+	l := c.listing(o.Name, options)
+	records := map[protocols.Digest]*Record{}
 	l.Ordered = o.Kind == protocols.KindOrder
 	for i := range count {
 		subject, r := record(i)
-		l.Subjects, records[subject] = append(l.Subjects, subject), r
+		l.Subjects = append(l.Subjects, subject)
+		records[subject] = r
 	}
 	for f, err := range flatten(c.pages(ctx, l, ""), keep) {
 		if err != nil {

@@ -76,7 +76,8 @@ func (c *Client) attest(ctx context.Context, claims ...receipt.Claim) (receipts 
 		attest := receipt.NewAttest(c.committee, some)
 		p := rounds.Plan{Lanes: c.servers.Reads, Order: c.signers.Best(), First: c.committee.OneCorrect(), Step: c.committee.N(), Hedge: 100 * time.Millisecond}
 		attempts, err := c.run(ctx, p, attest)
-		if c.signers.NoteAnswers(attempts, false); err != nil {
+		c.signers.NoteAnswers(attempts, false)
+		if err != nil {
 			return nil, err
 		}
 		receipts = append(receipts, attest.Receipts...)

@@ -84,8 +84,10 @@ func (c *Client) writeShared(ctx context.Context, key shareKey, record []byte) (
 	}
 	c.sharing.mu.Lock()
 	defer c.sharing.mu.Unlock()
-	if s.callers--; s.callers == 0 {
-		if s.cancel(); c.sharing.lines[key] != nil && c.sharing.lines[key].open == s {
+	s.callers--
+	if s.callers == 0 {
+		s.cancel()
+		if c.sharing.lines[key] != nil && c.sharing.lines[key].open == s {
 			c.launch(key, c.sharing.lines[key])
 		}
 	}
@@ -104,7 +106,8 @@ func (c *Client) enter(key shareKey, record []byte) (_ *share, position int) {
 		l = new(line)
 		c.sharing.lines[key] = l
 	}
-	if l.records++; l.hasRoom() || len(record) >= requestBytes {
+	l.records++
+	if l.hasRoom() || len(record) >= requestBytes {
 		l.flights++
 		return nil, 0
 	}
@@ -112,7 +115,8 @@ func (c *Client) enter(key shareKey, record []byte) (_ *share, position int) {
 	if s == nil {
 		s = &share{done: make(chan struct{})}
 		s.ctx, s.cancel = context.WithCancel(context.Background())
-		l.open, s.timer = s, time.AfterFunc(longestShare, func() {
+		l.open = s
+		s.timer = time.AfterFunc(longestShare, func() {
 			c.sharing.mu.Lock()
 			defer c.sharing.mu.Unlock()
 			if l.open == s {
@@ -121,7 +125,9 @@ func (c *Client) enter(key shareKey, record []byte) (_ *share, position int) {
 		})
 	}
 	// The record is copied, since a caller that gives up may change it.
-	s.records, s.size, s.callers = append(s.records, bytes.Clone(record)), s.size+len(record), s.callers+1
+	s.records = append(s.records, bytes.Clone(record))
+	s.size += len(record)
+	s.callers++
 	if s.size >= requestBytes || len(s.records) == protocols.MaxRequestRecords {
 		c.launch(key, l)
 	}
@@ -157,7 +163,9 @@ func (c *Client) land(key shareKey, records int) {
 	c.sharing.mu.Lock()
 	defer c.sharing.mu.Unlock()
 	l := c.sharing.lines[key]
-	if l.flights, l.records = l.flights-1, l.records-records; l.open != nil && l.hasRoom() {
+	l.flights--
+	l.records -= records
+	if l.open != nil && l.hasRoom() {
 		c.launch(key, l)
 	} else if l.flights == 0 {
 		delete(c.sharing.lines, key)

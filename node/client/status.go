@@ -49,19 +49,22 @@ func (c *Client) Status(ctx context.Context) ([]ServerStatus, error) {
 	ctx, cancel := context.WithTimeout(ctx, c.timeout)
 	defer cancel()
 	servers := c.cluster.Servers()
-	statuses, answered := make([]ServerStatus, len(servers)), make(chan error, len(servers))
+	statuses := make([]ServerStatus, len(servers))
+	answered := make(chan error, len(servers))
 	var group sync.WaitGroup
 	for i, s := range servers {
 		statuses[i] = ServerStatus{Name: s.Name, Key: s.Key}
 		group.Go(func() { answered <- c.askStatus(ctx, &statuses[i]) })
 	}
-	reachable, foreign := 0, 0
+	reachable := 0
+	foreign := 0
 	for range servers {
 		err := <-answered
 		if refusal, ok := asRefusal(err); ok && refusal.Code == protocols.WrongCluster {
 			foreign++
 		} else if err == nil {
-			if reachable++; reachable == c.committee.Quorum() {
+			reachable++
+			if reachable == c.committee.Quorum() {
 				defer time.AfterFunc(statusGrace, cancel).Stop()
 			}
 		}
@@ -101,11 +104,16 @@ func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
 		progress, err = brb.ParseProgress(c.committee, reply.GetStatus().GetProgress())
 	}
 	if err != nil {
-		s.Problem, s.RoundTripMillis = err.Error(), 0
+		s.Problem = err.Error()
+		s.RoundTripMillis = 0
 		return err
 	}
-	s.Reachable, s.Stored, s.Version = true, reply.GetStatus().GetStored(), protocols.Printable(reply.GetStatus().GetVersion())
-	s.progress, s.Height, s.Leader = progress.Cut(), reply.GetStatus().GetHeight(), reply.GetStatus().GetLeader()
+	s.Reachable = true
+	s.Stored = reply.GetStatus().GetStored()
+	s.Version = protocols.Printable(reply.GetStatus().GetVersion())
+	s.progress = progress.Cut()
+	s.Height = reply.GetStatus().GetHeight()
+	s.Leader = reply.GetStatus().GetLeader()
 	s.Problem = protocols.Printable(cmp.Or(reply.GetStatus().GetRecoveryProblem(), reply.GetStatus().GetOrderingProblem()))
 	s.Unrecovered = reply.GetStatus().GetUnrecovered()
 	if reply.GetStatus().GetDiskFull() {
@@ -116,12 +124,15 @@ func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
 
 // measureLag compares each server with the (f+1)th highest, which liars cannot inflate.
 func (c *Client) measureLag(statuses []ServerStatus) {
-	cuts, heights := make([]brb.Cut, len(statuses)), make([]uint64, len(statuses))
+	cuts := make([]brb.Cut, len(statuses))
+	heights := make([]uint64, len(statuses))
 	for i, s := range statuses {
-		cuts[i], heights[i] = s.progress, s.Height
+		cuts[i] = s.progress
+		heights[i] = s.Height
 	}
 	slices.Sort(heights)
-	cut, height := brb.Vouched(c.committee, cuts), heights[len(heights)-c.committee.OneCorrect()]
+	cut := brb.Vouched(c.committee, cuts)
+	height := heights[len(heights)-c.committee.OneCorrect()]
 	for i, s := range statuses {
 		if s.Reachable {
 			statuses[i].Lag = cut.Ahead(s.progress) + height - min(height, s.Height)

@@ -152,7 +152,9 @@ func (l *clusterLookup) Hear(from identity.Member, reply *pb.Reply) error {
 		return protocols.ErrWrongReply
 	}
 	file := string(reply.GetCluster())
-	if l.heard, l.said[file] = l.heard.With(from), l.said[file].With(from); file != "" && l.said[file].Len() >= l.committee.OneCorrect() {
+	l.heard = l.heard.With(from)
+	l.said[file] = l.said[file].With(from)
+	if file != "" && l.said[file].Len() >= l.committee.OneCorrect() {
 		l.agreed = file
 	}
 	return nil

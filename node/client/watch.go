@@ -29,7 +29,8 @@ func (a Arrival) Cursor() string { return a.delta.Cursor(a.cluster, a.set, a.ID)
 func (c *Client) Watch(ctx context.Context, set, cursor string, options ...ReadOption) iter.Seq2[Arrival, error] {
 	name, err := parseName(set)
 	// Correct servers list a delta alike, so the paper's quorums are exact here.
-	l, above := c.listing(name, []ReadOption{Eventual()}), gset.Key("")
+	l := c.listing(name, []ReadOption{Eventual()})
+	above := gset.Key("")
 	if err == nil && cursor != "" {
 		l.Delta, above, err = gset.ParseCursor(c.committee, name, cursor)
 	}
@@ -40,7 +41,8 @@ func (c *Client) Watch(ctx context.Context, set, cursor string, options ...ReadO
 		news := c.subscribe(ctx)
 		if l.Delta == nil {
 			l.Delta = new(gset.Delta)
-			if l.Delta.Until, err = c.awaitCut(ctx, news, name, func(brb.Cut) bool { return true }); err != nil {
+			l.Delta.Until, err = c.awaitCut(ctx, news, name, func(brb.Cut) bool { return true })
+			if err != nil {
 				return err
 			}
 		}

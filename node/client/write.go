@@ -61,7 +61,7 @@ func (c *Client) beginWrite(request *protocols.Request, wait gset.Wait) (op *gse
 		}
 	}
 	if wait == gset.WaitVisible {
-		p.Manner = transport.Patient
+		p.Flags = transport.Patient
 	}
 	r := c.servers.Begin(p, op)
 	return op, func(ctx context.Context) error {

@@ -73,7 +73,8 @@ func readText(r *http.Request) ([]byte, error) {
 	}
 	text := configs.TextReader(bytes.NewReader(body))
 	defer text.Close()
-	if body, err = io.ReadAll(text); err != nil {
+	body, err = io.ReadAll(text)
+	if err != nil {
 		return nil, badRequest("%v", err)
 	}
 	return body, nil

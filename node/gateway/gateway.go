@@ -53,7 +53,8 @@ func Start(c Config) (_ *Gateway, err error) {
 		return nil, fmt.Errorf("cannot listen on %.80q: a gateway signs with your key, so it takes only a loopback host:port", c.Address)
 	}
 	g := &Gateway{token: c.Token}
-	if g.client, err = client.Open(c.Home, client.WithTimeout(cmp.Or(c.Timeout, client.DefaultTimeout))); err != nil {
+	g.client, err = client.Open(c.Home, client.WithTimeout(cmp.Or(c.Timeout, client.DefaultTimeout)))
+	if err != nil {
 		return nil, err
 	}
 	var listener net.Listener
@@ -71,7 +72,8 @@ func Start(c Config) (_ *Gateway, err error) {
 		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	g.url, g.stop = "http://"+listener.Addr().String(), stop
+	g.url = "http://" + listener.Addr().String()
+	g.stop = stop
 	g.server = &http.Server{
 		Handler: g.guard(g.routes()), ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute,
 		BaseContext: func(net.Listener) context.Context { return ctx },
@@ -118,7 +120,8 @@ func (g *Gateway) guard(next http.Handler) http.Handler {
 		if err != nil {
 			host = r.Host
 		}
-		origin, site := r.Header.Get("Origin"), r.Header.Get("Sec-Fetch-Site")
+		origin := r.Header.Get("Origin")
+		site := r.Header.Get("Sec-Fetch-Site")
 		followedLink := r.URL.Path == "/" && r.Header.Get("Sec-Fetch-Mode") == "navigate"
 		if !isLoopback(host) || origin != "" && origin != "http://"+r.Host || (site == "cross-site" || site == "same-site") && !followedLink {
 			fail(w, problem{http.StatusForbidden, "foreign_origin", "the gateway answers only its own page, and programs on this machine"})

@@ -53,7 +53,8 @@ func (f fixture) open(method, path, body string, headers ...string) *http.Respon
 	check(f.t, err)
 	r.Header.Set("Authorization", "Bearer "+token)
 	for pair := range slices.Chunk(headers, 2) {
-		if r.Header.Set(pair[0], pair[1]); pair[0] == "Host" {
+		r.Header.Set(pair[0], pair[1])
+		if pair[0] == "Host" {
 			r.Host = pair[1]
 		}
 	}
@@ -109,15 +110,19 @@ func TestSetsAndLedgersArePagedWithNothingLostOrRepeated(t *testing.T) {
 	f := start(t, time.Minute)
 	var texts, items []string
 	for i := range 250 {
-		texts, items = append(texts, fmt.Sprint("r", i)), append(items, fmt.Sprintf(`{"text":"r%d"}`, i))
+		texts = append(texts, fmt.Sprint("r", i))
+		items = append(items, fmt.Sprintf(`{"text":"r%d"}`, i))
 	}
 	batch := `{"records":[` + strings.Join(items, ",") + `]}`
 	for _, object := range []string{"/v1/sets/x", "/v1/ledgers/me/x", "/v1/ordered/x"} {
 		f.expect(http.StatusOK, "POST", object+"/batch", batch)
 		var got []string
-		path, key, next := object+"/entries", "from", ""
+		path := object + "/entries"
+		key := "from"
+		next := ""
 		if strings.Contains(object, "sets") {
-			path, key = object+"/records", "after"
+			path = object + "/records"
+			key = "after"
 		}
 		for pages := 1; pages <= 3; pages++ {
 			page := decode[struct {
@@ -127,7 +132,8 @@ func TestSetsAndLedgersArePagedWithNothingLostOrRepeated(t *testing.T) {
 			for _, r := range slices.Concat(page.Records, page.Entries) {
 				got = append(got, *r.Text)
 			}
-			if next = strings.Trim(string(page.Next), `"`); (next == "") != (pages == 3) {
+			next = strings.Trim(string(page.Next), `"`)
+			if (next == "") != (pages == 3) {
 				t.Fatalf("%s: page %d has next %q", object, pages, next)
 			}
 		}
@@ -208,7 +214,8 @@ func TestTheOpenAPIFileDescribesExactlyTheRoutes(t *testing.T) {
 			described = append(described, strings.ToUpper(method)+" "+path)
 		}
 	}
-	if slices.Sort(described); !slices.Equal(described, slices.Sorted(maps.Keys(new(Gateway).api()))) {
+	slices.Sort(described)
+	if !slices.Equal(described, slices.Sorted(maps.Keys(new(Gateway).api()))) {
 		t.Errorf("it describes %q", described)
 	}
 	for _, ref := range regexp.MustCompile(`#/components/(\w+)/(\w+)`).FindAllStringSubmatch(string(text), -1) {

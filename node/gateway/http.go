@@ -122,13 +122,15 @@ func collect[T, J any](r *http.Request, values iter.Seq2[T, error], convert func
 	if err != nil {
 		return nil, false, err
 	}
-	page, total := []J{}, 0
+	page = []J{}
+	total := 0
 	for value, err := range values {
 		if err != nil || len(page) == int(limit) || total >= pageBytes {
 			return page, err == nil, err
 		}
 		converted, size := convert(value)
-		page, total = append(page, converted), total+size
+		page = append(page, converted)
+		total += size
 	}
 	return page, false, nil
 }
@@ -218,7 +220,8 @@ func batchBody(r *http.Request) (records [][]byte, _ error) {
 func stream[T any](w http.ResponseWriter, values iter.Seq2[T, error], convert func(T) (id string, record client.RecordJSON)) {
 	w.Header().Set("Content-Type", "text/event-stream")
 	var mu sync.Mutex
-	ended, control := false, http.NewResponseController(w)
+	ended := false
+	control := http.NewResponseController(w)
 	write := func(text string, last bool) bool {
 		mu.Lock()
 		defer mu.Unlock()

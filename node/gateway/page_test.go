@@ -45,7 +45,9 @@ func browser(t *testing.T) context.Context {
 
 // populate fills the cluster with believable data, and returns a file that is one of its records.
 func (f fixture) populate() string {
-	t, ctx, seller := f.t, f.t.Context(), f.client
+	t := f.t
+	ctx := f.t.Context()
+	seller := f.client
 	contract := []byte("%PDF-1.7\n\xe2\xe3\xcf\xd3 the contract")
 	_, err := seller.AddMany(ctx, "revoked", [][]byte{
 		[]byte("certificate 1041 revoked: key compromised"), []byte("certificate 2207 revoked: superseded"),
@@ -101,7 +103,8 @@ func (f fixture) keepAdding() {
 }
 
 func TestThePageInABrowser(t *testing.T) {
-	ctx, f := browser(t), start(t, time.Minute)
+	ctx := browser(t)
+	f := start(t, time.Minute)
 	file := f.populate()
 	f.keepAdding()
 	run := func(what string, actions ...chromedp.Action[chromedp.Void]) {
@@ -172,7 +175,6 @@ func TestThePageInABrowser(t *testing.T) {
 		document.getElementById("drop").dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true }));
 	}`))
 	shows("found", "No. <i>other</i>.pdf is not in revoked")
-
 
 	if holds(`window.pwned || document.querySelector("main script, main img, main i, #deals b")`) {
 		t.Fatal("a record became part of the page")

@@ -27,7 +27,8 @@ func (g *Gateway) records(w http.ResponseWriter, r *http.Request) error {
 	records, more, err := collect(r, g.client.Get(r.Context(), r.PathValue("name"), options...), func(r client.Record) (client.RecordJSON, int) {
 		return r.JSON(), len(r.Data)
 	})
-	if page.Records = records; more {
+	page.Records = records
+	if more {
 		page.Next = records[len(records)-1].ID
 	}
 	return reply(w, page, err)
@@ -94,7 +95,8 @@ func (g *Gateway) add(body bodyReader) handler {
 }
 
 func (g *Gateway) watch(w http.ResponseWriter, r *http.Request) error {
-	set, cursor := r.PathValue("name"), cmp.Or(r.Header.Get("Last-Event-ID"), r.URL.Query().Get("cursor"))
+	set := r.PathValue("name")
+	cursor := cmp.Or(r.Header.Get("Last-Event-ID"), r.URL.Query().Get("cursor"))
 	// What can be known to be wrong now gets a proper status.
 	if _, err := g.client.Has(r.Context(), set, client.ID{}, client.Eventual()); err != nil {
 		return err

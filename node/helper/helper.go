@@ -66,11 +66,13 @@ type helper struct {
 // Run runs a helper until the context ends, which is no error. It waits for a cluster that is down.
 func Run(ctx context.Context, c Config) (err error) {
 	h := &helper{Config: c, unposted: make(chan []byte, maxUnposted), caughtUp: make(chan struct{})}
-	if h.client, err = client.Open(c.Home); err != nil {
+	h.client, err = client.Open(c.Home)
+	if err != nil {
 		return err
 	}
 	defer h.client.Close()
-	if h.key, err = c.Home.Key(); err != nil {
+	h.key, err = c.Home.Key()
+	if err != nil {
 		return err
 	}
 	// This also checks the set's name, before that is part of a path.

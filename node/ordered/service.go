@@ -109,7 +109,8 @@ func (s *Service) Close() {
 // outcome; or else the outcome at once. A request is appended once, however often it is submitted.
 // Reply must not wait, and Submit never does.
 func (s *Service) Submit(request *protocols.Request, reply func(*pb.Reply)) {
-	if !s.queued.Take(request.Author, request.Cost()) {
+	hasRoom := s.queued.Take(request.Author, request.Cost())
+	if !hasRoom {
 		reply(protocols.Refuse(protocols.Overloaded, "too many bytes are waiting to be ordered").Reply())
 		return
 	}

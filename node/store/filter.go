@@ -44,7 +44,8 @@ func (f *filter) excludes(key []byte) bool {
 // fill adds a view's keys, and closes it. It gives up on a store that has too many, or is closing.
 func (f *filter) fill(view *View, closing *atomic.Bool) {
 	defer view.Close()
-	count, whole := 0, true
+	count := 0
+	whole := true
 	view.Scan(startOfKeys, endOfKeys, func(key, _ []byte) bool {
 		f.add(key)
 		count++

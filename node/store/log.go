@@ -47,7 +47,8 @@ func (r *reader) ReadLog(into []byte, offset uint64) bool {
 			r.note(fmt.Errorf("cannot read %s: %w", logName, err))
 			return false
 		}
-		into, offset = into[len(inFile):], r.log.filed
+		into = into[len(inFile):]
+		offset = r.log.filed
 	}
 	copy(into, r.log.tail[offset-r.log.filed:])
 	return true
@@ -95,14 +96,16 @@ func (s *Store) saveLog() {
 	saving := &s.saving
 	switch {
 	case s.log.filed > saving.synced:
-		if s.fileTail(); s.Err() == nil {
+		s.fileTail()
+		if s.Err() == nil {
 			s.note(s.log.file.SyncData())
 		}
 		s.Set([]byte(filedKey), binary.BigEndian.AppendUint64(nil, s.log.filed))
 		for _, offset := range saving.pieces {
 			s.Delete(pieceKey(offset))
 		}
-		saving.synced, saving.pieces = s.log.filed, saving.pieces[:0]
+		saving.synced = s.log.filed
+		saving.pieces = saving.pieces[:0]
 	case s.LogSize() > saving.committed:
 		s.Set(pieceKey(saving.committed), s.log.tail[saving.committed-s.log.filed:])
 		saving.pieces = append(saving.pieces, saving.committed)
@@ -116,12 +119,17 @@ func (s *Store) openLog() error {
 	s.Scan([]byte(filedKey), pieceKey(1<<64-1), func(key, value []byte) bool {
 		if len(key) == len(filedKey) && len(value) == 8 {
 			s.log.filed = binary.BigEndian.Uint64(value)
-		} else if whole = bytes.Equal(key, pieceKey(s.LogSize())); whole {
-			s.saving.pieces, s.log.tail = append(s.saving.pieces, s.LogSize()), append(s.log.tail, value...)
+			return true
+		}
+		whole = bytes.Equal(key, pieceKey(s.LogSize()))
+		if whole {
+			s.saving.pieces = append(s.saving.pieces, s.LogSize())
+			s.log.tail = append(s.log.tail, value...)
 		}
 		return whole
 	})
-	s.saving.synced, s.saving.committed = s.log.filed, s.LogSize()
+	s.saving.synced = s.log.filed
+	s.saving.committed = s.LogSize()
 	size, err := s.openLogFile()
 	switch {
 	case err != nil && !errors.Is(err, fs.ErrNotExist):
@@ -137,11 +145,14 @@ func (s *Store) openLogFile() (size uint64, err error) {
 	var file vfs.File
 	if s.readOnly {
 		file, err = s.disk.Open(path)
-	} else if file, err = s.disk.OpenReadWrite(path, vfs.WriteCategoryUnspecified); err == nil {
-		defer func() { err = cmp.Or(err, syncDir(s.disk, s.dir)) }()
+	} else {
+		file, err = s.disk.OpenReadWrite(path, vfs.WriteCategoryUnspecified)
 	}
 	if err != nil {
 		return 0, err
+	}
+	if !s.readOnly {
+		defer func() { err = cmp.Or(err, syncDir(s.disk, s.dir)) }() // The file may be new.
 	}
 	s.log.file = file
 	info, err := file.Stat()

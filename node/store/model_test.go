@@ -39,7 +39,8 @@ func (m model) matches(r protocols.Reader) bool {
 			return false
 		}
 	}
-	scanned, log := map[string]string{}, make([]byte, len(m.log))
+	scanned := map[string]string{}
+	log := make([]byte, len(m.log))
 	r.Scan([]byte("a"), []byte("z"), func(key, value []byte) bool {
 		scanned[string(key)] = string(value)
 		return true
@@ -70,7 +71,8 @@ func (m *model) change(s *Store, rng *rand.Rand) {
 
 func TestAPowerCutAtAnyMomentLeavesAWholeCommit(t *testing.T) {
 	for seed := range uint64(12) {
-		rng, disk := rand.New(rand.NewPCG(seed, 0)), vfs.NewCrashableMem()
+		rng := rand.New(rand.NewPCG(seed, 0))
+		disk := vfs.NewCrashableMem()
 		durable := model{values: map[string]string{}}
 		for range 6 {
 			disk, durable = runUntilCut(t, rng, disk, durable)
@@ -95,14 +97,16 @@ func runUntilCut(t *testing.T, rng *rand.Rand, disk *vfs.MemFS, durable model) (
 	for latest := durable.clone(); ; durable = latest.clone() {
 		view := s.View()
 		for range 1 + rng.IntN(12) {
-			if latest.change(s, rng); rng.IntN(8) == 0 && !latest.matches(s) {
+			latest.change(s, rng)
+			if rng.IntN(8) == 0 && !latest.matches(s) {
 				t.Fatal("the writer does not see its own writes")
 			}
 		}
 		if err := s.Commit(); err != nil || !durable.matches(view) || !latest.matches(s) {
 			t.Fatalf("a commit changed an earlier view, or lost a write: %v", err)
 		}
-		if view.Close(); cut.Load() == nil {
+		view.Close()
+		if cut.Load() == nil {
 			continue
 		}
 		after := mustOpen(t, "data", cut.Load().CrashClone(vfs.CrashCloneCfg{}))
@@ -117,10 +121,12 @@ func runUntilCut(t *testing.T, rng *rand.Rand, disk *vfs.MemFS, durable model) (
 }
 
 func TestADumpLoadsIntoAnEqualStore(t *testing.T) {
-	from, to := mustOpen(t, "data", vfs.NewMem()), mustOpen(t, "data", vfs.NewMem())
+	from := mustOpen(t, "data", vfs.NewMem())
+	to := mustOpen(t, "data", vfs.NewMem())
 	defer from.Close()
 	defer to.Close()
-	m, rng := model{values: map[string]string{}}, rand.New(rand.NewPCG(1, 0))
+	m := model{values: map[string]string{}}
+	rng := rand.New(rand.NewPCG(1, 0))
 	for len(m.log) < 2*dumpPart || len(from.saving.pieces) == 0 {
 		m.change(from, rng)
 		check(t, from.Commit())
@@ -131,7 +137,8 @@ func TestADumpLoadsIntoAnEqualStore(t *testing.T) {
 		to.Load(key, value)
 		return true
 	})
-	if check(t, to.Commit()); !m.matches(to) {
+	check(t, to.Commit())
+	if !m.matches(to) {
 		t.Fatal("the copy differs")
 	}
 }

@@ -69,7 +69,8 @@ func (s *Store) seal() {
 	if err != nil {
 		return
 	}
-	if _, err = file.Write([]byte(seal)); cmp.Or(err, file.Sync(), file.Close()) == nil {
+	_, err = file.Write([]byte(seal))
+	if cmp.Or(err, file.Sync(), file.Close()) == nil {
 		_ = s.disk.Rename(draft, s.disk.PathJoin(s.dir, sealName))
 	}
 }

@@ -80,9 +80,11 @@ func open(dir string, owner Owner, fs vfs.FS, readOnly bool) (*Store, error) {
 	if err := s.open(); err != nil {
 		return nil, err
 	}
-	s.source, s.filter = s.db, newFilter()
+	s.source = s.db
+	s.filter = newFilter()
 	err := s.openLog()
-	if s.publish(); err == nil {
+	s.publish()
+	if err == nil {
 		err = s.claim(owner)
 	}
 	if err != nil {
@@ -101,7 +103,8 @@ func (s *Store) open() (err error) {
 	if err := makeDir(s.disk, s.dir); err != nil {
 		return fmt.Errorf("cannot make the data directory: %w", err)
 	}
-	if s.lock, err = pebble.LockDirectory(s.dir, s.disk); err != nil {
+	s.lock, err = pebble.LockDirectory(s.dir, s.disk)
+	if err != nil {
 		return describeLock(s.dir, err)
 	}
 	if err := s.unseal(); err != nil {
@@ -122,7 +125,8 @@ func (s *Store) open() (err error) {
 	if err == nil {
 		return nil
 	}
-	if _ = s.lock.Close(); pebble.IsCorruptionError(err) || s.readOnly {
+	_ = s.lock.Close()
+	if pebble.IsCorruptionError(err) || s.readOnly {
 		return fmt.Errorf("data directory %s %w: %w", s.dir, ErrDamaged, err)
 	}
 	return fmt.Errorf("cannot open data directory %s: %w", s.dir, err)
@@ -169,12 +173,14 @@ func (s *Store) Commit() (err error) {
 			err = s.failure
 		}
 	}()
-	if s.saveLog(); !s.Dirty() {
+	s.saveLog()
+	if !s.Dirty() {
 		return s.Err()
 	} else if s.batch == nil {
 		s.batch = s.db.NewBatchWithSize(len(s.staged.data) + 8*len(s.staged.writes) + 16)
 	}
-	if s.unstage(); s.Err() != nil {
+	s.unstage()
+	if s.Err() != nil {
 		return s.Err()
 	}
 	if err := s.db.Apply(s.batch, pebble.Sync); err != nil {
@@ -182,7 +188,8 @@ func (s *Store) Commit() (err error) {
 	}
 	s.publish()
 	err = s.batch.Close()
-	s.batch, s.source = nil, s.db
+	s.batch = nil
+	s.source = s.db
 	return err
 }
 

@@ -29,7 +29,8 @@ func sees(s *Store, key string) bool {
 }
 
 func TestAViewShowsAWriteOnlyOnceItIsSynced(t *testing.T) {
-	syncing, proceed := make(chan struct{}), make(chan struct{})
+	syncing := make(chan struct{})
+	proceed := make(chan struct{})
 	var hold atomic.Bool
 	s := mustOpen(t, "data", errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
 		if op.Kind == errorfs.OpFileSyncData && hold.Swap(false) {
@@ -46,7 +47,8 @@ func TestAViewShowsAWriteOnlyOnceItIsSynced(t *testing.T) {
 	hold.Store(true)
 	committed := make(chan error)
 	go func() { committed <- s.Commit() }()
-	if <-syncing; sees(s, "k") {
+	<-syncing
+	if sees(s, "k") {
 		t.Error("a view shows a write whose sync has not ended")
 	}
 	close(proceed)

@@ -62,7 +62,8 @@ func (r *reader) Scan(from, to []byte, visit func(key, value []byte) bool) {
 func (r *reader) walk(it *pebble.Iterator, more bool, visit func(key, value []byte) bool) {
 	for ; more; more = it.Next() {
 		value, err := it.ValueAndErr()
-		if r.note(err); err != nil || !visit(it.Key(), value) {
+		r.note(err)
+		if err != nil || !visit(it.Key(), value) {
 			break
 		}
 	}
@@ -121,7 +122,8 @@ func (v *View) iterator() *pebble.Iterator {
 // Get is part of [protocols.Reader]. It is fastest for keys that are there, in ascending order: after a
 // few it no longer asks the filter.
 func (v *View) Get(key []byte) ([]byte, bool) {
-	if v.gets++; v.gets == fewGets {
+	v.gets++
+	if v.gets == fewGets {
 		v.pointer = v.iterator()
 	}
 	if v.pointer == nil {
@@ -140,8 +142,12 @@ func (v *View) Get(key []byte) ([]byte, bool) {
 func (v *View) Scan(from, to []byte, visit func(key, value []byte) bool) {
 	var it *pebble.Iterator
 	if n := len(v.idle); n > 0 {
-		it, v.idle = v.idle[n-1], v.idle[:n-1]
-	} else if it = v.iterator(); it == nil {
+		it = v.idle[n-1]
+		v.idle = v.idle[:n-1]
+	} else {
+		it = v.iterator()
+	}
+	if it == nil {
 		return
 	}
 	if bytes.Compare(from, to) < 0 {

@@ -38,7 +38,8 @@ func (s *Store) Delete(key []byte) { s.stage(pebble.InternalKeyKindDelete, key, 
 func (s *Store) stage(kind pebble.InternalKeyKind, key, value []byte) {
 	w := &s.staged
 	start := len(w.data)
-	w.data, w.tags[tagOf(key)] = append(append(w.data, key...), value...), true
+	w.data = append(append(w.data, key...), value...)
+	w.tags[tagOf(key)] = true
 	w.writes = append(w.writes, write{kind, start, start + len(key), len(w.data)})
 }
 
@@ -93,7 +94,8 @@ func (s *Store) unstage() {
 			s.note(s.batch.Delete(key, nil))
 		}
 	}
-	if *w = (staged{data: w.data[:0], writes: w.writes[:0]}); cap(w.data) > keptStaged {
+	*w = (staged{data: w.data[:0], writes: w.writes[:0]})
+	if cap(w.data) > keptStaged {
 		*w = staged{}
 	}
 }

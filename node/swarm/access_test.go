@@ -36,7 +36,8 @@ func TestRulesChangeWithNoRestartAndRecordsStay(t *testing.T) {
 	f := start(t, 4, nil)
 	f.add("secret", "x")
 	key := identity.GenerateKey()
-	c, ctx := f.connect(key), t.Context()
+	c := f.connect(key)
+	ctx := t.Context()
 	grants := configs.Grants(configs.Grantee{Key: key.Public()}, []protocols.Right{protocols.Read, protocols.Write}, "logs.*")
 	denied := func(set string) bool {
 		_, writeErr := c.Add(ctx, set, []byte("mine"))
@@ -52,7 +53,8 @@ func TestRulesChangeWithNoRestartAndRecordsStay(t *testing.T) {
 		t.Error("the grant reaches past its names")
 	}
 	for object, err := range c.List(ctx) {
-		if check(t, err); object.Name != "logs.a" {
+		check(t, err)
+		if object.Name != "logs.a" {
 			t.Errorf("the list gives %q away", object.Name)
 		}
 	}
@@ -63,7 +65,8 @@ func TestRulesChangeWithNoRestartAndRecordsStay(t *testing.T) {
 	for _, s := range f.cluster.Servers() {
 		check(t, os.WriteFile(f.dir.Home(s.Name).AccessPath(), []byte("half writ"), 0o600))
 	}
-	if f.add("secret", "y"); !denied("secret") {
+	f.add("secret", "y")
+	if !denied("secret") {
 		t.Error("a broken rules file opened the server")
 	}
 }

@@ -34,7 +34,8 @@ func (f *fixture) writers(count int, servers ...string) (keys []*identity.Key) {
 
 // history signs a ledger from its start: two entries with a mark, and then some requests of a large entry each.
 func (f *fixture) history(key *identity.Key, name, mark string, large int) (frames [][]byte) {
-	head, records := ledger.Head{}, [][]byte{[]byte(mark), nil}
+	head := ledger.Head{}
+	records := [][]byte{[]byte(mark), nil}
 	for range 1 + large {
 		header := protocols.Header{Kind: protocols.KindAppend, Name: protocols.Name(name), First: head.Length + 1, Previous: head.Hash}
 		r, err := protocols.SignRequest(key, f.cluster.ID(), header, records)
@@ -88,7 +89,8 @@ func TestAppendsThatCanNeverBeStoredDoNotStopOthersWrites(t *testing.T) {
 	f.run().expectService()
 	servers := f.cluster.Servers()
 	for i, key := range keys {
-		name, victim := fmt.Sprint("l", i), servers[i%len(servers)].Name
+		name := fmt.Sprint("l", i)
+		victim := servers[i%len(servers)].Name
 		f.give(victim, f.history(key, name, "long", 7))
 		for _, s := range servers {
 			if s.Name != victim {
@@ -121,7 +123,8 @@ func TestKeysThatTwoServersAllowDoNotSilenceThem(t *testing.T) {
 
 func TestARestoredServerSaysThatItHasNotRecoveredUntilItHas(t *testing.T) {
 	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run()
-	l, home := f.client.OrderedLedger("l"), f.dir.Home("s1")
+	l := f.client.OrderedLedger("l")
+	home := f.dir.Home("s1")
 	_, err := l.Append(t.Context(), []byte("before"))
 	check(t, err)
 	f.awaitRecovered("s1")

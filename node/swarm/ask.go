@@ -31,7 +31,8 @@ func (d Dir) Claims(ctx context.Context, server, set string) ([]protocols.Record
 			return nil, err
 		}
 		page, err := protocols.SplitHashes[protocols.RecordID](reply.GetPage(), gset.PageSize)
-		if ids = append(ids, page...); err != nil || len(page) < gset.PageSize {
+		ids = append(ids, page...)
+		if err != nil || len(page) < gset.PageSize {
 			return ids, err
 		}
 	}

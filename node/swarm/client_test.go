@@ -44,7 +44,8 @@ func TestGetPagesInIDOrderAndCanBeLeftEarly(t *testing.T) {
 		t.Fatalf("got %d IDs, want %d in order", len(ids), len(texts))
 	}
 	for record, err := range f.client.Get(t.Context(), "big") {
-		if check(t, err); record.ID != ids[0] {
+		check(t, err)
+		if record.ID != ids[0] {
 			t.Error("Get and IDs start differently")
 		}
 		break
@@ -55,7 +56,8 @@ func TestGetPagesInIDOrderAndCanBeLeftEarly(t *testing.T) {
 
 func TestOneClientServesManyGoroutinesAndEveryWait(t *testing.T) {
 	f := start(t, 4, nil)
-	texts, waits := numbered("r", 120), []client.WriteOption{client.WaitVisible(), client.WaitStored(), client.WaitAccepted()}
+	texts := numbered("r", 120)
+	waits := []client.WriteOption{client.WaitVisible(), client.WaitStored(), client.WaitAccepted()}
 	var adders sync.WaitGroup
 	for i, text := range texts {
 		adders.Go(func() {
@@ -73,11 +75,13 @@ func TestOneClientServesManyGoroutinesAndEveryWait(t *testing.T) {
 
 func TestAnImportFromASlowSourceIsNotHeldBack(t *testing.T) {
 	f := start(t, 4, nil)
-	records, left := make(chan []byte, 1), numbered("r", 5)
+	records := make(chan []byte, 1)
+	left := numbered("r", 5)
 	records <- []byte(left[0])
 	check(t, f.client.Import(t.Context(), "s", records, func([]client.ID) error {
 		// The next record comes only once this one is done.
-		if left = left[1:]; len(left) == 0 {
+		left = left[1:]
+		if len(left) == 0 {
 			close(records)
 		} else {
 			records <- []byte(left[0])
@@ -89,7 +93,8 @@ func TestAnImportFromASlowSourceIsNotHeldBack(t *testing.T) {
 
 func TestErrorsAreTyped(t *testing.T) {
 	f := start(t, 4, nil)
-	ctx, huge := t.Context(), make([]byte, client.MaxRecordSize+1)
+	ctx := t.Context()
+	huge := make([]byte, client.MaxRecordSize+1)
 	expect := func(what string, err, want error) {
 		t.Helper()
 		if !errors.Is(err, want) {

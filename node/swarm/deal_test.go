@@ -40,7 +40,8 @@ func (f *fixture) swap(label string, other *client.Client) *client.Deal {
 
 func TestSixteenPartiesDealWithALiarAndOrderedLedgersOff(t *testing.T) {
 	f := lay(t, Layout{Servers: 4, Open: true}, liars{"s4": liar.Forge}).run()
-	d, parties := &client.Deal{Label: "sixteen"}, []*client.Client{}
+	d := &client.Deal{Label: "sixteen"}
+	parties := []*client.Client{}
 	for i := range 16 {
 		parties = append(parties, f.connect(identity.GenerateKey()))
 		d.Legs = append(d.Legs, client.Leg{Party: parties[i].Key(), Set: "s", Record: []byte("the same bytes")})
@@ -58,15 +59,19 @@ func TestSixteenPartiesDealWithALiarAndOrderedLedgersOff(t *testing.T) {
 	for record, err := range f.client.Get(t.Context(), "s", client.WithDeals()) {
 		check(t, err)
 		for _, p := range record.Deals {
-			if legs = append(legs, p.Leg); p.Party != d.Legs[p.Leg-1].Party || record.ID != client.IDOf(d.Legs[p.Leg-1].Record) {
+			legs = append(legs, p.Leg)
+			if p.Party != d.Legs[p.Leg-1].Party || record.ID != client.IDOf(d.Legs[p.Leg-1].Record) {
 				t.Errorf("leg %d is shown with another's party or record", p.Leg)
 			}
 		}
 	}
-	if slices.Sort(legs); len(slices.Compact(legs)) != 16 || len(legs) != 16 {
+	slices.Sort(legs)
+	if len(slices.Compact(legs)) != 16 || len(legs) != 16 {
 		t.Errorf("the records show the legs %v", legs)
 	}
-	d.Label, d.Legs[0].Set, d.Legs[0].Ordered = "ordered", "", "l"
+	d.Label = "ordered"
+	d.Legs[0].Set = ""
+	d.Legs[0].Ordered = "l"
 	if err := parties[0].Accept(t.Context(), d); !errors.Is(err, client.ErrRefused) {
 		t.Errorf("a leg to an ordered ledger that is off: %v", err)
 	}
@@ -104,7 +109,8 @@ func TestHelpersCarryADealAndTOfThemCannot(t *testing.T) {
 	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run()
 	buyer := f.connect(f.key("s4"))
 	d := f.swap("helped", buyer)
-	d.Legs[1].Set, d.Legs[1].Ordered = "", "l"
+	d.Legs[1].Set = ""
+	d.Legs[1].Ordered = "l"
 	// Any homes with access will do for the helpers.
 	d.Helpers = &deal.Helpers{Set: "board", Keys: []identity.PublicKey{f.key("s1").Public(), f.key("s2").Public(), f.key("s3").Public()}}
 	if err := f.client.Accept(t.Context(), d); !errors.Is(err, client.ErrDenied) {
@@ -131,14 +137,16 @@ func TestHelpersCarryADealAndTOfThemCannot(t *testing.T) {
 
 func TestAThousandDealsInFlightAllComplete(t *testing.T) {
 	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run()
-	buyer, count := f.connect(f.key("s1")), 1000
+	buyer := f.connect(f.key("s1"))
+	count := 1000
 	if testing.Short() {
 		count = 100
 	}
 	var deals errgroup.Group
 	for i := range count {
 		d := f.swap(fmt.Sprint(i), buyer)
-		d.Legs[1].Set, d.Legs[1].Ordered = "", "l"
+		d.Legs[1].Set = ""
+		d.Legs[1].Ordered = "l"
 		deals.Go(func() error { return f.client.Accept(t.Context(), d) })
 		deals.Go(func() error { return errors.Join(buyer.Accept(t.Context(), d), complete(t.Context(), buyer, d)) })
 	}
@@ -148,7 +156,8 @@ func TestAThousandDealsInFlightAllComplete(t *testing.T) {
 	}
 	listed := 0
 	for status, err := range buyer.Deals(t.Context()) {
-		if check(t, err); len(status.Legs) == 2 {
+		check(t, err)
+		if len(status.Legs) == 2 {
 			listed++
 		}
 	}
@@ -202,13 +211,15 @@ func TestAUserCanAddATargetOfTheirOwn(t *testing.T) {
 		check(t, err)
 		t.Cleanup(func() { check(t, n.Close()) })
 	}
-	seller, buyer := f.connect(f.key("client"), client.WithTargets(target)), f.connect(f.key("s1"), client.WithTargets(target))
+	seller := f.connect(f.key("client"), client.WithTargets(target))
+	buyer := f.connect(f.key("s1"), client.WithTargets(target))
 	d := f.swap("own", buyer)
 	d.Legs[1].Cluster = target.ID()
 	check(t, errors.Join(seller.Accept(t.Context(), d), buyer.Accept(t.Context(), d), complete(t.Context(), buyer, d)))
 	target.mu.Lock()
 	defer target.mu.Unlock()
-	if f.expectSet("s", []string{"own gives"}); !slices.Equal(slices.Collect(maps.Values(target.legs)), []string{"own takes"}) {
+	f.expectSet("s", []string{"own gives"})
+	if !slices.Equal(slices.Collect(maps.Values(target.legs)), []string{"own takes"}) {
 		t.Errorf("the outbox has %v", target.legs)
 	}
 }

@@ -41,7 +41,8 @@ func (f *fixture) mount(server string, memory *vfs.MemFS) fragileDisk {
 
 // newDisk returns a disk on which the server's home already exists, durably.
 func (f *fixture) newDisk(server string) *vfs.MemFS {
-	memory, path := vfs.NewCrashableMem(), string(f.dir.Home(server))
+	memory := vfs.NewCrashableMem()
+	path := string(f.dir.Home(server))
 	check(f.t, memory.MkdirAll(path, 0o700))
 	for parent := ""; parent != path; parent, path = path, memory.PathDir(path) {
 		dir, err := memory.OpenDir(path)
@@ -60,7 +61,8 @@ func TestPowerLossAtEveryAcknowledgementLosesNothing(t *testing.T) {
 		disks[s.Name] = f.mount(s.Name, f.newDisk(s.Name))
 	}
 	f.run()
-	texts, waits := numbered("r", 12), []client.WriteOption{client.WaitVisible(), client.WaitStored(), client.WaitAccepted()}
+	texts := numbered("r", 12)
+	waits := []client.WriteOption{client.WaitVisible(), client.WaitStored(), client.WaitAccepted()}
 	for i, text := range texts {
 		_, err := f.client.Add(t.Context(), "s", []byte(text), waits[i%3])
 		check(t, err)
@@ -73,7 +75,8 @@ func TestPowerLossAtEveryAcknowledgementLosesNothing(t *testing.T) {
 			check(t, f.Stop(name))
 			disks[name] = f.mount(name, survived[name])
 		}
-		if f.run(); i%3 == 0 {
+		f.run()
+		if i%3 == 0 {
 			f.expectSet("s", texts[:i+1])
 		}
 		f.awaitHolds("s1", "s", i+1)
@@ -111,7 +114,8 @@ func TestAServerThatLosesPowerAsItEchoesNeverEchoesASecondBatch(t *testing.T) {
 	p := f.puppet("s4", func(digest protocols.Digest) {
 		mu.Lock()
 		defer mu.Unlock()
-		if echoed[digest] = true; survived == nil {
+		echoed[digest] = true
+		if survived == nil {
 			survived = disk.cutPower()
 		}
 	})
@@ -124,7 +128,8 @@ func TestAServerThatLosesPowerAsItEchoesNeverEchoesASecondBatch(t *testing.T) {
 		})
 	}
 	d := f.run("s1").direct("s1", transport.WriteProtocol)
-	a, b := f.request(f.key("client"), "s", "a"), f.request(f.key("client"), "s", "b")
+	a := f.request(f.key("client"), "s", "a")
+	b := f.request(f.key("client"), "s", "b")
 	for _, request := range []*protocols.Request{a, b} {
 		_, err := d.call(request.Bytes)
 		check(t, err)

@@ -37,7 +37,8 @@ func lay(t *testing.T, l Layout, lying liars) *fixture {
 	check(t, err)
 	t.Cleanup(release)
 	dir := Dir(t.TempDir())
-	l.BasePort, l.NoGossip = base, os.Getenv("BDSO_TEST_NO_GOSSIP") != "" || l.NoGossip
+	l.BasePort = base
+	l.NoGossip = os.Getenv("BDSO_TEST_NO_GOSSIP") != "" || l.NoGossip
 	_, err = dir.Init(l)
 	check(t, err)
 	s, err := dir.prepare(Options{Byzantine: lying})

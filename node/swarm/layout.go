@@ -55,7 +55,8 @@ func (d Dir) Init(l Layout) (*configs.Cluster, error) {
 	if highest := 65536 - configs.HTTPOffset - l.Servers; l.BasePort < 1 || l.BasePort > highest {
 		return nil, fmt.Errorf("the base port must be from 1 to %d, not %d", highest, l.BasePort)
 	}
-	keys, servers := make([]*identity.Key, l.Servers+1), make([]configs.Server, l.Servers)
+	keys := make([]*identity.Key, l.Servers+1)
+	servers := make([]configs.Server, l.Servers)
 	access := new(configs.Access)
 	for i := range keys {
 		keys[i] = identity.GenerateKey()
@@ -73,14 +74,16 @@ func (d Dir) Init(l Layout) (*configs.Cluster, error) {
 		l.Faults = new(identity.MaxFaults(l.Servers))
 	}
 	cluster, err := configs.NewCluster(servers, *l.Faults)
-	if err == nil {
-		cluster, err = cluster.WithOrdered(l.Ordered), d.checkUnused(cluster)
-	}
 	if err != nil {
 		return nil, err
 	}
+	if err := d.checkUnused(cluster); err != nil {
+		return nil, err
+	}
+	cluster = cluster.WithOrdered(l.Ordered)
 	for i, s := range cluster.Servers() {
-		home, settings := d.Home(s.Name), configs.Node{Listen: s.Addresses, NoGossip: l.NoGossip}
+		home := d.Home(s.Name)
+		settings := configs.Node{Listen: s.Addresses, NoGossip: l.NoGossip}
 		settings.HTTP = settings.HTTPAddress()
 		if err := cmp.Or(
 			home.CreateKey(keys[i]),
@@ -121,10 +124,12 @@ func ReservePorts() (base int, release func(), err error) {
 	for _, i := range rand.Perm(blocks) {
 		base = first + i*block
 		var marker net.Listener
-		if marker, err = listen(base + block - 1); err != nil {
+		marker, err = listen(base + block - 1)
+		if err != nil {
 			continue
 		}
-		if err = checkFree(base, base+block-1); err == nil {
+		err = checkFree(base, base+block-1)
+		if err == nil {
 			return base, func() { _ = marker.Close() }, nil
 		}
 		_ = marker.Close()

@@ -21,7 +21,8 @@ func (f *fixture) expectLedger(l *client.Ledger, want ...string) {
 	f.t.Helper()
 	var got []string
 	for entry, err := range l.Get(f.t.Context(), 1) {
-		if check(f.t, err); entry.Index != uint64(len(got)+1) {
+		check(f.t, err)
+		if entry.Index != uint64(len(got)+1) {
 			f.t.Fatalf("entry %d has the index %d", len(got)+1, entry.Index)
 		}
 		got = append(got, string(entry.Data))
@@ -50,12 +51,14 @@ func TestLedgersOfBothKindsAreRightUnderEveryLie(t *testing.T) {
 			texts := slices.Concat(numbered("r", 5000), []string{big, "", big, "same", "same"})
 			for _, l := range []*client.Ledger{f.client.Ledger("l"), f.client.OrderedLedger("l")} {
 				indexes, err := l.AppendMany(t.Context(), bytesOf(texts))
-				if check(t, err); indexes[len(texts)-1] != uint64(len(texts)) {
+				check(t, err)
+				if indexes[len(texts)-1] != uint64(len(texts)) {
 					t.Errorf("the last entry was given the index %d", indexes[len(texts)-1])
 				}
 				f.expectLedger(l, texts...)
 				r, err := l.Receipt(t.Context(), 7)
-				if check(t, err); r.Verify(f.cluster.Committee()) != nil || r.Record != client.IDOf([]byte(texts[6])) {
+				check(t, err)
+				if r.Verify(f.cluster.Committee()) != nil || r.Record != client.IDOf([]byte(texts[6])) {
 					t.Errorf("the receipt is %v", r)
 				}
 			}
@@ -100,7 +103,8 @@ func TestAJournalledEntryThatReachedNoServerIsFinishedNotContradicted(t *testing
 
 func TestAnOrderedLedgerSurvivesAWipeAndNeedsAccess(t *testing.T) {
 	f := lay(t, Layout{Servers: 4, Ordered: true}, liars{"s4": liar.Forge}).run()
-	l, texts := f.client.OrderedLedger("l"), numbered("r", 300)
+	l := f.client.OrderedLedger("l")
+	texts := numbered("r", 300)
 	for _, text := range texts {
 		_, err := l.Append(t.Context(), []byte(text))
 		check(t, err)
@@ -130,7 +134,8 @@ func TestSetsAndOwnLedgersWorkWhileConsensusIsStalled(t *testing.T) {
 	f.run().add("s", "x")
 	_, err := f.client.Ledger("l").Append(t.Context(), []byte("x"))
 	check(t, err)
-	if _, err = f.client.OrderedLedger("l").Append(t.Context(), []byte("x")); !errors.Is(err, client.ErrRefused) {
+	_, err = f.client.OrderedLedger("l").Append(t.Context(), []byte("x"))
+	if !errors.Is(err, client.ErrRefused) {
 		t.Errorf("got %v", err)
 	}
 }

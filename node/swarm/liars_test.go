@@ -45,7 +45,8 @@ func TestReadsReturnExactlyWhatWasAddedUnderEveryLie(t *testing.T) {
 					t.Errorf("an eventual read shows %d records", len(got))
 				}
 				for object, err := range f.client.List(t.Context()) {
-					if check(t, err); object.Name != "s" {
+					check(t, err)
+					if object.Name != "s" {
 						t.Errorf("the list has %q", object.Name)
 					}
 				}
@@ -130,7 +131,8 @@ func recordHistory(f *fixture) (history []porcupine.Operation) {
 	)
 	began := time.Now()
 	for id := range 6 {
-		c, rng := f.connect(f.key("client")), rand.New(rand.NewPCG(uint64(id), 0))
+		c := f.connect(f.key("client"))
+		rng := rand.New(rand.NewPCG(uint64(id), 0))
 		clients.Go(func() {
 			for !stop.Load() && !f.t.Failed() {
 				call := setCall{rng.IntN(8) == 0, fmt.Sprint(finished.Load()/20 + rng.Int64N(2))}
@@ -141,7 +143,8 @@ func recordHistory(f *fixture) (history []porcupine.Operation) {
 				} else {
 					op.Output, err = c.Has(f.t.Context(), "s", client.IDOf([]byte(call.record)))
 				}
-				if op.Return = int64(time.Since(began)); err != nil {
+				op.Return = int64(time.Since(began))
+				if err != nil {
 					f.t.Error(err)
 				}
 				mu.Lock()

@@ -40,11 +40,13 @@ func TestOneKeysPendingBytesAreCappedAndOthersAreNot(t *testing.T) {
 	var accepted int
 	var err error
 	for ; accepted < 20; accepted++ {
-		if _, err = d.call(f.request(f.key("client"), "s", strings.Repeat(string(rune('a'+accepted)), 1_000_000)).Bytes); err != nil {
+		_, err = d.call(f.request(f.key("client"), "s", strings.Repeat(string(rune('a'+accepted)), 1_000_000)).Bytes)
+		if err != nil {
 			break
 		}
 	}
-	if expectRefusal(t, err, protocols.Overloaded); accepted != 8 {
+	expectRefusal(t, err, protocols.Overloaded)
+	if accepted != 8 {
 		t.Errorf("%d requests of 1 MB fit in a budget of 8 MiB", accepted)
 	}
 	_, err = d.call(f.request(f.key("s2"), "s", "another key").Bytes)
@@ -90,7 +92,8 @@ func TestFailedAndAbandonedRequestsLeaveNothingBehind(t *testing.T) {
 	h, err := transport.NewHost(identity.GenerateKey(), f.cluster)
 	check(t, err)
 	defer h.Close()
-	stranger, hello := f.connect(identity.GenerateKey()), transport.ClientHello(f.cluster.ID(), f.key("client"), h.ID())
+	stranger := f.connect(identity.GenerateKey())
+	hello := transport.ClientHello(f.cluster.ID(), f.key("client"), h.ID())
 	s1 := f.key("s1").Public().PeerID()
 	abuse := func(i int) {
 		ctx, cancel := context.WithTimeout(t.Context(), time.Duration(i%30)*50*time.Microsecond)
@@ -115,7 +118,8 @@ func TestFailedAndAbandonedRequestsLeaveNothingBehind(t *testing.T) {
 		f.add("s", time.Now().String())
 		return streams() == 4*3*6+3*4
 	})
-	baseStreams, baseGoroutines := streams(), runtime.NumGoroutine()
+	baseStreams := streams()
+	baseGoroutines := runtime.NumGoroutine()
 	for i := range 1500 {
 		abuse(i)
 	}

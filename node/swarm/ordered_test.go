@@ -75,7 +75,8 @@ func TestOtherRecordsOrAnotherTokenMakeANewAppend(t *testing.T) {
 
 func TestAttemptsThatRaceAppendEachRecordOnce(t *testing.T) {
 	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run()
-	l, texts := f.client.OrderedLedger("l"), numbered("r", 12)
+	l := f.client.OrderedLedger("l")
+	texts := numbered("r", 12)
 	var attempts sync.WaitGroup
 	for cut := 1; cut <= len(texts); cut++ {
 		attempts.Go(func() {
@@ -94,7 +95,8 @@ func TestOrderingGoesOnUnderEveryLyingLeader(t *testing.T) {
 			f := lay(t, Layout{Servers: 4, Ordered: true}, nil)
 			f.hooks[f.cluster.Server(identity.Member(0)).Name].Wrap = lying.Wrap(mode)
 			f.run()
-			l, texts := f.client.OrderedLedger("l"), numbered("r", 20)
+			l := f.client.OrderedLedger("l")
+			texts := numbered("r", 20)
 			for _, text := range texts {
 				_, err := l.Append(t.Context(), []byte(text))
 				check(t, err)

@@ -51,7 +51,8 @@ func TestASignedAppendLandsOnceHoweverOftenItIsSent(t *testing.T) {
 
 func TestConcurrentAppendsShareRequestsAndEachLearnsItsOwnIndex(t *testing.T) {
 	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run("s1") // Nothing ends until the others start.
-	ledger, texts := f.client.OrderedLedger("l"), numbered("entry", 300)
+	ledger := f.client.OrderedLedger("l")
+	texts := numbered("entry", 300)
 	indexes := make([]uint64, len(texts))
 	var appends errgroup.Group
 	for i, text := range texts {

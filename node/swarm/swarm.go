@@ -85,8 +85,10 @@ func Temporary(l Layout, o Options) (_ *Swarm, err error) {
 	if base, free, reserveErr := ReservePorts(); reserveErr != nil {
 		err = reserveErr
 	} else {
-		l.BasePort, release = base, free
-		if _, err = Dir(path).Init(l); err == nil {
+		l.BasePort = base
+		release = free
+		_, err = Dir(path).Init(l)
+		if err == nil {
 			s, err = Dir(path).Start(o)
 		}
 	}

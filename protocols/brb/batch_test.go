@@ -13,7 +13,8 @@ func TestABatchIsRefusedIfPaddedMisattributedOrOfAnotherCluster(t *testing.T) {
 	keys := []*identity.Key{identity.GenerateKey(), identity.GenerateKey()}
 	committee, _ := identity.NewCommittee(identity.Nonce{}, 0, []identity.PublicKey{keys[0].Public(), keys[1].Public()})
 	member, _ := committee.Member(keys[0].Public())
-	slot, fresh := Origin{Member: member}.At(1), []protocols.Digest{{1}}
+	slot := Origin{Member: member}.At(1)
+	fresh := []protocols.Digest{{1}}
 	good := SignBatch(keys[0], committee.ID(), slot, fresh, nil)
 	if got, err := VerifyBatch(committee, good.Bytes); err != nil || got.Vote() != good.Vote() {
 		t.Fatalf("got %v, %v", got, err)

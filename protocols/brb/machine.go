@@ -122,7 +122,8 @@ func New(committee *identity.Committee, key *identity.Key, self identity.Member,
 	}
 	for _, b := range saved.Echoed {
 		if in := m.learn(b.Slot.Origin).instance(b.Slot.Number); in != nil {
-			in.batch, in.echoed = b, &b.Digest
+			in.batch = b
+			in.echoed = &b.Digest
 			m.OnEcho(self, b.Vote())
 		}
 	}

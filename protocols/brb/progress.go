@@ -29,7 +29,8 @@ func ParseProgress(committee *identity.Committee, m *pb.Progress) (Progress, err
 	p := make(Progress, len(m.GetDelivered()))
 	for i, slot := range m.GetDelivered() {
 		var err error
-		if p[i], err = ParseSlot(committee, slot); err != nil {
+		p[i], err = ParseSlot(committee, slot)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -81,7 +82,8 @@ func Vouched(committee *identity.Committee, reports []Cut) Cut {
 	}
 	cut := Cut{}
 	for origin, reported := range numbers {
-		if slices.Sort(reported); len(reported) >= committee.OneCorrect() {
+		slices.Sort(reported)
+		if len(reported) >= committee.OneCorrect() {
 			cut[origin] = reported[len(reported)-committee.OneCorrect()]
 		}
 	}

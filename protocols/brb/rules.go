@@ -44,7 +44,8 @@ func (m *Machine) Echo(b *Batch) {
 	if in == nil || in.echoed != nil {
 		return
 	}
-	in.batch, in.echoed = b, &b.Digest
+	in.batch = b
+	in.echoed = &b.Digest
 	m.log.SaveEcho(b)
 	if b.Slot.Member != m.self { // Its SEND counts as a member's ECHO.
 		m.out.Echoes = append(m.out.Echoes, b.Vote())
@@ -56,7 +57,11 @@ func (m *Machine) Echo(b *Batch) {
 // echoes once, so at most one batch of a slot gathers Q.
 func (m *Machine) OnEcho(from identity.Member, v Vote) {
 	in := m.find(v.Slot)
-	if in != nil && in.echoes.add(from, v.Digest) >= m.committee.Quorum() {
+	if in == nil {
+		return
+	}
+	count := in.echoes.add(from, v.Digest)
+	if count >= m.committee.Quorum() {
 		m.sendReady(in, v)
 	}
 }

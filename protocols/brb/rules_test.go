@@ -140,7 +140,8 @@ func TestAForgottenBatchEndsTheIncarnationAndMustBeRecalled(t *testing.T) {
 }
 
 func TestProgressIsVouchedForByOneMoreThanCanLie(t *testing.T) {
-	a, b := Origin{Member: 1}, Origin{Member: 2}
+	a := Origin{Member: 1}
+	b := Origin{Member: 2}
 	got := Vouched(four.Committee, []Cut{{a: 99, b: 99}, {a: 5}, {a: 3}})
 	fixture.Expect(t, maps.Equal(got, Cut{a: 5}), fmt.Sprint("vouched: ", got))
 }

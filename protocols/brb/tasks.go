@@ -47,7 +47,8 @@ func (m *Machine) originTasks(buffer []Task, o *origin, mayEcho bool) []Task {
 				task.Batch = in.batch
 			}
 		case mayEcho && depth < echoWindow && in != nil && in.batch != nil && in.echoed == nil && !in.decided:
-			task.Batch, task.Digest = in.batch, in.batch.Digest
+			task.Batch = in.batch
+			task.Digest = in.batch.Digest
 		default:
 			continue
 		}
@@ -61,7 +62,8 @@ func (m *Machine) originTasks(buffer []Task, o *origin, mayEcho bool) []Task {
 func (m *Machine) mayEcho(owner *member) bool {
 	latest := owner.latest().id.Incarnation
 	if owner.echoing != latest && m.now >= owner.pauseUntil {
-		owner.echoing, owner.pauseUntil = latest, m.now+incarnationPause
+		owner.echoing = latest
+		owner.pauseUntil = m.now + incarnationPause
 	}
 	return owner.echoing == latest
 }

@@ -103,8 +103,10 @@ func (b *Board) Read(record []byte) {
 	if n := posting.Notice; n != nil && int(n.Leg.Number) < len(b.Terms.Legs) && !b.Delivered.Has(int(n.Leg.Number)) {
 		if seat := slices.Index(b.Terms.Helpers.Keys, n.Helper); seat >= 0 {
 			said := Notice{Leg: n.Leg, Index: n.Index}
-			if b.notices[said] = b.notices[said].With(identity.Member(seat)); b.notices[said].Len() >= b.Terms.Helpers.votes() {
-				b.Delivered, b.Indexes[n.Leg.Number] = b.Delivered.With(int(n.Leg.Number)), n.Index
+			b.notices[said] = b.notices[said].With(identity.Member(seat))
+			if b.notices[said].Len() >= b.Terms.Helpers.votes() {
+				b.Delivered = b.Delivered.With(int(n.Leg.Number))
+				b.Indexes[n.Leg.Number] = n.Index
 			}
 		}
 	}

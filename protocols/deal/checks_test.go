@@ -46,7 +46,8 @@ func TestAPromiseHasEachMemberOnceAndNobodyElse(t *testing.T) {
 	terms := sale(t, 0)
 	promise := promised(terms, Take, 20, 21, 22)
 	pledge := NewPledge(target, Take, terms)
-	signer, reply := identity.Member(promise[0]), &pb.Reply{Of: &pb.Reply_Signatures{Signatures: promise[1:pledgeSize]}}
+	signer := identity.Member(promise[0])
+	reply := &pb.Reply{Of: &pb.Reply_Signatures{Signatures: promise[1:pledgeSize]}}
 	fixture.Expect(t, pledge.Hear(signer, reply) == nil && pledge.Hear(signer, reply) != nil, "a member pledged twice")
 	promise[0] = byte(target.N())
 	fixture.Expect(t, !promise.Binds(target, Take, terms.ID()), "a stranger's pledge counted")
@@ -62,7 +63,8 @@ func (g grudge) Delivers(identity.ClusterID) bool                               
 func (g grudge) Ordered() bool                                                   { return g != "ordering" }
 
 func TestAClusterPromisesOnlyWhatItCanKeep(t *testing.T) {
-	intoSets, intoLedger := sale(t, 0), sale(t, 0)
+	intoSets := sale(t, 0)
+	intoLedger := sale(t, 0)
 	intoLedger.Legs[1].Into.Kind = protocols.KindOrder
 	for _, c := range []struct {
 		terms   *Terms

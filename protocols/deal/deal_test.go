@@ -59,7 +59,8 @@ func parcel(t *Terms, carrier int) *Parcel {
 
 func TestAGateNeedsOneMoreVoteThanCanBeLies(t *testing.T) {
 	for _, tc := range []struct{ helpers, firstCarrier, liars int }{{0, 10, 2}, {1, 30, 0}, {3, 30, 1}, {4, 30, 1}, {5, 30, 2}} {
-		terms, gate := sale(t, tc.helpers), ClusterGate(target)
+		terms := sale(t, tc.helpers)
+		gate := ClusterGate(target)
 		for i := range 3 * tc.liars {
 			if err := gate.Admit(parcel(terms, tc.firstCarrier+i%tc.liars)); !errors.Is(err, ErrNeedsVotes) {
 				t.Fatalf("%+v: %v", tc, err)
@@ -99,7 +100,8 @@ func TestTheIDCoversAllThatIsAgreed(t *testing.T) {
 		func(t *Terms) { t.Legs[1].Into.Name = "z" }, func(t *Terms) { t.Legs[1].Into.Kind = protocols.KindOrder },
 	} {
 		terms := sale(t, 0)
-		if change(terms); terms.Seal() != nil || slices.Contains(ids, terms.ID()) {
+		change(terms)
+		if terms.Seal() != nil || slices.Contains(ids, terms.ID()) {
 			t.Errorf("change %d left the ID alone", len(ids)-2)
 		}
 		ids = append(ids, terms.ID())
@@ -108,16 +110,19 @@ func TestTheIDCoversAllThatIsAgreed(t *testing.T) {
 
 func TestABoardTakesALegForDeliveredOnlyFromACorrectHelper(t *testing.T) {
 	terms := sale(t, 3)
-	board, leg := NewBoard(terms), protocols.LegID{Deal: terms.ID()}
+	board := NewBoard(terms)
+	leg := protocols.LegID{Deal: terms.ID()}
 	for _, record := range [][]byte{
 		PostNotice(key(30), terms.Coordinator, leg, 0), PostNotice(key(30), terms.Coordinator, leg, 0), // One helper twice.
 		PostNotice(key(99), terms.Coordinator, leg, 0), PostNotice(key(31), target.ID(), leg, 0), []byte("junk"),
 	} {
-		if board.Read(record); board.Delivered != 0 {
+		board.Read(record)
+		if board.Delivered != 0 {
 			t.Fatal("one helper's word was enough")
 		}
 	}
-	if board.Read(PostNotice(key(31), terms.Coordinator, leg, 0)); !board.Delivered.Has(0) {
+	board.Read(PostNotice(key(31), terms.Coordinator, leg, 0))
+	if !board.Delivered.Has(0) {
 		t.Error("two of three helpers were not enough")
 	}
 }
@@ -138,7 +143,8 @@ func FuzzDealMessages(f *testing.F) {
 			t.Error("two encodings are one deal")
 		}
 		board := NewBoard(terms)
-		if board.Read(data); board.Accepted.Has(1) || board.Delivered != 0 {
+		board.Read(data)
+		if board.Accepted.Has(1) || board.Delivered != 0 {
 			t.Error("something was forged")
 		}
 		var reply pb.Reply

@@ -54,7 +54,8 @@ func (g *Gate) Admit(p *Parcel) error {
 			return errors.New("this target has not promised to take the leg")
 		}
 		if len(g.recent) >= gateDeals {
-			g.recent, g.older = map[protocols.DealID]identity.MemberSet{}, g.recent
+			g.older = g.recent
+			g.recent = map[protocols.DealID]identity.MemberSet{}
 		}
 		voters = voters.With(seat)
 		g.recent[id] = voters

@@ -48,7 +48,8 @@ func ParseParcel(data []byte) (*Parcel, error) {
 	}
 	p := &Parcel{Terms: t, Leg: int(m.GetLeg()), Record: m.GetRecord(), Promise: m.GetPromise(), Carrier: identity.PublicKey(m.GetCarrier()), Vote: identity.Signature(m.GetVote())}
 	if t.Helpers == nil {
-		if p.Coordinator, err = identity.DecodeCommittee(m.GetCommittee()); err != nil {
+		p.Coordinator, err = identity.DecodeCommittee(m.GetCommittee())
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -96,7 +97,8 @@ func Pack(key *identity.Key, coordinator *identity.Committee, t *Terms, leg int,
 		if i == 0 {
 			p.Record = record
 		}
-		if p.Promise = a.Promises.Of(t, t.Legs[leg].Target); binds(t, p.Promise) {
+		p.Promise = a.Promises.Of(t, t.Legs[leg].Target)
+		if binds(t, p.Promise) {
 			return p, nil
 		}
 	}

@@ -111,7 +111,8 @@ func (p *Pledge) Hear(from identity.Member, reply *pb.Reply) error {
 		!p.committee.Key(from).Verify(p.role, p.committee.ID(), p.id[:], identity.Signature(signature)) {
 		return errors.New("its signature is wrong")
 	}
-	p.signers, p.Promise = p.signers.With(from), append(append(p.Promise, byte(from)), signature...)
+	p.signers = p.signers.With(from)
+	p.Promise = append(append(p.Promise, byte(from)), signature...)
 	return nil
 }
 

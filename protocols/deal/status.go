@@ -61,7 +61,8 @@ func (q *Inquiry) Hear(from identity.Member, reply *pb.Reply) error {
 			q.Terms = t
 		}
 	}
-	q.states[from], q.heard = reply.GetDeal(), q.heard.With(from)
+	q.states[from] = reply.GetDeal()
+	q.heard = q.heard.With(from)
 	return nil
 }
 
@@ -71,20 +72,23 @@ func (q *Inquiry) Done() bool { return q.heard.Len() >= q.committee.Quorum() && 
 // Status returns what f+1 servers say, once the exchange is done. It is settled unless some
 // leg's state is in doubt: a few servers, but not f+1, say that it has moved on.
 func (q *Inquiry) Status() (s Status, settled bool) {
-	s, settled = newStatus(q.Terms), true
+	s = newStatus(q.Terms)
+	settled = true
 	vouched := func(count int) bool {
 		settled = settled && (count >= q.committee.OneCorrect() || q.heard.Len()-count >= q.committee.Quorum())
 		return count >= q.committee.OneCorrect()
 	}
 	for leg := range q.Terms.Legs {
-		accepted, delivered := 0, map[uint64]int{}
+		accepted := 0
+		delivered := map[uint64]int{}
 		var problems []string
 		for _, state := range q.states {
 			if Legs(state.GetAccepted()).Has(leg) {
 				accepted++
 			}
 			if index := at(state.GetIndexes(), leg); Legs(state.GetDelivered()).Has(leg) {
-				if delivered[index]++; delivered[index] > delivered[s.Indexes[leg]] {
+				delivered[index]++
+				if delivered[index] > delivered[s.Indexes[leg]] {
 					s.Indexes[leg] = index
 				}
 			} else if problem := at(state.GetProblems(), leg); problem != "" {
@@ -96,7 +100,10 @@ func (q *Inquiry) Status() (s Status, settled bool) {
 		}
 		if vouched(delivered[s.Indexes[leg]]) {
 			s.Delivered = s.Delivered.With(leg)
-		} else if s.Indexes[leg] = 0; len(problems) >= q.committee.OneCorrect() {
+			continue
+		}
+		s.Indexes[leg] = 0
+		if len(problems) >= q.committee.OneCorrect() {
 			s.Problems[leg] = commonest(problems)
 		}
 	}

@@ -68,7 +68,8 @@ func (t *Terms) Seal() error {
 	}
 	m := &pb.Terms{Version: termsVersion, Label: t.Label, Coordinator: t.Coordinator[:]}
 	if t.Helpers != nil {
-		m.HelperSet, m.Helpers = string(t.Helpers.Set), protocols.JoinHashes(t.Helpers.Keys)
+		m.HelperSet = string(t.Helpers.Set)
+		m.Helpers = protocols.JoinHashes(t.Helpers.Keys)
 	}
 	for _, l := range t.Legs {
 		m.Legs = append(m.Legs, &pb.Leg{Party: l.Party[:], Target: l.Target[:], Kind: l.Into.Kind, Name: string(l.Into.Name), Record: l.Record[:], Size: l.Size})

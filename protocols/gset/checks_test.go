@@ -34,7 +34,8 @@ func TestAWriteGoesToAsManyServersAsItCanWaitFor(t *testing.T) {
 }
 
 func TestACursorIsForOneSetOfOneClusterAndOneShortStep(t *testing.T) {
-	committee, other := fixture.NewCluster(4).Committee, fixture.NewCluster(5).Committee
+	committee := fixture.NewCluster(4).Committee
+	other := fixture.NewCluster(5).Committee
 	parse := func(cursor string) (*Delta, error) {
 		d, _, err := ParseCursor(committee, "s", cursor)
 		return d, err

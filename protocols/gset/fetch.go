@@ -36,7 +36,8 @@ func (f *Fetch) Ask(identity.Member) []byte { return f.query }
 
 // Hear checks a server's records.
 func (f *Fetch) Hear(_ identity.Member, reply *pb.Reply) error {
-	count, size := len(reply.GetRecords().GetSizes()), len(reply.GetRecords().GetData())
+	count := len(reply.GetRecords().GetSizes())
+	size := len(reply.GetRecords().GetData())
 	if count > len(f.ids) || count < len(f.ids) && size < FetchBytes {
 		return errors.New("it did not send the records that were asked for")
 	}

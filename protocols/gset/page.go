@@ -46,9 +46,11 @@ func (p *page) onReply(from identity.Member, data []byte) error {
 	if len(data)%p.width != 0 || len(data)/p.width > p.size {
 		return errors.New("its page has a bad length")
 	}
-	joined, keys := string(data), make([]Key, len(data)/p.width)
+	joined := string(data)
+	keys := make([]Key, len(data)/p.width)
 	for i, previous := 0, p.above; i < len(keys); i++ {
-		if keys[i] = joined[i*p.width : (i+1)*p.width]; keys[i] <= previous {
+		keys[i] = joined[i*p.width : (i+1)*p.width]
+		if keys[i] <= previous {
 			return errors.New("its page is out of order")
 		}
 		previous = keys[i]
@@ -61,7 +63,8 @@ func (p *page) onReply(from identity.Member, data []byte) error {
 		})
 		return nil
 	}
-	p.replies[from], p.replied = keys, p.replied.With(from)
+	p.replies[from] = keys
+	p.replied = p.replied.With(from)
 	p.tryBound()
 	return nil
 }
@@ -74,7 +77,8 @@ func (p *page) end(reply []Key) limit {
 }
 
 func (p *page) tryBound() {
-	committee, need := p.probe.committee, p.probe.consistency.Replies(p.probe.committee)
+	committee := p.probe.committee
+	need := p.probe.consistency.Replies(p.probe.committee)
 	var ends []limit
 	for m := range p.replied.Members() {
 		ends = append(ends, p.end(p.replies[m]))
@@ -92,7 +96,8 @@ func (p *page) tryBound() {
 		return 1
 	})
 	bound := ends[need-1]
-	merged, agreed := p.merge(bound), 0
+	merged := p.merge(bound)
+	agreed := 0
 	for _, e := range merged {
 		if e.Holders.Len() >= committee.OneCorrect() {
 			agreed++
@@ -101,7 +106,9 @@ func (p *page) tryBound() {
 	if bound != "" && agreed < max(p.size/4, 1) {
 		return
 	}
-	p.bounded, p.bound, p.replies = true, bound, nil
+	p.bounded = true
+	p.bound = bound
+	p.replies = nil
 	p.probe.keys = merged[:0]
 	for _, e := range merged {
 		p.probe.add(e)
@@ -124,7 +131,8 @@ func (p *page) merge(bound limit) []evidence {
 		}
 		for m := range p.replied.Members() {
 			if keys := rest[m]; len(keys) > 0 && keys[0] == e.Key {
-				e.Holders, rest[m] = e.Holders.With(m), keys[1:]
+				e.Holders = e.Holders.With(m)
+				rest[m] = keys[1:]
 			} else if p.end(p.replies[m]).covers(e.Key) {
 				e.deniers = e.deniers.With(m)
 			}

@@ -72,7 +72,8 @@ func newProbe(committee *identity.Committee, consistency Consistency, keys ...Ke
 }
 
 func (p *probe) add(e evidence) {
-	if p.judge(&e); e.verdict == out {
+	p.judge(&e)
+	if e.verdict == out {
 		return
 	}
 	if e.verdict == undecided {
@@ -136,7 +137,8 @@ func (p *probe) hear(from identity.Member, says func(Key) (holds, said bool)) {
 		} else if said {
 			e.deniers = e.deniers.With(from)
 		}
-		if p.judge(e); e.verdict == undecided {
+		p.judge(e)
+		if e.verdict == undecided {
 			open = append(open, i)
 		}
 	}

@@ -73,7 +73,8 @@ func (r *Read) Ask(to identity.Member) []byte {
 	if r.paging() {
 		return r.pageQuery
 	}
-	if r.asked[to] = r.probe.question(to); r.asked[to] == nil {
+	r.asked[to] = r.probe.question(to)
+	if r.asked[to] == nil {
 		return nil
 	}
 	return pb.Marshal(&pb.Query{Ordered: r.ordered, Of: &pb.Query_Probe{Probe: &pb.ProbeQuery{Scope: r.scope, Keys: []byte(strings.Join(r.asked[to], ""))}}})

@@ -79,14 +79,16 @@ func TestAReadIsExactWhateverLiarsSayAndWhenever(t *testing.T) {
 			}
 			above, more = read.Next()
 		}
-		if slices.Sort(held); !slices.Equal(got, held) || pages > len(held)/2+1 {
+		slices.Sort(held)
+		if !slices.Equal(got, held) || pages > len(held)/2+1 {
 			t.Fatalf("got %v in %d pages, want %v", got, pages, held)
 		}
 	})
 }
 
 func TestAWriteWaitsForItsOwnThreshold(t *testing.T) {
-	stored, accepted := protocols.Outcome{}.Reply(), protocols.Accepted()
+	stored := protocols.Outcome{}.Reply()
+	accepted := protocols.Accepted()
 	for _, tc := range []struct {
 		wait  Wait
 		reply *pb.Reply
@@ -94,7 +96,8 @@ func TestAWriteWaitsForItsOwnThreshold(t *testing.T) {
 	}{{WaitVisible, stored, 4}, {WaitStored, stored, 2}, {WaitAccepted, accepted, 3}, {WaitVisible, accepted, 7}, {WaitStored, accepted, 7}} {
 		w := NewWrite(listing(6, Linearizable).Committee, tc.wait, nil)
 		for m := range identity.Member(6) {
-			_, _ = w.Hear(m, tc.reply), w.Hear(m, tc.reply)
+			_ = w.Hear(m, tc.reply)
+			_ = w.Hear(m, tc.reply)
 			if w.Done() != (int(m)+1 >= tc.need) {
 				t.Errorf("wait %d: done is %v after %d servers said %v", tc.wait, w.Done(), m+1, tc.reply)
 			}
@@ -115,7 +118,8 @@ func FuzzReply(f *testing.F) {
 		}
 		for _, exchange := range []protocols.Exchange{l.Page(""), l.Find(key(1)), NewFetch("s", []Finding{{Key: key(1)}})} {
 			exchange.Ask(0)
-			if _ = exchange.Hear(0, &reply); exchange.Done() {
+			_ = exchange.Hear(0, &reply)
+			if exchange.Done() {
 				t.Errorf("%T was settled by one reply", exchange)
 			}
 		}

@@ -59,7 +59,8 @@ func (w *Write) Hear(from identity.Member, reply *pb.Reply) error {
 		w.byOutcome[outcome] = w.byOutcome[outcome].With(from)
 		if w.byOutcome[outcome].Len() > w.agreed.Len() {
 			w.agreed = w.byOutcome[outcome]
-			w.First, w.Partial = outcome.First, outcome.Partial
+			w.First = outcome.First
+			w.Partial = outcome.Partial
 		}
 	} else if reply.GetAccepted() == nil {
 		return protocols.ErrWrongReply

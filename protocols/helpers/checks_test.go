@@ -21,7 +21,8 @@ func TestAVoteMustBearItsHelpersSignature(t *testing.T) {
 }
 
 func TestAPollTakesNoPromiseOfAnotherDealAndEndsWhenTooManyRefuse(t *testing.T) {
-	terms, other := sale(t), sale(t)
+	terms := sale(t)
+	other := sale(t)
 	other.Label = "other"
 	fixture.Must(0, other.Seal())
 	p := NewPoll(terms, 7)

@@ -78,7 +78,8 @@ func (p *Poll) Refused() bool {
 
 // weakestLeg returns, of the legs that have too few promises, the one with most refusals; or -1.
 func (p *Poll) weakestLeg() int {
-	weakest, most := -1, -1
+	weakest := -1
+	most := -1
 	for leg := range p.terms.Legs {
 		promises, refusals := p.count(leg)
 		if promises < oneCorrect(p.terms) && refusals > most {

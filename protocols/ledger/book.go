@@ -96,7 +96,8 @@ func (b *Book) follow(r *Run) {
 		case index > b.reach():
 			b.line = append(b.line, r.Hash(index))
 		case r.Hash(index) != b.hash(index):
-			b.line, b.forked = b.line[:index-b.head.Length-1], true
+			b.line = b.line[:index-b.head.Length-1]
+			b.forked = true
 			return
 		}
 	}
@@ -109,7 +110,9 @@ func (b *Book) Judge(r *Run) Verdict {
 		return verdict
 	}
 	if b.stale {
-		b.line, b.forked, b.stale = b.line[:0], false, false
+		b.line = b.line[:0]
+		b.forked = false
+		b.stale = false
 		for _, open := range b.open {
 			b.follow(open)
 		}
@@ -171,10 +174,12 @@ func (b *Book) Next() (Segment, bool) {
 			continue
 		}
 		hash := r.Hash(from)
-		candidates[hash], endorsers[hash] = append(candidates[hash], r), endorsers[hash]|r.Endorsers
+		candidates[hash] = append(candidates[hash], r)
+		endorsers[hash] = endorsers[hash] | r.Endorsers
 		if endorsers[hash].Len() >= b.committee.Quorum() {
 			to := agreeUntil(candidates[hash], from)
-			b.head, b.stale = Head{to, r.Hash(to)}, true
+			b.head = Head{to, r.Hash(to)}
+			b.stale = true
 			return Segment{r, from, to}, true
 		}
 	}

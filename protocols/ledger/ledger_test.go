@@ -27,7 +27,8 @@ func runOf(after Head, texts ...string) *Run {
 }
 
 func TestABookJudgesARunByThoseThatLeadOnFromItsHead(t *testing.T) {
-	a, stray := runOf(Head{}, "a"), runOf(Head{}, "x")
+	a := runOf(Head{}, "a")
+	stray := runOf(Head{}, "x")
 	ab := runOf(a.Head(), "b")
 	for what, c := range map[string]struct {
 		open []*Run

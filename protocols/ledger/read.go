@@ -98,7 +98,8 @@ func (m *Mark) Hear(from identity.Member, reply *pb.Reply) error {
 	if len(reply.GetHead().GetHash()) != protocols.DigestSize {
 		return errors.New("it does not have the entry yet")
 	}
-	m.Head.Hash, m.Holders = protocols.Digest(reply.GetHead().GetHash()), 0
+	m.Head.Hash = protocols.Digest(reply.GetHead().GetHash())
+	m.Holders = 0
 	m.said[from] = m.Head.Hash
 	for member, hash := range m.said {
 		if hash == m.Head.Hash {
@@ -141,7 +142,8 @@ func (f *Fetch) Hear(_ identity.Member, reply *pb.Reply) error {
 	if err != nil {
 		return err
 	}
-	ids, head := make([]protocols.RecordID, count), Head{f.first - 1, protocols.Digest(entries.GetPrevious())}
+	ids := make([]protocols.RecordID, count)
+	head := Head{f.first - 1, protocols.Digest(entries.GetPrevious())}
 	for i, record := range records {
 		ids[i] = protocols.IDOf(record)
 	}
@@ -151,7 +153,8 @@ func (f *Fetch) Hear(_ identity.Member, reply *pb.Reply) error {
 	if head != f.end {
 		return errors.New("it sent entries that break the hash chain")
 	}
-	f.Records, f.IDs = records, ids
+	f.Records = records
+	f.IDs = ids
 	return nil
 }
 

@@ -59,7 +59,8 @@ func (s *Signed) Hear(from identity.Member, reply *pb.Reply) error {
 
 // Note takes one of the owner's appends, and keeps it if it tells something new.
 func (s *Signed) Note(verified protocols.VerifiedRequest) {
-	run, next := RunOf(verified.Request()), s.head.Length+1
+	run := RunOf(verified.Request())
+	next := s.head.Length + 1
 	if run.extends(s.head) && (len(s.Requests) == 0 || len(s.Requests) == 1 && RunOf(s.Requests[0].Request()).Hash(next) != run.Hash(next)) {
 		s.Requests = append(s.Requests, verified)
 	}

@@ -50,7 +50,8 @@ func (e *equivocator) twoBatches(f replica.Frame) []replica.Frame {
 		return []replica.Frame{f}
 	}
 	if b.Slot != e.split {
-		e.split, e.first = b.Slot, identity.MemberSet(e.rng.Uint64())
+		e.split = b.Slot
+		e.first = identity.MemberSet(e.rng.Uint64())
 	}
 	// The twin is as worthy of an echo as the original: it names one request twice.
 	twin := slices.Concat(b.Fresh, []protocols.Digest{b.Requests()[0]})

@@ -34,7 +34,8 @@ func (f *flooder) Hear(_ identity.Member, channel replica.Channel, data []byte) 
 
 func (f *flooder) Tick() (frames []replica.Frame, requests []protocols.VerifiedRequest) {
 	f.ticks++
-	votes, digests := make([]brb.Vote, 16*f.Volume), make([]protocols.Digest, 4*f.Volume)
+	votes := make([]brb.Vote, 16*f.Volume)
+	digests := make([]protocols.Digest, 4*f.Volume)
 	for i := range votes {
 		votes[i] = brb.Vote{Slot: f.slot(), Digest: f.digest()}
 	}
@@ -82,7 +83,8 @@ func (f *flooder) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	case q.GetPage() != nil:
 		key := make([]byte, gset.KeyWidth(q.GetPage().GetScope()))
 		copy(key, q.GetPage().GetAfter())
-		keys, tail := make([]byte, 0, f.PageSize*len(key)), key[len(key)-8:]
+		keys := make([]byte, 0, f.PageSize*len(key))
+		tail := key[len(key)-8:]
 		for range f.PageSize {
 			binary.BigEndian.PutUint64(tail, binary.BigEndian.Uint64(tail)+1)
 			keys = append(keys, key...)

@@ -43,7 +43,8 @@ func (f *forger) Send(frames []replica.Frame) []replica.Frame {
 }
 
 func (f *forger) Tick() ([]replica.Frame, []protocols.VerifiedRequest) {
-	if f.ticks++; f.ticks%protocols.TicksPerSecond != 1 {
+	f.ticks++
+	if f.ticks%protocols.TicksPerSecond != 1 {
 		return nil, nil
 	}
 	request, denied := f.invent(f.set, []byte(ForgedRecord))
@@ -93,7 +94,8 @@ func (f *forger) page(q *pb.PageQuery, reply *pb.Reply) *pb.Reply {
 	forged := []byte(protocols.Object{Kind: protocols.KindAdd, Name: "forged"}.Key())
 	if set, err := protocols.ParseName(q.GetScope().GetSet() + q.GetScope().GetDelta().GetSet()); err == nil {
 		id := protocols.IDOf([]byte(ForgedRecord))
-		f.set, forged = set, id[:]
+		f.set = set
+		forged = id[:]
 	}
 	forged = append(forged, make([]byte, protocols.ProvenanceSize)...)[:gset.KeyWidth(q.GetScope())]
 	keys := slices.Collect(slices.Chunk(reply.GetPage(), len(forged)))

@@ -52,7 +52,7 @@ var behaviours = []behaviour{
 	{Equivocate, func(h *honest) Liar { return &equivocator{honest: h} }, voteliar.Equivocate},
 	{Forge, func(h *honest) Liar { return &forger{honest: h, set: "forged"} }, voteliar.Forge},
 	{Omit, func(h *honest) Liar { return omitter{h} }, voteliar.Censor},
-	{Slow, func(h *honest) Liar { return &sluggard{honest: h} }, voteliar.Hoard},
+	{Slow, func(h *honest) Liar { return &staller{honest: h} }, voteliar.Hoard},
 	{Flood, func(h *honest) Liar { return &flooder{honest: h} }, voteliar.Flood},
 }
 

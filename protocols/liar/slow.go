@@ -6,9 +6,9 @@ import (
 	"github.com/bdso-project/bdso/protocols/replica"
 )
 
-// A sluggard votes at once and claims to be far ahead, so that others ask it for
+// A staller votes at once and claims to be far ahead, so that others ask it for
 // things. Those it supplies late or never.
-type sluggard struct {
+type staller struct {
 	*honest
 	now  protocols.Tick
 	held []heldFrame
@@ -19,7 +19,7 @@ type heldFrame struct {
 	until protocols.Tick
 }
 
-func (s *sluggard) Send(frames []replica.Frame) []replica.Frame {
+func (s *staller) Send(frames []replica.Frame) []replica.Frame {
 	var out []replica.Frame
 	for _, f := range frames {
 		switch f.Channel {
@@ -41,15 +41,16 @@ func (s *sluggard) Send(frames []replica.Frame) []replica.Frame {
 	return out
 }
 
-func (s *sluggard) Tick() (due []replica.Frame, _ []protocols.VerifiedRequest) {
+func (s *staller) Tick() (due []replica.Frame, _ []protocols.VerifiedRequest) {
 	s.now++
 	for len(s.held) > 0 && s.held[0].until <= s.now {
-		due, s.held = append(due, s.held[0].Frame), s.held[1:]
+		due = append(due, s.held[0].Frame)
+		s.held = s.held[1:]
 	}
 	return due, nil
 }
 
-func (s *sluggard) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
+func (s *staller) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	switch {
 	case q.GetProbe() != nil:
 		return heldReply(q.GetProbe(), 1)
@@ -59,4 +60,4 @@ func (s *sluggard) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	return reply
 }
 
-func (*sluggard) Drips() bool { return true }
+func (*staller) Drips() bool { return true }

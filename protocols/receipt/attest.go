@@ -23,7 +23,8 @@ type Attest struct {
 
 // NewAttest asks about 1 to [MaxClaims] claims of one kind.
 func NewAttest(committee *identity.Committee, claims []Claim) *Attest {
-	a, q := &Attest{committee: committee}, new(pb.AttestQuery)
+	a := &Attest{committee: committee}
+	q := new(pb.AttestQuery)
 	for _, c := range claims {
 		a.Receipts = append(a.Receipts, &Receipt{Version: formatVersion, Cluster: committee.ID(), Claim: c})
 		q.Claims = append(q.Claims, c.proto())

@@ -145,7 +145,8 @@ func Parse(text []byte) (*Receipt, error) {
 	if bytes.Count(text, []byte(",")) > maxCommas {
 		return nil, errors.New("it has too many fields")
 	}
-	r, decoder := new(Receipt), json.NewDecoder(bytes.NewReader(text))
+	r := new(Receipt)
+	decoder := json.NewDecoder(bytes.NewReader(text))
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(r); err != nil {
 		return nil, errors.New(protocols.Printable(err.Error()))

@@ -22,7 +22,7 @@ func (r *Replica) askAllowers() {
 // onAsked says yes to a request that this server has allowed, even if its rules have changed since. It also does
 // to one that a delivered batch names, which every server must hold anyway.
 func (r *Replica) onAsked(from identity.Member, asked []protocols.Digest) {
-	c := &r.peers[from].customer
+	c := &r.peers[from].requester
 	if len(asked) == 0 || c.allowance <= 0 {
 		return
 	}
@@ -45,7 +45,7 @@ func (r *Replica) onAllowed(from identity.Member, allowed []protocols.Digest) {
 		}
 		e.Allowers = e.Allowers.With(from)
 		if e.Allowers.With(r.self).Len() == r.committee.MostlyCorrect() {
-			r.attend(e)
+			r.reconsider(e)
 		}
 	}
 }

@@ -11,7 +11,7 @@ import (
 
 // advance echoes and delivers every batch that it can, and reports whether there was any.
 func (r *Replica) advance() (advanced bool) {
-	tasks := r.survey()
+	tasks := r.currentTasks()
 	var last brb.Slot // The slot that was just delivered.
 	for _, t := range tasks {
 		if t.Decided && (t.Depth == 0 || t.Slot == last.At(last.Number+1)) && r.complete(t) {
@@ -37,7 +37,7 @@ func (r *Replica) advance() (advanced bool) {
 // recall binds this server to what it has endorsed in a batch that it had forgotten.
 func (r *Replica) recall(b *brb.Batch) {
 	for _, digest := range b.Requests() {
-		r.shelf.Bind(r.pool.Locate(digest))
+		r.appends.Bind(r.pool.Locate(digest))
 	}
 	r.broadcast.Recalled(b)
 	r.recovery.Recalled(b)
@@ -82,7 +82,7 @@ func (r *Replica) count(slot brb.Slot, e *pool.Entry) {
 	case before.Has(slot.Member):
 		r.pool.Charge(slot.Member, repeatCost)
 	case e.Kind == protocols.KindAppend:
-		r.shelf.Count(e)
+		r.appends.Count(e)
 	case e.Kind != protocols.KindOrder && !gset.Stored(r.committee, before) && gset.Stored(r.committee, e.Endorsers()):
 		r.store(e)
 	}

@@ -23,7 +23,8 @@ func (r Reader) promise(q *pb.PromiseQuery) (*pb.Reply, error) {
 	if t.LegsOf(r.Caller) == 0 {
 		return nil, protocols.Refuse(protocols.Denied, "the deal does not name this key")
 	}
-	role, id := deal.Take, t.ID()
+	role := deal.Take
+	id := t.ID()
 	if q.GetCoordinate() {
 		role = deal.Coordinate
 	}
@@ -46,10 +47,13 @@ func (r Reader) deal(view *state.View, q *pb.DealQuery) (*pb.Reply, error) {
 	if len(q.GetId()) != len(protocols.DealID{}) {
 		return nil, errors.New("that is not a deal's ID")
 	}
-	record, m := view.Deal(protocols.DealID(q.GetId())), new(pb.DealState)
+	record := view.Deal(protocols.DealID(q.GetId()))
+	m := new(pb.DealState)
 	if record != nil {
-		if m = record.Proto(); !q.GetWhole() || record.Terms.LegsOf(r.Caller) == 0 {
-			m.Terms, m.Promises = nil, nil
+		m = record.Proto()
+		if !q.GetWhole() || record.Terms.LegsOf(r.Caller) == 0 {
+			m.Terms = nil
+			m.Promises = nil
 		}
 	}
 	return &pb.Reply{Of: &pb.Reply_Deal{Deal: m}}, r.maySee(record)
@@ -74,7 +78,8 @@ func (r Reader) provenance(view *state.View, m *pb.Provenance) (listing, error) 
 				for len(rest) > 0 && bytes.Compare(rest[0][:], key[:protocols.DigestSize]) < 0 {
 					rest = rest[1:]
 				}
-				if more = len(rest) > 0 && rest[0] != protocols.Digest(key); more || len(rest) == 0 {
+				more = len(rest) > 0 && rest[0] != protocols.Digest(key)
+				if more || len(rest) == 0 {
 					return false
 				}
 				return visit(key)

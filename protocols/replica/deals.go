@@ -37,7 +37,7 @@ func (r *Replica) submitAcceptance(request *protocols.Request) *protocols.Outcom
 	if err := r.vet(request); err != nil {
 		return refuse(protocols.Refuse(protocols.Invalid, err.Error()))
 	}
-	return r.takeOn(request)
+	return r.accept(request)
 }
 
 // storeAcceptance counts an acceptance that has f+1 endorsements, and so has been vetted.
@@ -52,7 +52,9 @@ func (r *Replica) storeAcceptance(place state.Place, request *protocols.Request)
 	} else if record.Accepted.Has(a.Leg) {
 		return
 	}
-	if record.Places[a.Leg] = uint64(place); record.Accept(a.Leg) {
+	record.Places[a.Leg] = uint64(place)
+	matched := record.Accept(a.Leg)
+	if matched {
 		r.out.Matched = append(r.out.Matched, record.Match)
 	}
 	r.state.SaveDeal(record)
@@ -70,7 +72,8 @@ func (r *Replica) resumeDeals() {
 // Carried says that a leg of a matched deal is in its target, at an index if that is a ledger.
 func (r *Replica) Carried(leg protocols.LegID, index uint64) {
 	if record := r.state.Deal(leg.Deal); record != nil {
-		record.Delivered, record.Indexes[leg.Number] = record.Delivered.With(int(leg.Number)), index
+		record.Delivered = record.Delivered.With(int(leg.Number))
+		record.Indexes[leg.Number] = index
 		r.state.SaveDeal(record)
 	}
 }
@@ -81,7 +84,7 @@ func (r *Replica) SubmitLeg(request *protocols.Request) *protocols.Outcome {
 	if legInSet(&r.state.View, request) {
 		return &protocols.Outcome{}
 	}
-	return r.takeOn(request)
+	return r.accept(request)
 }
 
 func legInSet(view *state.View, r *protocols.Request) bool {
@@ -96,7 +99,8 @@ func Landed(storage protocols.Reader, leg *protocols.Request) (*protocols.Outcom
 		return &protocols.Outcome{}, view.Err()
 	}
 	first, err := Applied(storage, leg.Digest)
-	if err = cmp.Or(view.Err(), err); first > 0 {
+	err = cmp.Or(view.Err(), err)
+	if first > 0 {
 		return &protocols.Outcome{First: first}, err
 	}
 	return nil, err

@@ -26,10 +26,12 @@ type deltaScan struct {
 func (r Reader) delta(view *state.View, m *pb.Delta) (listing, error) {
 	d := deltaScan{committee: r.Committee, view: view, pageSize: r.PageSize, held: map[state.Place]state.Held{}}
 	var err error
-	if d.set, err = r.readable(m.GetSet()); err != nil {
+	d.set, err = r.readable(m.GetSet())
+	if err != nil {
 		return listing{}, err
 	}
-	if d.Delta, err = gset.ParseDelta(r.Committee, m); err != nil {
+	d.Delta, err = gset.ParseDelta(r.Committee, m)
+	if err != nil {
 		return listing{}, err
 	}
 	if d.Until.Ahead(view.Progress(r.Committee).Cut()) > 0 {
@@ -70,7 +72,8 @@ func (d deltaScan) has(id []byte) (gained bool) {
 		if d.storedAt(d.Since, h) {
 			return false
 		}
-		if gained = gained || d.storedAt(d.Until, h); gained && d.Since == nil {
+		gained = gained || d.storedAt(d.Until, h)
+		if gained && d.Since == nil {
 			break
 		}
 	}
@@ -112,7 +115,8 @@ func (d deltaScan) candidates(above []byte) (ids []protocols.RecordID) {
 			if h.Kind != protocols.KindAdd || h.Name != d.set || d.storedAt(d.Since, h) || !d.storedAt(d.Until, h) {
 				continue
 			}
-			seen[digest], d.held[h.Place] = true, h
+			seen[digest] = true
+			d.held[h.Place] = h
 			if request := d.view.Request(h, digest); request != nil {
 				ids = append(ids, slices.DeleteFunc(request.IDs, func(id protocols.RecordID) bool { return bytes.Compare(id[:], above) <= 0 })...)
 			}

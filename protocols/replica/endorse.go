@@ -34,14 +34,14 @@ func (r *Replica) Submit(verified protocols.VerifiedRequest) *protocols.Outcome 
 	case !r.access.Allows(request.Author, protocols.Write, request.Name):
 		return refuse(protocols.Deny(protocols.Write, request.Name))
 	case request.Kind == protocols.KindAppend:
-		stored, refusal := r.shelf.Judge(request)
+		stored, refusal := r.appends.Judge(request)
 		if stored || refusal != nil && !r.reckless {
 			return &protocols.Outcome{Refusal: refusal}
 		}
 	case r.pool.Pending(request.Digest) == nil && !r.gathering.lacks(request.Digest) && r.storesAll(request):
 		return &protocols.Outcome{}
 	}
-	return r.takeOn(request)
+	return r.accept(request)
 }
 
 // refuse returns the outcome for a refusal, or nil for none.
@@ -56,14 +56,14 @@ func (r *Replica) storesAll(request *protocols.Request) bool {
 	return !slices.ContainsFunc(request.IDs, func(id protocols.RecordID) bool { return !r.state.Has(request.Name, id) })
 }
 
-// takeOn saves and endorses a request that this server's rules allow, that is not stored, and that fits its ledger.
-func (r *Replica) takeOn(request *protocols.Request) *protocols.Outcome {
+// accept saves and endorses a request that this server's rules allow, that is not stored, and that fits its ledger.
+func (r *Replica) accept(request *protocols.Request) *protocols.Outcome {
 	e := r.held(request)
 	if e != nil && e.IsPending() && e.Endorsed {
 		return nil
 	}
 	isLeg := request.Leg != nil
-	if refusal := r.unable(request.Kind, request.Cost(), isLeg); refusal != nil {
+	if refusal := r.whyNotEndorse(request.Kind, request.Cost(), isLeg); refusal != nil {
 		return refuse(refusal)
 	}
 	switch {
@@ -87,9 +87,9 @@ func (r *Replica) held(request *protocols.Request) *pool.Entry {
 	return r.pool.Find(request.Digest)
 }
 
-// unable returns why this server can endorse no such request just now, or nil. Some room is for legs alone, or a
+// whyNotEndorse returns why this server can endorse no such request just now, or nil. Some room is for legs alone, or a
 // party could crowd its own leg out once the others had landed.
-func (r *Replica) unable(kind protocols.Kind, cost int, isLeg bool) *protocols.Refusal {
+func (r *Replica) whyNotEndorse(kind protocols.Kind, cost int, isLeg bool) *protocols.Refusal {
 	room := r.budgets.Own
 	if isLeg {
 		room += r.budgets.Client / 2
@@ -113,14 +113,14 @@ func (r *Replica) hold(request *protocols.Request) *pool.Entry {
 	delete(r.gathering.lacking, e.Digest)
 	r.watch(e)
 	if e.Kind == protocols.KindAppend {
-		r.shelf.Open(e, request)
+		r.appends.Open(e, request)
 	}
 	return e
 }
 
 func (r *Replica) unpark(e *pool.Entry, request *protocols.Request) {
 	if e.Kind == protocols.KindAppend {
-		r.shelf.Unpark(e, request)
+		r.appends.Unpark(e, request)
 	} else {
 		r.pool.Unpark(e, request)
 		r.watch(e)
@@ -141,7 +141,7 @@ func (r *Replica) endorse(e *pool.Entry) *protocols.Refusal {
 		return errAsking
 	}
 	if e.Kind == protocols.KindAppend && !r.reckless {
-		if refusal := r.shelf.Contradiction(e); refusal != nil {
+		if refusal := r.appends.Contradiction(e); refusal != nil {
 			return refusal
 		}
 	}

@@ -52,7 +52,8 @@ func (s *supplier) expire(now protocols.Tick) {
 
 func (s *supplier) giveUp(now protocols.Tick) {
 	if s.asked != nil {
-		s.asked, s.slowUntil = nil, now+fetchPenalty
+		s.asked = nil
+		s.slowUntil = now + fetchPenalty
 	}
 }
 
@@ -94,7 +95,8 @@ func (r *Replica) ask(member identity.Member, tasks []brb.Task) {
 		}
 		if t.Batch == nil {
 			if len(a.batches) < maxWanted && !r.awaited(t.Digest) {
-				a.batches, a.reasons[t.Digest] = append(a.batches, t.Vote), reason{}
+				a.batches = append(a.batches, t.Vote)
+				a.reasons[t.Digest] = reason{}
 			}
 			continue
 		}
@@ -153,7 +155,8 @@ func (r *Replica) onSupply(from identity.Member, m *Message) {
 	if a == nil || a.id != m.id {
 		return
 	}
-	p.asked, p.slowUntil = nil, r.now+slowFactor*(r.now-a.at)
+	p.asked = nil
+	p.slowUntil = r.now + slowFactor*(r.now-a.at)
 	if r.now-a.at < fetchTimeout/4 && m.full {
 		p.doublings = 0
 	}
@@ -170,7 +173,8 @@ func (r *Replica) onSupply(from identity.Member, m *Message) {
 		}
 	}
 	if !a.answeredBy(m) {
-		p.slowUntil, p.restUntil = r.now+fetchPenalty, r.now+fetchDelay
+		p.slowUntil = r.now + fetchPenalty
+		p.restUntil = r.now + fetchDelay
 	}
 }
 
@@ -180,7 +184,8 @@ func (r *Replica) onSupply(from identity.Member, m *Message) {
 // A decided batch is not charged for: those that echoed it have done so, and a server that was away for long would
 // otherwise charge at once what they have charged over time.
 func (r *Replica) takeSupplied(request *protocols.Request, why reason) {
-	j, room := why.job, 0
+	j := why.job
+	room := 0
 	switch {
 	case why.fresh:
 		room = r.budgets.Member

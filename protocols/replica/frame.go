@@ -124,7 +124,8 @@ func (m *Message) decodeProgress(committee *identity.Committee, data []byte) (er
 		return err
 	}
 	m.recovering = progress.GetRecovering()
-	if m.lives, err = recovery.ParseLives(committee, progress.GetLives()); err != nil {
+	m.lives, err = recovery.ParseLives(committee, progress.GetLives())
+	if err != nil {
 		return err
 	}
 	m.progress, err = brb.ParseProgress(committee, &progress)
@@ -141,7 +142,8 @@ func (m *Message) decodeWant(committee *identity.Committee, data []byte) (err er
 		return err
 	}
 	m.id = want.GetId()
-	if m.votes, err = parseVotes(committee, want.GetBatches()); err != nil {
+	m.votes, err = parseVotes(committee, want.GetBatches())
+	if err != nil {
 		return err
 	}
 	m.digests, err = protocols.SplitHashes[protocols.Digest](want.GetRequests(), maxWanted)
@@ -190,7 +192,8 @@ func verifyBatches(committee *identity.Committee, encoded ...[]byte) ([]*brb.Bat
 	batches := make([]*brb.Batch, len(encoded))
 	for i, data := range encoded {
 		var err error
-		if batches[i], err = brb.VerifyBatch(committee, data); err != nil {
+		batches[i], err = brb.VerifyBatch(committee, data)
+		if err != nil {
 			return nil, err
 		}
 	}

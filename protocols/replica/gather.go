@@ -60,8 +60,8 @@ func (g *gathering) noteAllower(committee *identity.Committee, request protocols
 	}
 }
 
-// survey returns the broadcast's tasks, with a job for each whose batch is known.
-func (r *Replica) survey() []brb.Task {
+// currentTasks returns the broadcast's tasks, with a job for each whose batch is known.
+func (r *Replica) currentTasks() []brb.Task {
 	g := &r.gathering
 	g.round++
 	clear(g.tasks)
@@ -85,7 +85,8 @@ func (r *Replica) survey() []brb.Task {
 }
 
 func (r *Replica) newJob(b *brb.Batch) *job {
-	g, j := &r.gathering, &job{since: r.now, fetchAt: r.now + fetchDelay}
+	g := &r.gathering
+	j := &job{since: r.now, fetchAt: r.now + fetchDelay}
 	for i, digest := range b.Requests() {
 		l := g.lacking[digest]
 		if l.jobs == 0 {

@@ -22,7 +22,8 @@ const (
 // ledger checks that the caller may read a ledger. An owner that may write to its
 // ledger must be able to find its place there.
 func (r Reader) ledger(m *pb.Ledger) (l protocols.Object, err error) {
-	if l, err = protocols.ParseLedger(m); err != nil || l.Owner == r.Caller && r.Access.Allows(r.Caller, protocols.Write, l.Name) {
+	l, err = protocols.ParseLedger(m)
+	if err != nil || l.Owner == r.Caller && r.Access.Allows(r.Caller, protocols.Write, l.Name) {
 		return l, err
 	}
 	_, err = r.readable(m.GetName())
@@ -44,7 +45,8 @@ func (r Reader) head(view *state.View, q *pb.HeadQuery) (*pb.Reply, error) {
 
 func (r Reader) entries(view *state.View, q *pb.EntriesQuery) (*pb.Reply, error) {
 	l, err := r.ledger(q.GetLedger())
-	first, last := q.GetFirst(), q.GetLast()
+	first := q.GetFirst()
+	last := q.GetLast()
 	switch {
 	case err != nil:
 		return nil, err
@@ -57,7 +59,8 @@ func (r Reader) entries(view *state.View, q *pb.EntriesQuery) (*pb.Reply, error)
 	reply := &pb.Entries{Previous: bytes.Clone(head.Hash[:]), Records: &pb.Records{}}
 	for _, e := range view.Entries(l, first, last) {
 		if records := reply.GetRecords(); len(records.GetData()) < gset.FetchBytes {
-			records.Sizes, records.Data = append(records.Sizes, e.Span.Size), view.AppendEntry(records.GetData(), head, e)
+			records.Sizes = append(records.Sizes, e.Span.Size)
+			records.Data = view.AppendEntry(records.GetData(), head, e)
 		} else {
 			reply.Rest = append(reply.Rest, e.ID[:]...)
 		}
@@ -87,7 +90,8 @@ func (r Reader) signed(view *state.View, q *pb.SignedQuery) (*pb.Reply, error) {
 	}
 	signed := new(pb.Signed)
 	if !q.GetConflictOnly() || len(places) > 1 {
-		if signed.Requests = rivals(view, places, index); q.GetConflictOnly() && len(signed.Requests) < 2 {
+		signed.Requests = rivals(view, places, index)
+		if q.GetConflictOnly() && len(signed.Requests) < 2 {
 			signed.Requests = nil
 		}
 	}
@@ -114,7 +118,8 @@ func rivals(view *state.View, places []state.Place, index uint64) (found [][]byt
 		if other, seen := successors[run.Hash(index-1)]; seen && other.hash != run.Hash(index) {
 			return [][]byte{other.request, request.Bytes}
 		}
-		if successors[run.Hash(index-1)] = (successor{run.Hash(index), request.Bytes}); found == nil {
+		successors[run.Hash(index-1)] = (successor{run.Hash(index), request.Bytes})
+		if found == nil {
 			found = [][]byte{request.Bytes}
 		}
 	}

@@ -44,9 +44,9 @@ const (
 
 	// reserveTime is how long an endorsement stays in reserve while too few batches name its request.
 	reserveTime protocols.Tick = 3
-	// For each tick that reserves have cost, a server keeps none for waryFactor ticks. That bounds the
+	// For each tick that reserves have cost, a server keeps none for suspensionFactor ticks. That bounds the
 	// share of the time that a liar can waste by withholding its endorsements.
-	waryFactor = 20
+	suspensionFactor = 20
 
 	// repeatCost is what a member pays for endorsing a request again. Only one that has lost its disk has
 	// cause to, and each time takes room on every disk.

@@ -35,8 +35,8 @@ func pop(queue *[]reminder) *pool.Entry {
 	return e
 }
 
-// attendLingering looks at the requests that stay below their threshold.
-func (r *Replica) attendLingering() {
+// reconsiderLingering looks at the requests that stay below their threshold.
+func (r *Replica) reconsiderLingering() {
 	l := &r.lingering
 	for _, queue := range []*[]reminder{&l.young, &l.old} {
 		for checks := 0; checks < lingerChecks && len(*queue) > 0 && (*queue)[0].due <= r.now; {
@@ -46,7 +46,7 @@ func (r *Replica) attendLingering() {
 			}
 			checks++
 			e.Shrink()
-			hopeless := r.attend(e)
+			hopeless := r.reconsider(e)
 			if hopeless || r.now-e.Since >= r.budgets.Patience {
 				e.Since = r.now
 				r.answer(e.Digest, errUnsettled)
@@ -58,17 +58,17 @@ func (r *Replica) attendLingering() {
 	}
 }
 
-// attend endorses a pending request if this server's rules allow, so that a client that dies halfway leaves nothing
+// reconsider endorses a pending request if this server's rules allow, so that a client that dies halfway leaves nothing
 // half done. It reports whether there is nothing to wait for. A server that is catching up holds back: what it sees
 // lingering was most likely stored long ago.
-func (r *Replica) attend(e *pool.Entry) (hopeless bool) {
+func (r *Replica) reconsider(e *pool.Entry) (hopeless bool) {
 	objection := r.objection(e)
 	if objection != nil && (objection.Refusal == nil || !objection.Refusal.Temporary()) {
 		r.answer(e.Digest, objection.Refusal)
 		e.Judged = true
 		return true
 	}
-	if e.Endorsed || r.broadcast.Behind() || r.unable(e.Kind, int(e.Cost), e.IsLeg) != nil {
+	if e.Endorsed || r.broadcast.Behind() || r.whyNotEndorse(e.Kind, int(e.Cost), e.IsLeg) != nil {
 		return false
 	}
 	e.Judged = true
@@ -92,7 +92,7 @@ func (r *Replica) attend(e *pool.Entry) (hopeless bool) {
 func (r *Replica) objection(e *pool.Entry) *protocols.Outcome {
 	switch e.Kind {
 	case protocols.KindAppend:
-		return refuse(r.shelf.Objection(e))
+		return refuse(r.appends.Objection(e))
 	case protocols.KindAccept:
 		if request := r.pool.Request(e); request != nil && r.isAccepted(request) {
 			return &protocols.Outcome{}
@@ -154,7 +154,7 @@ func (r *Replica) park(e *pool.Entry) {
 		l.revisitFrom = min(l.revisitFrom, e.Place)
 	}
 	if e.Kind == protocols.KindAppend {
-		r.shelf.Park(e)
+		r.appends.Park(e)
 	}
 	r.pool.Park(e)
 }

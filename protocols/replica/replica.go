@@ -14,7 +14,7 @@ import (
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/deal"
-	"github.com/bdso-project/bdso/protocols/internal/books"
+	"github.com/bdso-project/bdso/protocols/internal/appends"
 	"github.com/bdso-project/bdso/protocols/internal/pool"
 	"github.com/bdso-project/bdso/protocols/internal/recovery"
 	"github.com/bdso-project/bdso/protocols/internal/state"
@@ -78,7 +78,7 @@ type Replica struct {
 
 	recovery  *recovery.Machine
 	pool      *pool.Pool
-	shelf     *books.Shelf
+	appends   *appends.Tracker
 	lingering lingering
 	gathering gathering
 	// queue holds what is endorsed but neither in a batch nor in reserve.
@@ -93,7 +93,7 @@ type Replica struct {
 // A peer is what the replica keeps about another member.
 type peer struct {
 	supplier
-	customer
+	requester
 	// heardUntil is when its last report of progress stops counting as a sign of life.
 	heardUntil protocols.Tick
 }
@@ -125,7 +125,7 @@ func New(c Config) (*Replica, error) {
 	r.recovery = recovery.Load(recovery.Config{
 		Committee: c.Committee, Key: c.Key, State: r.state, Broadcast: r.broadcast, Nonce: c.Nonce,
 	})
-	r.shelf = books.Load(books.Config{
+	r.appends = appends.Load(appends.Config{
 		Committee: c.Committee, State: r.state, Pool: r.pool, Allowance: max(c.Budgets.Client/2, 4),
 		Unparked: r.watch, Closed: r.answer,
 	})
@@ -183,7 +183,8 @@ func (r *Replica) onTestimony(from identity.Member, t *recovery.Testimony) {
 
 // onVotes drops the votes of earlier lives before it counts: the sender's own, and any that the sender has dropped.
 func (r *Replica) onVotes(from identity.Member, m *Message) {
-	if !r.recovery.Learn(from, m.lives) {
+	isCurrent := r.recovery.Learn(from, m.lives)
+	if !isCurrent {
 		return
 	}
 	count := r.broadcast.OnEcho
@@ -214,9 +215,9 @@ func (r *Replica) Tick() {
 		hearsAll = hearsAll && r.now < p.heardUntil
 	}
 	r.pool.Tick(hearsAll)
-	r.shelf.Tick()
-	r.callUpReserve()
-	r.attendLingering()
+	r.appends.Tick()
+	r.releaseReserve()
+	r.reconsiderLingering()
 	r.revisit()
 }
 
@@ -226,7 +227,7 @@ func (r *Replica) Flush() (Output, error) {
 	for busy := true; busy; {
 		r.recovery.Update()
 		busy = r.advance()
-		r.out.Appended += r.shelf.Advance()
+		r.out.Appended += r.appends.Advance()
 		busy = r.seal() || busy
 	}
 	r.makeRoom()

@@ -12,8 +12,8 @@ import (
 // third of the broadcasts.
 type reserve struct {
 	entries []*pool.Entry
-	// Until waryUntil nothing is kept in reserve, since that has lately cost time.
-	waryUntil protocols.Tick
+	// Until suspendedUntil nothing is kept in reserve, since that has lately cost time.
+	suspendedUntil protocols.Tick
 }
 
 // SubmitInReserve is like [Replica.Submit], for a client that expects other servers' endorsements
@@ -21,15 +21,15 @@ type reserve struct {
 func (r *Replica) SubmitInReserve(verified protocols.VerifiedRequest) *protocols.Outcome {
 	queued := len(r.queue)
 	outcome := r.Submit(verified)
-	if len(r.queue) > queued && r.queue[queued].Kind == protocols.KindAdd && r.now >= r.reserve.waryUntil {
+	if len(r.queue) > queued && r.queue[queued].Kind == protocols.KindAdd && r.now >= r.reserve.suspendedUntil {
 		r.reserve.entries = append(r.reserve.entries, r.queue[queued])
 		r.queue = r.queue[:queued]
 	}
 	return outcome
 }
 
-// callUpReserve queues all that is in reserve, once any of it has waited too long.
-func (r *Replica) callUpReserve() {
+// releaseReserve queues all that is in reserve, once any of it has waited too long.
+func (r *Replica) releaseReserve() {
 	r.reserve.entries = slices.DeleteFunc(r.reserve.entries, func(e *pool.Entry) bool { return !e.IsPending() })
 	for _, e := range r.reserve.entries {
 		patience := reserveTime
@@ -38,7 +38,7 @@ func (r *Replica) callUpReserve() {
 		}
 		if r.now-e.EndorsedAt >= patience {
 			r.queue = append(r.queue, r.reserve.entries...)
-			r.reserve = reserve{waryUntil: r.now + waryFactor*patience}
+			r.reserve = reserve{suspendedUntil: r.now + suspensionFactor*patience}
 			return
 		}
 	}

@@ -10,10 +10,10 @@ import (
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
-// A customer is a member as one that asks this server for things. Only its
+// A requester is a member as one that asks this server for things. Only its
 // latest message of each kind waits, so it can neither grow a queue nor take
 // more than its allowance of this server's time.
-type customer struct {
+type requester struct {
 	progress, want *Message
 	allowance      int
 	// asker is the last of its lives to ask for testimony, which it first did at askedAt. drained says that all
@@ -25,13 +25,13 @@ type customer struct {
 
 func (r *Replica) refill() {
 	for i := range r.peers {
-		c := &r.peers[i].customer
+		c := &r.peers[i].requester
 		c.allowance = min(c.allowance+serveAllowance, serveAllowance)
 	}
 }
 
 func (r *Replica) serve(member identity.Member) {
-	c := &r.peers[member].customer
+	c := &r.peers[member].requester
 	if c.allowance <= 0 {
 		return
 	}
@@ -41,7 +41,8 @@ func (r *Replica) serve(member identity.Member) {
 	if c.want != nil {
 		c.allowance -= r.supply(member, c.want)
 	}
-	c.progress, c.want = nil, nil
+	c.progress = nil
+	c.want = nil
 }
 
 // resend answers a member's progress, and returns what that cost.
@@ -57,7 +58,7 @@ func (r *Replica) resend(member identity.Member, m *Message) (cost int) {
 
 // testify answers a member that is recovering, and returns what that cost.
 func (r *Replica) testify(member identity.Member) (cost int) {
-	c := &r.peers[member].customer
+	c := &r.peers[member].requester
 	asker, asks := r.recovery.Asker(member)
 	if !asks {
 		return 0
@@ -82,7 +83,8 @@ func (r *Replica) testify(member identity.Member) (cost int) {
 // supply answers a member's Want, and returns what that cost.
 func (r *Replica) supply(member identity.Member, m *Message) (cost int) {
 	reply := &pb.Supply{Id: m.id}
-	size, records := 0, 0
+	size := 0
+	records := 0
 	for _, vote := range m.votes {
 		if size >= supplyBytes {
 			break

@@ -121,7 +121,8 @@ func TestALiarAndAKeyCannotSilenceACorrectServer(t *testing.T) {
 		d := c.dealer(3)
 		c.start().runFor(time.Second)
 		for range 10 {
-			cheat, name := c.user(), c.newName()
+			cheat := c.user()
+			name := c.newName()
 			short, head := cheat.appendTo(name, ledger.Head{}, []byte("short"))
 			x, _ := cheat.appendTo(name, head, []byte("x"))
 			y, _ := cheat.appendTo(name, head, []byte("y"))
@@ -160,7 +161,8 @@ func TestWhatMostMembersAllowIsChargedToNoMember(t *testing.T) {
 		s.burden()
 		before := c.servers[2].debt(0)
 		for range 12 {
-			cheat, name := c.writerAt(s, c.servers[1], c.servers[3]), c.newName()
+			cheat := c.writerAt(s, c.servers[1], c.servers[3])
+			name := c.newName()
 			long := cheat.history(name, "long", c.budgets.Client/2)
 			c.servers[1].take(long...)
 			c.servers[3].take(long...)
@@ -258,7 +260,8 @@ func TestKeysAndMembersGetRefundsForWhatIsStoredAfterAll(t *testing.T) {
 func TestAServerThatCannotEndorseKeepsNothing(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
 		c.partition(group(0))
-		s, user := c.start().servers[0], c.user()
+		s := c.start().servers[0]
+		user := c.user()
 		for range 20 {
 			request, _ := user.appendTo(c.newName(), ledger.Head{}, make([]byte, 1<<20))
 			c.expect(strings.Contains(s.refusalOf(request), "just started"), "it endorsed before it had heard the others")
@@ -270,7 +273,8 @@ func TestAServerThatCannotEndorseKeepsNothing(t *testing.T) {
 func TestALiarsJunkStopsAtItsBucketThroughRestartsAndResumesWithTime(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
 		c.budgets.Refill = 200 * protocols.TicksPerSecond
-		d, s := c.dealer(3), c.start().servers[0]
+		d := c.dealer(3)
+		s := c.start().servers[0]
 		all := func(*protocols.Request) bool { return true }
 		var batches []*brb.Batch
 		for range 20 {
@@ -303,7 +307,8 @@ func (d *dealer) exhaust() {
 
 func TestAnEmptyBucketNeverDelaysABatchWithNothingToCharge(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
-		d, user := c.dealer(3), c.start().user()
+		d := c.dealer(3)
+		user := c.start().user()
 		d.exhaust()
 		request := user.request("s", strings.Repeat("x", 8000))
 		d.endorse(request)
@@ -317,7 +322,8 @@ func TestAnEmptyBucketNeverDelaysABatchWithNothingToCharge(t *testing.T) {
 
 func TestAnEmptyBucketDelaysABatchThatNamesARequestTwice(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
-		d, request := c.dealer(3), c.start().user().request("s", "x")
+		d := c.dealer(3)
+		request := c.start().user().request("s", "x")
 		d.exhaust()
 		d.endorse(request, request)
 		c.runFor(time.Second)
@@ -327,7 +333,8 @@ func TestAnEmptyBucketDelaysABatchThatNamesARequestTwice(t *testing.T) {
 
 func TestALiarPaysForRepeats(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
-		d, request := c.dealer(3), c.start().user().request("s", "x")
+		d := c.dealer(3)
+		request := c.start().user().request("s", "x")
 		for range 400 {
 			d.endorse(request)
 			c.runFor(10 * ms)
@@ -339,7 +346,8 @@ func TestALiarPaysForRepeats(t *testing.T) {
 
 func TestALiarPaysForWhatItPassesOffAsSeconded(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
-		d, s := c.dealer(3), c.start().servers[0]
+		d := c.dealer(3)
+		s := c.start().servers[0]
 		junk := plain(c.stranger().junk(c.budgets.Member, c.budgets.Member/8)...)
 		d.slot.Number++
 		b := brb.SignBatch(d.key, c.committee.ID(), d.slot, nil, d.sign(junk...).Fresh)
@@ -354,7 +362,8 @@ func TestALiarPaysForWhatItPassesOffAsSeconded(t *testing.T) {
 
 func TestAMemberOverItsBucketAtOneServerDoesNotSlowThatServer(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
-		d, s := c.dealer(3), c.start().servers[2]
+		d := c.dealer(3)
+		s := c.start().servers[2]
 		d.slot.Number++
 		d.say(group(2), d.sign(plain(c.stranger().junk(c.budgets.Member, c.budgets.Member/8)...)...), replica.Send)
 		c.runFor(time.Second)
@@ -371,7 +380,8 @@ func TestAMemberOverItsBucketAtOneServerDoesNotSlowThatServer(t *testing.T) {
 
 func TestALiarAndARevokedPartyCannotFillDisksWithCopiesOfAnAcceptance(t *testing.T) {
 	underBothLimits(t, func(c *cluster) {
-		d, record := c.dealer(3), make([]byte, c.budgets.Client/8)
+		d := c.dealer(3)
+		record := make([]byte, c.budgets.Client/8)
 		c.start()
 		b := c.bargain("old", []*identity.Key{c.party(), c.party()}, protocols.KindAdd).variant(func(v *bargain) {
 			v.records[0] = record
@@ -409,7 +419,8 @@ func TestCopiesOfAStoredAcceptanceAreChargedAndNotSeconded(t *testing.T) {
 // A party's own requests have used up its key's account, and other keys the room on the server.
 func TestThereIsRoomForALegWhenThereIsNoneForItsParty(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
-		s, party := c.start().servers[0], c.user()
+		s := c.start().servers[0]
+		party := c.user()
 		c.partition(group(0))
 		s.take(party.junk(2*c.budgets.Client, 0)...)
 		for range 3 {
@@ -442,7 +453,8 @@ func TestCallersGetAnAnswerWhateverBecomesOfTheirRequests(t *testing.T) {
 		owner := c.user()
 		a, _ := owner.appendTo("l", ledger.Head{}, []byte("a"))
 		b, _ := owner.appendTo("l", ledger.Head{}, []byte("b"))
-		unseconded, contested := final(s, c.writerAt(s).request("s", "x")), final(s, a)
+		unseconded := final(s, c.writerAt(s).request("s", "x"))
+		contested := final(s, a)
 		c.servers[1].take(b)
 		c.runFor(200 * ms)
 		c.partition(group(2))
@@ -491,7 +503,8 @@ func TestWhatIsParkedWhileAServerCatchesUpIsStillSeconded(t *testing.T) {
 
 func TestALiarCannotPassOffALegAsAWritersAdd(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
-		d, user := c.dealer(3), c.start().user()
+		d := c.dealer(3)
+		user := c.start().user()
 		into := protocols.Object{Kind: protocols.KindAdd, Name: "s"}
 		leg, _ := protocols.LegRequest(protocols.LegID{}, user.key.Public(), into, []byte("forged"))
 		d.slot.Number++
@@ -537,7 +550,8 @@ func TestServersStillVouchForAnAppendWhoseEntriesAreStored(t *testing.T) {
 		c.start().runFor(time.Second)
 		c.servers[0].burden()
 		c.servers[1].burden()
-		cheat, record := c.writerAt(c.servers[:2]...), make([]byte, 5000)
+		cheat := c.writerAt(c.servers[:2]...)
+		record := make([]byte, 5000)
 		stored, _ := cheat.appendTo("l", ledger.Head{}, record)
 		copied, _ := cheat.appendTo("l", ledger.Head{}, record)
 		d.endorse(stored)

@@ -89,7 +89,8 @@ func (c *cluster) checkVote(s *server, channel replica.Channel, vote brb.Vote) {
 		}
 		return
 	}
-	if c.broadcasts.said[said] = vote.Digest; channel == replica.Echo {
+	c.broadcasts.said[said] = vote.Digest
+	if channel == replica.Echo {
 		c.checkEcho(s, vote)
 	}
 }
@@ -124,7 +125,8 @@ func (s *server) holds(request protocols.Digest) bool {
 }
 
 func (c *cluster) checkDelivery(s *server, b *brb.Batch) {
-	h, at := &c.broadcasts, position{s.id, b.Slot.Origin}
+	h := &c.broadcasts
+	at := position{s.id, b.Slot.Origin}
 	if c.log != nil {
 		c.log(fmt.Sprintf("%8v server %d delivers %v %v", c.now, s.id, b.Slot, b.Digest))
 	}
@@ -138,7 +140,8 @@ func (c *cluster) checkDelivery(s *server, b *brb.Batch) {
 	if origin := c.servers[b.Slot.Member]; origin.liar == nil && origin.losses == 0 && !origin.amnesic && origin.view().Batch(b.Vote()) == nil {
 		c.failf("validity: server %d delivered a batch for slot %v that its origin never broadcast", s.id, b.Slot)
 	}
-	h.progress[at], h.delivered[b.Slot] = b.Slot.Number, b.Digest
+	h.progress[at] = b.Slot.Number
+	h.delivered[b.Slot] = b.Digest
 	h.owed[b.Slot.Origin] = max(h.owed[b.Slot.Origin], b.Slot.Number) // Termination 2.
 }
 

@@ -54,7 +54,8 @@ func (c client) appendTo(name protocols.Name, after ledger.Head, records ...[]by
 // history signs a ledger from its start, with a mark for its first entry, that costs about so many bytes.
 func (c client) history(name protocols.Name, mark string, cost int) []protocols.VerifiedRequest {
 	r, head := c.appendTo(name, ledger.Head{}, []byte(mark), nil)
-	requests, piece := []protocols.VerifiedRequest{r}, cost/4
+	requests := []protocols.VerifiedRequest{r}
+	piece := cost / 4
 	for cost -= r.Request().Cost(); cost > 2000; cost -= r.Request().Cost() {
 		r, head = c.appendTo(name, head, padding(min(cost, piece))...)
 		requests = append(requests, r)
@@ -127,7 +128,8 @@ func (c *cluster) dealer(m identity.Member) *dealer {
 
 func (d *dealer) supply(to identity.Member, want *pb.Want) {
 	digests, _ := protocols.SplitHashes[protocols.Digest](want.GetRequests(), brb.MaxEndorsements)
-	supply, size := &pb.Supply{Id: want.GetId()}, 0
+	supply := &pb.Supply{Id: want.GetId()}
+	size := 0
 	for _, digest := range digests {
 		if data := d.stock[digest]; data != nil && size < 1<<20 {
 			supply.Requests = append(supply.Requests, data)

@@ -55,7 +55,8 @@ type round struct {
 // when the exchange is done, or with what f+1 servers refused it with.
 func (r *round) run(first int) {
 	r.open++
-	r.calls, r.refusers = make([]int, len(r.servers)), map[protocols.RefusalCode]identity.MemberSet{}
+	r.calls = make([]int, len(r.servers))
+	r.refusers = map[protocols.RefusalCode]identity.MemberSet{}
 	r.order = r.rng.Perm(len(r.servers))
 	for i, m := range r.order {
 		delay := time.Duration(0)
@@ -79,7 +80,8 @@ func (r *round) ask(s *server, previous int) {
 		return
 	}
 	r.calls[s.id]++
-	call, frame := r.calls[s.id], r.exchange.Ask(s.id)
+	call := r.calls[s.id]
+	frame := r.exchange.Ask(s.id)
 	if frame == nil {
 		r.after(retryTime, func() { r.ask(s, call) })
 		return

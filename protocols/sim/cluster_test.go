@@ -43,10 +43,12 @@ type cluster struct {
 
 // newCluster returns n servers that have not started, and allow nobody anything.
 func (w *world) newCluster(n int) *cluster {
-	keys, public := map[identity.PublicKey]*identity.Key{}, []identity.PublicKey{}
+	keys := map[identity.PublicKey]*identity.Key{}
+	public := []identity.PublicKey{}
 	for range n {
 		key := w.newKey()
-		keys[key.Public()], public = key, append(public, key.Public())
+		keys[key.Public()] = key
+		public = append(public, key.Public())
 	}
 	committee, err := identity.NewCommittee(identity.Nonce{}, identity.MaxFaults(n), public)
 	if err != nil {

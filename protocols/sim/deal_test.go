@@ -65,11 +65,14 @@ func (b *bargain) variant(change func(*bargain)) *bargain {
 // gather gets every promise for one party, and then passes them on.
 func (b *bargain) gather(leg int, then func(deal.Promises)) {
 	targets := b.terms.Targets()
-	promises, left := deal.Promises{Targets: make([]deal.Promise, len(targets))}, len(targets)+1
+	promises := deal.Promises{Targets: make([]deal.Promise, len(targets))}
+	left := len(targets) + 1
 	ask := func(c *cluster, role deal.Role, into *deal.Promise) {
 		pledge := deal.NewPledge(c.committee, role, b.terms)
 		client{c, b.keys[leg]}.query(pledge, func() {
-			if *into, left = pledge.Promise, left-1; left == 0 {
+			*into = pledge.Promise
+			left--
+			if left == 0 {
 				then(promises)
 			}
 		})
@@ -84,7 +87,8 @@ func (b *bargain) sign(leg int, promises deal.Promises) protocols.VerifiedReques
 	request, err := deal.Acceptance{Terms: b.terms, Leg: leg, Promises: promises}.Sign(b.keys[leg], b.records[leg])
 	b.expect(err == nil, "%v", err)
 	b.notef("leg %d of %s is signed", leg, b.terms.Label)
-	if b.signed = b.signed.With(leg); b.signed == b.terms.All() {
+	b.signed = b.signed.With(leg)
+	if b.signed == b.terms.All() {
 		for _, l := range b.terms.Legs {
 			if l.Into.Kind == protocols.KindAdd {
 				b.cluster(l.Target).sets.allowed[element{l.Into.Name, l.Record}] = true
@@ -134,7 +138,8 @@ func (s *server) checkLeg(r *protocols.Request) {
 
 // landings counts how often a leg is in its target on one server.
 func (b *bargain) landings(s *server, leg int) (count int) {
-	l, view := b.terms.Legs[leg], s.view()
+	l := b.terms.Legs[leg]
+	view := s.view()
 	if l.Into.Kind == protocols.KindOrder {
 		view = state.NewView(s.orderer.disk.synced)
 	}
@@ -152,7 +157,8 @@ func (b *bargain) tally() (least, most int) {
 	least = 1
 	for leg, l := range b.terms.Legs {
 		for _, s := range b.cluster(l.Target).correct() {
-			least, most = min(least, b.landings(s, leg)), max(most, b.landings(s, leg))
+			least = min(least, b.landings(s, leg))
+			most = max(most, b.landings(s, leg))
 		}
 	}
 	return least, most
@@ -171,14 +177,16 @@ func (b *bargain) settle() {
 	}
 	b.await(patience, func() string {
 		least, most := b.tally()
-		if b.expect(most <= 1, "a leg of %s landed %d times", b.terms.Label, most); least == 0 {
+		b.expect(most <= 1, "a leg of %s landed %d times", b.terms.Label, most)
+		if least == 0 {
 			return fmt.Sprintf("deal liveness: a leg of %s has not landed", b.terms.Label)
 		}
 		return ""
 	})
 	complete := false
 	b.await(patience, func() string {
-		if b.inquire(func(s deal.Status) { complete = s.Complete() }); !complete {
+		b.inquire(func(s deal.Status) { complete = s.Complete() })
+		if !complete {
 			return "the parties are not told that the deal is complete"
 		}
 		return ""
@@ -201,7 +209,8 @@ var cheats = []func(b *bargain, leg int){
 	func(b *bargain, leg int) { // It accepts other terms.
 		b.variant(func(v *bargain) {
 			v.records[leg] = []byte("less")
-			v.terms.Legs[leg].Record, v.terms.Legs[leg].Size = protocols.IDOf(v.records[leg]), 4
+			v.terms.Legs[leg].Record = protocols.IDOf(v.records[leg])
+			v.terms.Legs[leg].Size = 4
 		}).accept(leg, false)
 	},
 	func(b *bargain, leg int) { // It names another target, which the printed descriptor would allow.
@@ -211,7 +220,8 @@ var cheats = []func(b *bargain, leg int){
 		old := b.variant(func(v *bargain) { v.terms.Label += ", earlier" })
 		for i := range old.keys {
 			old.gather(i, func(promises deal.Promises) {
-				request, cheat := old.sign(i, promises), client{b.clusters[0], b.keys[leg]}
+				request := old.sign(i, promises)
+				cheat := client{b.clusters[0], b.keys[leg]}
 				for range 3 {
 					b.after(b.upTo(time.Second), func() { cheat.drop(request, cheat.servers...) })
 				}
@@ -267,7 +277,8 @@ func TestADealCompletesThoughEveryRightIsRevokedAfterThePromises(t *testing.T) {
 		for _, s := range slices.Concat(c.servers, target.servers) {
 			s.rules.grants = nil
 		}
-		inquiry, buyer := deal.NewInquiry(c.committee, b.terms.ID(), b.terms, true), client{c, b.keys[1]}
+		inquiry := deal.NewInquiry(c.committee, b.terms.ID(), b.terms, true)
+		buyer := client{c, b.keys[1]}
 		buyer.query(inquiry, func() {
 			status, _ := inquiry.Status()
 			buyer.write(b.sign(1, status.Promises[0]), gset.WaitVisible, func(*protocols.Refusal) { b.stored = b.terms.All() })
@@ -281,7 +292,8 @@ func TestADealSurvivesACrashOfAllCarriersBetweenMatchAndDelivery(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
 		target := c.newCluster(7).start()
 		b := c.start().bargain("sale", []*identity.Key{c.party(), c.party()}, protocols.KindAdd).variant(func(v *bargain) {
-			v.terms.Label, v.terms.Legs[0].Target = "sale elsewhere", target.committee.ID()
+			v.terms.Label = "sale elsewhere"
+			v.terms.Legs[0].Target = target.committee.ID()
 		})
 		b.accept(0, false)
 		b.gather(1, func(promises deal.Promises) {

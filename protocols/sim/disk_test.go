@@ -100,5 +100,6 @@ func (d *disk) sync() {
 	for _, key := range d.unsynced {
 		d.synced.put(key, d.values[key])
 	}
-	d.unsynced, d.synced.log = d.unsynced[:0], append(d.synced.log, d.log[len(d.synced.log):]...)
+	d.unsynced = d.unsynced[:0]
+	d.synced.log = append(d.synced.log, d.log[len(d.synced.log):]...)
 }

@@ -37,11 +37,13 @@ func busyCluster(w *world, tap func(replica.Frame)) (*cluster, client) {
 func FuzzMemberFrame(f *testing.F) {
 	seen := map[replica.Channel]int{}
 	c, _ := busyCluster(newWorld(0), func(frame replica.Frame) {
-		if seen[frame.Channel]++; seen[frame.Channel] <= 3 {
+		seen[frame.Channel]++
+		if seen[frame.Channel] <= 3 {
 			f.Add(uint8(frame.Channel), frame.Data)
 		}
 	})
-	if c.runFor(time.Second); len(seen) != int(replica.Channels) {
+	c.runFor(time.Second)
+	if len(seen) != int(replica.Channels) {
 		f.Fatalf("the seeds cover only %v", seen)
 	}
 	f.Fuzz(func(t *testing.T, channel uint8, data []byte) {
@@ -64,7 +66,8 @@ func troubledCluster(w *world, tap func(replica.Frame)) *cluster {
 	c := w.newCluster(4)
 	c.budgets = tightBudgets
 	c.tap = tap
-	s, user := c.start().servers[0], c.user()
+	s := c.start().servers[0]
+	user := c.user()
 	c.runFor(time.Second)
 	s.wipe()
 	s.awaitRecovery()

@@ -128,7 +128,8 @@ func TestAServerEndorsesNothingThatMustComeAnotherWay(t *testing.T) {
 }
 
 func TestEndorsementsDoNotPutAnOrderedAppendInASet(t *testing.T) {
-	l, r := newLone(nil), four.Request(protocols.Header{Kind: protocols.KindOrder, Name: "l"}, "entry")
+	l := newLone(nil)
+	r := four.Request(protocols.Header{Kind: protocols.KindOrder, Name: "l"}, "entry")
 	l.deliver(brb.Origin{Member: 1}.At(1), r)
 	l.deliver(brb.Origin{Member: 2}.At(1), r)
 	l.said(replica.Send)
@@ -144,7 +145,8 @@ func TestABatchIsItsMembersEchoOnlyFromThatMembersLatestLife(t *testing.T) {
 		"one passed on":     {from: 0},
 		"an earlier life's": {from: 3, wiped: true},
 	} {
-		l, b := newLone(nil), firstBatchOf(3, 'a')
+		l := newLone(nil)
+		b := firstBatchOf(3, 'a')
 		if c.wiped {
 			l.hear(3, replica.Progress, pb.Marshal(&pb.Progress{Lives: machineOf(3, 1, true).Lives()}))
 		}
@@ -155,7 +157,8 @@ func TestABatchIsItsMembersEchoOnlyFromThatMembersLatestLife(t *testing.T) {
 }
 
 func TestAServerThatKnowsItWasWipedNeitherEchoesNorSendsWhatItHadQueued(t *testing.T) {
-	l, r := newLone(nil), anAdd("x")
+	l := newLone(nil)
+	r := anAdd("x")
 	l.Submit(r)
 	l.hear(1, replica.Send, firstBatchOf(0, 'a').Bytes)
 	l.hear(3, replica.Send, batchOf(brb.Origin{Member: 3}.At(1), r).Bytes)
@@ -178,7 +181,9 @@ func TestAPinnedSlotGetsNoOtherEcho(t *testing.T) {
 }
 
 func TestASupplyBringsOnlyWhatWasAskedFor(t *testing.T) {
-	l, decided, unasked := newLone(nil), firstBatchOf(3, 'a'), firstBatchOf(0, 'b')
+	l := newLone(nil)
+	decided := firstBatchOf(3, 'a')
+	unasked := firstBatchOf(0, 'b')
 	l.hearVotes(replica.Ready, decided, 1, 2)
 	for _, f := range l.said(replica.Want) {
 		for holder := range f.To.Members() {
@@ -214,7 +219,8 @@ func TestALegCostsItsPartyNothingAndAStuckRequestCountsOnce(t *testing.T) {
 }
 
 func TestAServerSignsOnlyWhatItHasStoredAndShowsOnlyWhatMayBeSeen(t *testing.T) {
-	l, entry := newLone(nil), four.Request(protocols.Header{Kind: protocols.KindAppend, Name: "l", First: 1}, "entry")
+	l := newLone(nil)
+	entry := four.Request(protocols.Header{Kind: protocols.KindAppend, Name: "l", First: 1}, "entry")
 	accepted := acceptanceOf("", []byte("r"), true, nil)
 	for number, r := range []protocols.VerifiedRequest{anAdd("x"), entry, accepted} {
 		for member := identity.Member(1); member < 4; member++ {
@@ -230,7 +236,9 @@ func TestAServerSignsOnlyWhatItHasStoredAndShowsOnlyWhatMayBeSeen(t *testing.T) 
 	signs := func(c receipt.Claim) bool {
 		return answer(receipt.NewAttest(four.Committee, []receipt.Claim{c}).Ask(0)).GetSignatures() != nil
 	}
-	x, id, ledger := protocols.IDOf([]byte("x")), entry.Request().IDs[0], entry.Request().Object()
+	x := protocols.IDOf([]byte("x"))
+	id := entry.Request().IDs[0]
+	ledger := entry.Request().Object()
 	dealID := fixture.Must(deal.AcceptanceIn(four.ID(), accepted.Request())).Terms.ID()
 	showsDeal := func() bool {
 		return answer(deal.NewInquiry(four.Committee, dealID, nil, false).Ask(0)).GetDeal() != nil
@@ -263,7 +271,8 @@ func TestAnAppendIsNotSecondedBeforeTheEntryThatItFollows(t *testing.T) {
 }
 
 func TestALiarsOwnWordDoesNotMakeItsJunkFree(t *testing.T) {
-	l, r := newLone(func(c *replica.Config) { c.Access = new(rules) }), anAdd("junk")
+	l := newLone(func(c *replica.Config) { c.Access = new(rules) })
+	r := anAdd("junk")
 	l.hear(3, replica.Send, batchOf(brb.Origin{Member: 3}.At(1), r).Bytes)
 	for range protocols.TicksPerSecond {
 		l.supply(r)
@@ -275,7 +284,8 @@ func TestALiarsOwnWordDoesNotMakeItsJunkFree(t *testing.T) {
 }
 
 func TestOnlyTheFirstCopyOfAnAcceptanceIsKept(t *testing.T) {
-	l, first := newLone(nil), acceptanceOf("", []byte("r"), true, nil)
+	l := newLone(nil)
+	first := acceptanceOf("", []byte("r"), true, nil)
 	for number, r := range []protocols.VerifiedRequest{first, acceptanceOf("", []byte("r"), false, nil)} {
 		l.deliver(brb.Origin{Member: 1}.At(uint64(number+1)), r)
 		l.deliver(brb.Origin{Member: 2}.At(uint64(number+1)), r)

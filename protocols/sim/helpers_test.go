@@ -219,7 +219,8 @@ func (h *helperProcess) lie() {
 			h.post(record)
 		}
 	}
-	id, self := h.terms.ID(), h.key.Public()
+	id := h.terms.ID()
+	self := h.key.Public()
 	own := deal.Vote(h.key, h.terms)
 	if h.chance(0.3) {
 		vote := &pb.HelperVote{Deal: id[:], Helper: self[:], Signature: own[:]}
@@ -234,7 +235,8 @@ func (h *helperProcess) lie() {
 	h.watch(func(record []byte) {
 		var m pb.Posting
 		if pb.Unmarshal(record, &m, 8) == nil && m.GetVote() != nil {
-			helper, signature := m.GetVote().GetHelper(), m.GetVote().GetSignature()
+			helper := m.GetVote().GetHelper()
+			signature := m.GetVote().GetSignature()
 			h.deliver(0, []helpers.Vote{{Helper: identity.PublicKey(helper), Signature: identity.Signature(signature)}})
 		}
 	})

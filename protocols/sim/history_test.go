@@ -46,7 +46,9 @@ func randomHistory(w *world, n int) {
 		g.bulk = g.budgets.Client
 	}
 	g.start().runFor(400 * ms)
-	user, honest, forker := g.user(), g.owner(), g.owner()
+	user := g.user()
+	honest := g.owner()
+	forker := g.owner()
 	g.cheats = []client{g.user(), g.user(), g.user()}
 
 	g.scheduleOutages(longStorm)

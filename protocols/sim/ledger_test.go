@@ -53,7 +53,8 @@ func (o *owner) append(wait gset.Wait, texts ...string) {
 	o.notef("append up to %d", head.Length)
 	o.write(request, wait, func(refusal *protocols.Refusal) {
 		o.expect(refusal == nil, "an honest owner's append was refused: %v", refusal)
-		if o.shown(head); wait == gset.WaitVisible {
+		o.shown(head)
+		if wait == gset.WaitVisible {
 			o.visible = max(o.visible, head.Length)
 		}
 	})
@@ -92,7 +93,8 @@ func (c *cluster) checkAppendAcknowledgement(s *server, r *protocols.Request, re
 
 // get reads the whole ledger, and then passes on how long it was.
 func (o *owner) get(consistency gset.Consistency, then func(length uint64)) {
-	must, length := o.visible, o.source.Length(consistency)
+	must := o.visible
+	length := o.source.Length(consistency)
 	o.query(length, func() {
 		o.notef("a read shows %d entries", length.Result())
 		if consistency == gset.Linearizable {
@@ -145,7 +147,8 @@ func (c *cluster) awaitLedgers() {
 // equivocate signs two histories, and gives each to some of the correct servers and to
 // all the liars. Each history is grouped into requests in two ways.
 func (o *owner) equivocate() {
-	start, split := o.head, identity.MemberSet(o.rng.Uint64())
+	start := o.head
+	split := identity.MemberSet(o.rng.Uint64())
 	if o.chance(0.7) { // An even split is the dangerous one.
 		split = 0
 		for _, i := range o.rng.Perm(len(o.correct()))[:len(o.correct())/2] {
@@ -175,7 +178,8 @@ func TestRandomLedgers(t *testing.T) { eachSeed(t, []int{4, 5, 6, 7, 9}, randomL
 
 func randomLedgers(w *world, n int) {
 	c := w.stormyCluster(n)
-	honest, cheat := c.owner(), c.owner()
+	honest := c.owner()
+	cheat := c.owner()
 	texts := func() []string { return []string{"same", fmt.Sprint(w.rng.IntN(3)), "same"}[:1+w.rng.IntN(3)] }
 	consistency := func() gset.Consistency { return pick(w, gset.Linearizable, gset.Linearizable, gset.Eventual) }
 	actions := []func(){
@@ -234,7 +238,8 @@ func TestAReadShowsOnlyTheUnbrokenPrefix(t *testing.T) {
 // The printed server acknowledges any request for an index that it has seen.
 func TestAUsedIndexIsAcknowledgedOnlyForThatVeryEntryOnceStored(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
-		o, s := c.start().owner(), c.servers[0]
+		o := c.start().owner()
+		s := c.servers[0]
 		c.runFor(time.Second)
 		entry, _ := o.entries(ledger.Head{}, "a")
 		again, _ := o.entries(ledger.Head{}, "a")
@@ -277,7 +282,8 @@ func TestEndorsementsCountPerEntryHoweverRequestsGroupThem(t *testing.T) {
 
 func TestAnOwnerThatEquivocatesFreezesOnlyItsOwnLedger(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
-		cheat, honest := c.start().owner(), c.owner()
+		cheat := c.start().owner()
+		honest := c.owner()
 		c.runFor(time.Second)
 		a, _ := cheat.entries(ledger.Head{}, "a")
 		b, _ := cheat.entries(ledger.Head{}, "b")
@@ -302,7 +308,8 @@ func TestAnOwnerThatEquivocatesFreezesOnlyItsOwnLedger(t *testing.T) {
 
 func TestAWipedServerRecallsTheEntriesThatItEndorsed(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
-		o, s := c.start().owner(), c.servers[0]
+		o := c.start().owner()
+		s := c.servers[0]
 		c.runFor(time.Second)
 		a, _ := o.entries(ledger.Head{}, "a")
 		b, _ := o.entries(ledger.Head{}, "b")

@@ -67,7 +67,8 @@ func TestAReportFromAnEarlierLifeCountsForNothing(t *testing.T) {
 }
 
 func TestOnlyEachWitnessFirstTestimonyForThisLifeIsKept(t *testing.T) {
-	m, twin := machineOf(0, 1, true), machineOf(0, 2, true)
+	m := machineOf(0, 1, true)
+	twin := machineOf(0, 2, true)
 	fixture.Expect(t, !m.OnTestimony(1, testimonyTo(twin, 1)), "another life's was kept")
 	fixture.Expect(t, m.OnTestimony(1, testimonyTo(m, 1)), "its own was not")
 	fixture.Expect(t, !m.OnTestimony(1, testimonyTo(m, 1)), "a second was")
@@ -75,7 +76,8 @@ func TestOnlyEachWitnessFirstTestimonyForThisLifeIsKept(t *testing.T) {
 
 func TestARecoveredServerEchoesNothingWhereItsWitnessesDiffer(t *testing.T) {
 	m := machineOf(0, 1, true)
-	a, b := firstBatchOf(3, 'a'), firstBatchOf(3, 'b')
+	a := firstBatchOf(3, 'a')
+	b := firstBatchOf(3, 'b')
 	m.OnTestimony(1, testimonyTo(m, 1, a))
 	m.OnTestimony(2, testimonyTo(m, 2, b))
 	m.OnTestimony(3, testimonyTo(m, 3))

@@ -157,7 +157,8 @@ func (s stage) nextValue(requests ...protocols.VerifiedRequest) *votingpb.Value 
 func TestALyingLeaderCannotFillDisks(t *testing.T) {
 	// sharing returns a value whose two requests share admissions, and so leave room for more.
 	sharing := func(s stage, more func(used []*pb.Admission) *pb.Admission) *votingpb.Value {
-		p, q := s.entry("P"), s.entry("Q")
+		p := s.entry("P")
+		q := s.entry("Q")
 		both := []protocols.Digest{p.Request().Digest, q.Request().Digest}
 		var used []*pb.Admission
 		for _, admitter := range s.servers[:2] {

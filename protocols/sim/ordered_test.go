@@ -52,7 +52,8 @@ func randomOrdering(w *world, n int) {
 	c.scheduleVoteLosses()
 	c.start()
 
-	users, favourite := []client{c.user(), c.user(), c.user()}, c.stranger()
+	users := []client{c.user(), c.user(), c.user()}
+	favourite := c.stranger()
 	pick(w, c.servers...).rules.allow(favourite.key.Public(), "", protocols.Write)
 	text := func() string { return fmt.Sprint(w.rng.Uint32()) }
 	actions := []func(){
@@ -105,7 +106,8 @@ func (c *cluster) scheduleVoteLosses() {
 	hidePolkas := c.chance(0.3)
 	restarts := pick(c.world, 0, 0, 0.02, 0.1)
 	for range pick(c.world, 0, 4, 12) {
-		kind, what := pick(c.world, kinds...), pick(c.world, lose, lose, delay)
+		kind := pick(c.world, kinds...)
+		what := pick(c.world, lose, lose, delay)
 		deaf := identity.MemberSet(c.rng.Uint64() | c.rng.Uint64())
 		c.after(c.upTo(orderingStorm), func() {
 			c.deliverLate()

@@ -28,7 +28,8 @@ func (o *owner) allowOnly(servers ...*server) {
 
 func TestAParkedEndorsementStillBindsItsServer(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
-		o, s := c.start().owner(), c.servers[0]
+		o := c.start().owner()
+		s := c.servers[0]
 		c.runFor(time.Second)
 		o.allowOnly(s)
 		first, head := o.entries(ledger.Head{}, "1")
@@ -68,7 +69,8 @@ func TestParkedEndorsementsCountPerEntry(t *testing.T) {
 // The liar's endorsement of the entry lies among many rivals, and came before any correct server's.
 func TestAnEntryIsStoredThoughALiarBuriesItsEndorsement(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
-		d, o := c.dealer(3), c.start().owner()
+		d := c.dealer(3)
+		o := c.start().owner()
 		c.runFor(time.Second)
 		o.allowOnly(c.servers[:2]...)
 		rivals := func() {
@@ -106,7 +108,8 @@ func TestAnEntryIsStoredThoughALiarBuriesItsEndorsement(t *testing.T) {
 
 func TestAServerCatchesUpOnALedgerThatDoesNotFitItsMemory(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
-		o, s := c.start().owner(), c.servers[0]
+		o := c.start().owner()
+		s := c.servers[0]
 		s.crash()
 		for i := range 100 {
 			o.append(gset.WaitVisible, fmt.Sprintf("%2000d", i))
@@ -130,7 +133,9 @@ func TestAServerCatchesUpOnALedgerThatDoesNotFitItsMemory(t *testing.T) {
 
 func TestALiarsParkedAppendsCostNothingWhenItNamesTheirLedgerAgain(t *testing.T) {
 	underBothLimits(t, func(c *cluster) {
-		d, stranger, s := c.dealer(3), c.start().stranger(), c.servers[0]
+		d := c.dealer(3)
+		stranger := c.start().stranger()
+		s := c.servers[0]
 		far := ledger.Head{Length: 9}
 		for range 5 {
 			var requests []protocols.VerifiedRequest
@@ -156,7 +161,8 @@ func TestALiarsParkedAppendsCostNothingWhenItNamesTheirLedgerAgain(t *testing.T)
 // Data format 2 kept an append open after it had left memory.
 func TestAnOpenAppendThatIsNotPendingIsParkedAtTheStart(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
-		o, s := c.start().owner(), c.servers[0]
+		o := c.start().owner()
+		s := c.servers[0]
 		entry, _ := o.entries(ledger.Head{}, "a")
 		rival, _ := o.entries(ledger.Head{}, "b")
 		s.crash()
@@ -218,7 +224,8 @@ func TestAPendingEndorsementBindsWhenItsPredecessorIsParked(t *testing.T) {
 func TestAnAcceptedAppendIsSecondedThoughItWasParkedWhileEarly(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
 		c.puppet(3)
-		o, s := c.start().owner(), c.servers[2]
+		o := c.start().owner()
+		s := c.servers[2]
 		c.runFor(time.Second)
 		first, head := o.entries(ledger.Head{}, strings.Repeat("1", 8000))
 		second, _ := o.entries(head, "2")
@@ -237,7 +244,8 @@ func TestAnAcceptedAppendIsSecondedThoughItWasParkedWhileEarly(t *testing.T) {
 // The owner signs one entry four times, each with a new nonce, before its right has reached the other servers.
 func TestAnOwnersRetriesDoNotFreezeItsLedger(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
-		o, text := c.start().owner(), strings.Repeat("x", 2200)
+		o := c.start().owner()
+		text := strings.Repeat("x", 2200)
 		c.runFor(time.Second)
 		o.allowOnly(c.servers[0])
 		for range 4 {
@@ -295,7 +303,9 @@ func TestOneKeysParkedAppendsDoNotStopAnotherKeysLedger(t *testing.T) {
 // The rival comes from a liar, and not from a client.
 func TestAServerSecondsNoRivalOfAParkedEndorsement(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
-		d, o, s := c.dealer(3), c.start().owner(), c.servers[0]
+		d := c.dealer(3)
+		o := c.start().owner()
+		s := c.servers[0]
 		c.runFor(time.Second)
 		o.allowOnly(s)
 		entry, _ := o.entries(ledger.Head{}, "1", "2")

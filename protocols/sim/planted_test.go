@@ -19,7 +19,7 @@ type plant struct {
 
 var plants = map[string]plant{
 	"an echo quorum one too small": {
-		"../brb/rules.go", "v.Digest) >= m.committee.Quorum()", "v.Digest) >= m.committee.Quorum()-1",
+		"../brb/rules.go", "count >= m.committee.Quorum()", "count >= m.committee.Quorum()-1",
 		"TestRandomSets", "agreement|termination",
 	},
 	"a vote counted twice": {
@@ -71,16 +71,16 @@ var plants = map[string]plant{
 		"TestRandomHistories", "memory",
 	},
 	"a parked endorsement that does not bind": {
-		"../internal/books/books.go", "s.bind(e.Object, run)", "",
+		"../internal/appends/tracker.go", "t.bind(e.Object, run)", "",
 		"TestAServerSecondsNoRivalOfAParkedEndorsement", "strong prefix",
 	},
 	"a witness too few": {
-		"../internal/recovery/machine.go", "m.takeInTestimonies() >= Witnesses(m.Committee)",
-		"m.takeInTestimonies() >= Witnesses(m.Committee)-1",
+		"../internal/recovery/machine.go", "witnesses >= Witnesses(m.Committee)",
+		"witnesses >= Witnesses(m.Committee)-1",
 		"TestRecoveryTakesEnoughWitnesses", "witnesses",
 	},
 	"an earlier life that is not fenced off": {
-		"../replica/replica.go", "!r.recovery.Learn(from, m.lives)", "!r.recovery.Learn(from, m.lives) && false",
+		"../replica/replica.go", "if !isCurrent {", "if !isCurrent && false {",
 		"TestAnEchoFromBeforeAWipeCannotSplitASlotLater", "agreement|fence",
 	},
 	"no lock": {
@@ -178,7 +178,8 @@ func (p plant) overlay(t *testing.T) string {
 	if err != nil || strings.Count(string(source), p.correct) != 1 {
 		t.Fatalf("%s must have %q once (%v)", p.file, p.correct, err)
 	}
-	planted, overlay := filepath.Join(t.TempDir(), "planted.go"), filepath.Join(t.TempDir(), "overlay.json")
+	planted := filepath.Join(t.TempDir(), "planted.go")
+	overlay := filepath.Join(t.TempDir(), "overlay.json")
 	mapping, _ := json.Marshal(map[string]map[string]string{"Replace": {p.file: planted}})
 	for path, data := range map[string]string{planted: strings.Replace(string(source), p.correct, p.wrong, 1), overlay: string(mapping)} {
 		if err := os.WriteFile(path, []byte(data), 0o600); err != nil {

@@ -95,18 +95,22 @@ func (w *world) stormyCluster(n int) *cluster {
 
 // scheduleOutages brings bad weather, and crashes and partitions for some time.
 func (c *cluster) scheduleOutages(storm time.Duration) {
-	w, n := c.world, c.committee.N()
+	w := c.world
+	n := c.committee.N()
 	w.weather = weather{
 		delay: pick(w, ms, 10*ms, 80*ms), sync: pick(w, ms, 5*ms, 40*ms),
 		loss: pick(w, 0, 0, 0.02, 0.2), duplicate: pick(w, 0, 0.1), straggle: pick(w, 0, 0.01, 0.1),
 	}
 	for range pick(w, 0, 1, 4, 12) {
-		s, at := pick(w, c.servers...), w.upTo(storm)
+		s := pick(w, c.servers...)
+		at := w.upTo(storm)
 		w.after(at, s.crash)
 		w.after(at+w.upTo(pick(w, 10*ms, storm/2)), s.start)
 	}
 	for range pick(w, 0, 1, 3) {
-		at, group, oneWay := w.upTo(storm), identity.MemberSet(w.rng.Uint64())&c.committee.All(), w.chance(0.4)
+		at := w.upTo(storm)
+		group := identity.MemberSet(w.rng.Uint64()) & c.committee.All()
+		oneWay := w.chance(0.4)
 		w.after(at, func() {
 			if oneWay {
 				c.cut[w.rng.IntN(n)] |= group
@@ -184,7 +188,8 @@ func randomSets(w *world, n int) {
 		func() { pick(w, users...).get(set(), consistency()) },
 		func() { pick(w, users...).has(set(), text(), consistency(), 1) },
 		func() { // Reads that race with an add.
-			set, text := set(), fmt.Sprint("raced ", w.rng.Uint32())
+			set := set()
+			text := fmt.Sprint("raced ", w.rng.Uint32())
 			users[0].add(set, gset.WaitVisible, text)
 			users[1].has(set, text, gset.Linearizable, 12)
 			users[2].has(set, text, gset.Linearizable, 12)

@@ -57,7 +57,8 @@ func TestABatchFromBeforeAWipeCannotForkALedgerLater(t *testing.T) {
 	for _, witnesses := range []identity.MemberSet{group(3), group(0, 3)} {
 		t.Run(fmt.Sprint(witnesses.Len()), func(t *testing.T) {
 			scenario(t, 4, func(c *cluster) {
-				o, wiped := c.start().owner(), c.servers[2]
+				o := c.start().owner()
+				wiped := c.servers[2]
 				c.runFor(time.Second)
 				a, _ := o.entries(ledger.Head{}, "a")
 				b, _ := o.entries(ledger.Head{}, "b")
@@ -90,7 +91,8 @@ func TestABatchFromBeforeAWipeCannotForkALedgerLater(t *testing.T) {
 // A server that will lie keeps the batch to itself, and leaves it out of its testimony.
 func TestNobodyEchoesABatchFromAnEarlierLife(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
-		user, wiped := c.start().user(), c.servers[2]
+		user := c.start().user()
+		wiped := c.servers[2]
 		c.runFor(time.Second)
 		request := user.request("s", "x")
 		last := wiped.withhold(c.committee.All())
@@ -116,13 +118,16 @@ func TestAnEchoFromBeforeAWipeCannotSplitASlotLater(t *testing.T) {
 	for _, late := range []bool{false, true} {
 		t.Run(fmt.Sprint(late), func(t *testing.T) {
 			scenario(t, 4, func(c *cluster) {
-				origin, wiped := c.servers[3], c.start().servers[2]
+				origin := c.servers[3]
+				wiped := c.start().servers[2]
 				user := c.user()
-				first, second := user.request("s", "first"), user.request("s", "second")
+				first := user.request("s", "first")
+				second := user.request("s", "second")
 				c.servers[0].take(first, second)
 				c.runFor(2 * time.Second)
 				slot := brb.Origin{Member: 3}.At(origin.delivered(brb.Origin{Member: 3}) + 1)
-				a, b := origin.batch(slot, first), origin.batch(slot, second)
+				a := origin.batch(slot, first)
+				b := origin.batch(slot, second)
 				c.drop = func(_, to identity.Member, channel replica.Channel) bool {
 					return to == 3 && channel != replica.Progress
 				}
@@ -154,12 +159,16 @@ func TestAnEchoFromBeforeAWipeCannotSplitASlotLater(t *testing.T) {
 // Servers 0 and 2 have echoed a batch, which may have made a quorum. Server 2 must not echo its twin.
 func TestARecoveredServerEchoesNoRivalOfWhatAWitnessHasEchoed(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
-		origin, wiped, user := c.servers[3], c.start().servers[2], c.user()
-		first, second := user.request("s", "first"), user.request("s", "second")
+		origin := c.servers[3]
+		wiped := c.start().servers[2]
+		user := c.user()
+		first := user.request("s", "first")
+		second := user.request("s", "second")
 		c.servers[0].take(first, second)
 		c.runFor(2 * time.Second)
 		slot := brb.Origin{Member: 3}.At(origin.delivered(brb.Origin{Member: 3}) + 1)
-		a, b := origin.batch(slot, first), origin.batch(slot, second)
+		a := origin.batch(slot, first)
+		b := origin.batch(slot, second)
 		c.drop = func(_, to identity.Member, channel replica.Channel) bool {
 			return channel == replica.Echo || to == 3 && channel == replica.Send
 		}
@@ -177,7 +186,8 @@ func TestARecoveredServerEchoesNoRivalOfWhatAWitnessHasEchoed(t *testing.T) {
 // At seven servers, five testimonies are enough. Server 6 has given none, and hears of the new life only with votes.
 func TestAServerThatWasNotAWitnessCountsNoVoteOfAnEarlierLife(t *testing.T) {
 	scenario(t, 7, func(c *cluster) {
-		wiped, user := c.start().servers[4], c.user()
+		wiped := c.start().servers[4]
+		user := c.user()
 		request := user.request("s", "x")
 		c.servers[0].take(request)
 		c.runFor(2 * time.Second)
@@ -205,7 +215,8 @@ func TestAServerThatWasNotAWitnessCountsNoVoteOfAnEarlierLife(t *testing.T) {
 
 func TestAServerHasNotRecoveredUntilItHasWhatItsWitnessesHad(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
-		user, wiped := c.start().user(), c.servers[2]
+		user := c.start().user()
+		wiped := c.servers[2]
 		user.add("s", gset.WaitVisible, "stored")
 		c.awaitClients()
 		c.drop = func(_, to identity.Member, channel replica.Channel) bool { return to == 2 && channel == replica.Ready }
@@ -222,7 +233,8 @@ func TestAServerHasNotRecoveredUntilItHasWhatItsWitnessesHad(t *testing.T) {
 // The add was accepted by servers 0 to 2. Once server 2 has recovered, server 1 may fail.
 func TestWhatAWipedServerHadAcceptedIsStoredBeforeItHasRecovered(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
-		user, wiped := c.start().user(), c.servers[2]
+		user := c.start().user()
+		wiped := c.servers[2]
 		c.runFor(time.Second)
 		c.drop = func(_, _ identity.Member, channel replica.Channel) bool { return channel == replica.Send }
 		for i := range 4 { // The last waits behind the batches in flight.
@@ -325,7 +337,8 @@ func TestServersThatAllComeBackFromBackupsDoNotWaitForEachOther(t *testing.T) {
 func TestAServerWhoseWitnessesRunTheReleaseServesAndSaysThatItHasNotRecovered(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
 		c.start().runFor(time.Second)
-		wiped, released := c.servers[0], c.servers[3]
+		wiped := c.servers[0]
+		released := c.servers[3]
 		c.drop = func(from, _ identity.Member, channel replica.Channel) bool { return from == 3 }
 		wiped.wipe()
 		c.runFor(time.Second)
@@ -339,7 +352,8 @@ func TestAServerWhoseWitnessesRunTheReleaseServesAndSaysThatItHasNotRecovered(t 
 
 func TestAServerWithNoIncarnationLeftAcceptsNothing(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
-		s, user := c.start().servers[0], c.user()
+		s := c.start().servers[0]
+		user := c.user()
 		request := user.request("s", "first")
 		user.drop(request, c.servers...)
 		c.runFor(time.Second)
@@ -372,7 +386,8 @@ func TestAWipedServerRejoinsAnIdleOrderingAndThenCounts(t *testing.T) {
 		t.Run(fmt.Sprint(m), func(t *testing.T) {
 			scenario(t, 4, func(c *cluster) {
 				c.runs = bothMachines
-				user, wiped := c.start().user(), c.servers[m]
+				user := c.start().user()
+				wiped := c.servers[m]
 				user.appendOrdered(user.entry("before"))
 				c.awaitOrdering(resumption)
 				c.ordering.rule = func(p packet) fate {
@@ -453,7 +468,9 @@ func TestALateWordFromAnEarlierLifeDoesNotUndoARecovery(t *testing.T) {
 			}
 		}
 		c.runFor(time.Second)
-		c.tap, wiped.withholding, last.frames = nil, nil, nil
+		c.tap = nil
+		wiped.withholding = nil
+		last.frames = nil
 		wiped.wipe()
 		wiped.awaitRecovery()
 		c.runFor(3 * time.Second)
@@ -471,7 +488,8 @@ func TestALateWordFromAnEarlierLifeDoesNotUndoARecovery(t *testing.T) {
 // The release signs no lives, so nobody has one of server 2's to show it. The others do have its batches.
 func TestAServerWipedAtItsUpgradeDoesNotSayThatItHasRecovered(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
-		user, wiped := c.start().user(), c.servers[2]
+		user := c.start().user()
+		wiped := c.servers[2]
 		user.drop(user.request("s", "stored"), c.servers...)
 		wiped.take(user.request("s", "its own"))
 		c.runFor(2 * time.Second)
@@ -497,10 +515,12 @@ func TestAServerWipedAtItsUpgradeDoesNotSayThatItHasRecovered(t *testing.T) {
 func TestALiarsTestimonyPutsNoJunkOnTheDisk(t *testing.T) {
 	scenario(t, 7, func(c *cluster) {
 		c.budgets = tightBudgets
-		d, wiped := c.dealer(6), c.start().servers[0]
+		d := c.dealer(6)
+		wiped := c.start().servers[0]
 		c.user().add("s", gset.WaitVisible, "stored")
 		c.runFor(time.Second)
-		testimony, batches := &pb.Supply{Progress: new(pb.Progress)}, map[protocols.Digest][]byte{}
+		testimony := &pb.Supply{Progress: new(pb.Progress)}
+		batches := map[protocols.Digest][]byte{}
 		for range 20 {
 			d.slot.Number++
 			b := d.sign(plain(c.stranger().junk(c.budgets.Member, c.budgets.Member)...)...)

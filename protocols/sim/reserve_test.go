@@ -52,10 +52,12 @@ func TestALiarThatWithholdsItsEndorsementsDelaysOneAddInMany(t *testing.T) {
 		c.drop = func(from, _ identity.Member, channel replica.Channel) bool {
 			return from == 0 && channel == replica.Send
 		}
-		user, slow := c.start().user(), 0
+		user := c.start().user()
+		slow := 0
 		for i := range 40 {
 			user.addWithReserve(fmt.Sprint(i))
-			if c.runFor(50 * ms); !c.servers[1].stores("s", fmt.Sprint(i)) {
+			c.runFor(50 * ms)
+			if !c.servers[1].stores("s", fmt.Sprint(i)) {
 				slow++
 			}
 		}
@@ -65,7 +67,8 @@ func TestALiarThatWithholdsItsEndorsementsDelaysOneAddInMany(t *testing.T) {
 
 func TestAnAddWithAWrongSignatureIsNeverEndorsed(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
-		puppet, user := c.puppet(3), c.start().user()
+		puppet := c.puppet(3)
+		user := c.start().user()
 		data := bytes.Clone(user.sign(protocols.Header{Kind: protocols.KindAdd, Name: "s"}, []byte("forged")).Request().Bytes)
 		data[0] ^= 1
 		forged, _ := protocols.ParseRequest(data)
@@ -88,7 +91,8 @@ func TestAnAddWithAWrongSignatureIsNeverEndorsed(t *testing.T) {
 func TestAnAddThatWasParkedIsHeldOnceWhenItComesAgainAfterARestart(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
 		c.budgets = tightBudgets
-		s, user := c.start().servers[0], c.stranger()
+		s := c.start().servers[0]
+		user := c.stranger()
 		s.rules.allow(user.key.Public(), "", protocols.Write)
 		request := user.request("s", "x")
 		user.drop(request, s)

@@ -73,8 +73,10 @@ func (s *server) batch(slot brb.Slot, requests ...protocols.VerifiedRequest) *br
 // twins returns two batches for a puppet's first slot, whose requests every correct
 // server holds.
 func (s *server) twins() (a, b *brb.Batch) {
-	user, slot := s.user(), brb.Origin{Member: s.id}.At(1)
-	first, second := user.request("s", "first"), user.request("s", "second")
+	user := s.user()
+	slot := brb.Origin{Member: s.id}.At(1)
+	first := user.request("s", "first")
+	second := user.request("s", "second")
 	user.drop(first, s.servers...)
 	user.drop(second, s.servers...)
 	s.runFor(time.Second)
@@ -218,7 +220,8 @@ func TestAServerCatchesUpOverManyWindowsWithNoNewTraffic(t *testing.T) {
 
 func TestARolledBackServerWhoseEchoesSplitStartsANewIncarnation(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
-		user, s := c.start().user(), c.servers[0]
+		user := c.start().user()
+		s := c.servers[0]
 		user.add("s", gset.WaitVisible, "before the backup")
 		c.runFor(time.Second)
 		backup := s.disk.synced.clone()
@@ -275,7 +278,8 @@ func TestEndlessPagesDoNotSlowAReader(t *testing.T) {
 			user.add("s", gset.WaitVisible, fmt.Sprint(i))
 		}
 		c.awaitClients()
-		began, read := c.now, user.get("s", gset.Linearizable)
+		began := c.now
+		read := user.get("s", gset.Linearizable)
 		c.awaitClients()
 		c.expect(len(read.found) == 10*pageSize && c.now-began <= 2*tickTime, "%d records took %v", len(read.found), c.now-began)
 	})
@@ -295,7 +299,9 @@ func TestALiarCannotHoldAFetchByReconnecting(t *testing.T) {
 	for phase := range time.Duration(4) {
 		t.Run(fmt.Sprint(int(phase)), func(t *testing.T) {
 			scenario(t, 4, func(c *cluster) {
-				puppet, user, s := c.puppet(3), c.start().user(), c.servers[2]
+				puppet := c.puppet(3)
+				user := c.start().user()
+				s := c.servers[2]
 				c.tap = func(f replica.Frame) {
 					if f.Channel == replica.Echo && f.To != group(2) { // It passes for a holder of everything.
 						c.send(puppet, []replica.Frame{{To: group(2), Channel: replica.Echo, Data: f.Data}})

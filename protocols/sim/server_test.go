@@ -86,7 +86,11 @@ func (s *server) crash() {
 	s.notef("server %d crashes", s.id)
 	s.life++
 	s.recovery = replica.Recovery{}
-	s.replica, s.inbox, s.unsynced, s.busy, s.disk = nil, nil, nil, false, newDisk(s.disk.synced)
+	s.replica = nil
+	s.inbox = nil
+	s.unsynced = nil
+	s.busy = false
+	s.disk = newDisk(s.disk.synced)
 	s.orderer.crash()
 }
 
@@ -94,7 +98,8 @@ func (s *server) crash() {
 func (s *server) restore(backup *table) {
 	s.crash()
 	s.notef("server %d loses its disk", s.id)
-	s.disk, s.amnesic = newDisk(backup.clone()), true
+	s.disk = newDisk(backup.clone())
+	s.amnesic = true
 	s.losses++
 	s.orderer.disk = newDisk(newTable())
 	s.orderer.checked = 0
@@ -113,7 +118,8 @@ func (s *server) inThisLife(d time.Duration, do func()) {
 func (s *server) tick() {
 	s.inThisLife(tickTime, s.tick)
 	s.input(func() {
-		if s.replica.Tick(); s.liar == nil {
+		s.replica.Tick()
+		if s.liar == nil {
 			return
 		}
 		frames, requests := s.liar.Tick()
@@ -141,7 +147,8 @@ func (s *server) input(step func()) {
 	if s.replica == nil {
 		return
 	}
-	if s.inbox = append(s.inbox, step); !s.busy {
+	s.inbox = append(s.inbox, step)
+	if !s.busy {
 		s.busy = true
 		s.inThisLife(s.upTo(s.weather.sync), s.turn)
 	}
@@ -172,7 +179,8 @@ func (s *server) turn() {
 }
 
 func (s *server) sync(out replica.Output) {
-	if s.disk.sync(); s.liar == nil {
+	s.disk.sync()
+	if s.liar == nil {
 		for _, b := range out.Delivered {
 			s.checkDelivery(s, b)
 		}
@@ -206,7 +214,8 @@ func (s *server) release(out replica.Output) {
 		}
 		delete(s.waiters, settled.Request)
 	}
-	if s.busy = len(s.inbox) > 0; s.busy {
+	s.busy = len(s.inbox) > 0
+	if s.busy {
 		s.inThisLife(0, s.turn)
 	}
 }
@@ -221,10 +230,12 @@ func (s *server) write(request protocols.VerifiedRequest, inReserve bool, send f
 		if s.liar == nil {
 			s.checkAcknowledgement(s, request.Request(), reply)
 			s.checkAppendAcknowledgement(s, request.Request(), reply)
-		} else if reply = s.liar.Reply(nil, reply); reply == nil {
-			return
+		} else {
+			reply = s.liar.Reply(nil, reply)
 		}
-		send(reply)
+		if reply != nil {
+			send(reply)
+		}
 	}
 	s.input(func() {
 		if s.liar != nil {

@@ -57,7 +57,8 @@ func (c *cluster) allowers(r *protocols.Request) (count int) {
 
 func (c client) request(set protocols.Name, texts ...string) protocols.VerifiedRequest {
 	request := c.sign(protocols.Header{Kind: protocols.KindAdd, Name: set}, bytesOf(texts)...)
-	if c.sets.name(set); c.allowers(request.Request()) > 0 {
+	c.sets.name(set)
+	if c.allowers(request.Request()) > 0 {
 		mark(c.sets.allowed, request.Request())
 	}
 	return request
@@ -72,7 +73,8 @@ func (c client) add(set protocols.Name, wait gset.Wait, texts ...string) {
 		c.notef("add %v ends: %v", r.Digest, refusal)
 		switch {
 		case refusal == nil:
-			if mark(c.sets.owed, r); wait == gset.WaitVisible {
+			mark(c.sets.owed, r)
+			if wait == gset.WaitVisible {
 				mark(c.sets.visible, r)
 			}
 		case c.allowers(r) == len(c.correct()):
@@ -141,7 +143,8 @@ func (r *reading) page(above gset.Key) {
 
 // has asks for one record, times over, each time as soon as it has the answer.
 func (c client) has(set protocols.Name, text string, consistency gset.Consistency, times int) {
-	r, id := c.read(set, consistency), protocols.IDOf([]byte(text))
+	r := c.read(set, consistency)
+	id := protocols.IDOf([]byte(text))
 	read := r.listing.Find(gset.Key(id[:]))
 	c.query(read, func() {
 		r.note(read)
@@ -175,7 +178,8 @@ func (r *reading) finish(concerns func(element) bool) {
 	}
 	for _, id := range r.found {
 		e := element{r.listing.Set, id}
-		if r.sets.owed[e] = true; r.listing.Consistency == gset.Linearizable {
+		r.sets.owed[e] = true
+		if r.listing.Consistency == gset.Linearizable {
 			r.sets.visible[e] = true
 		}
 	}
@@ -190,7 +194,8 @@ func (c *cluster) awaitSets() {
 			if object, _ := protocols.ParseObjectKey(string(key)); object.Kind == protocols.KindAdd {
 				s.view().ScanIDs(object.Name, nil, func(id []byte) bool {
 					e := element{object.Name, protocols.RecordID(id)}
-					if c.sets.owed[e] = true; !c.sets.allowed[e] {
+					c.sets.owed[e] = true
+					if !c.sets.allowed[e] {
 						c.failf("consistency: server %d stores %v in %s, which no allowed client added", s.id, e.id, e.set)
 					}
 					return true

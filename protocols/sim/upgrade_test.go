@@ -126,7 +126,8 @@ func TestAServerThatOthersContradictStopsOrdering(t *testing.T) {
 		s.ordering.votes.mayFork = true
 		s.losing(func(packet) bool { return true })
 		s.start()
-		p, q := s.oldProposal(1, 0, s.entry("P")), s.oldProposal(1, 1, s.entry("Q"))
+		p := s.oldProposal(1, 0, s.entry("P"))
+		q := s.oldProposal(1, 1, s.entry("Q"))
 		same := s.oldProposal(2, 1, s.entry("same"))
 		s.teach(0, p, same)
 		for m := range group(1, 2, 3).Members() {

@@ -152,7 +152,8 @@ func (o *orderer) storedDecision(height uint64) *votingpb.Decision {
 }
 
 func (o *orderer) checkDecision(height uint64) {
-	h, d := &o.ordering.votes, o.storedDecision(height)
+	h := &o.ordering.votes
+	d := o.storedDecision(height)
 	o.notef("server %d decides height %d", o.id, height)
 	if d.GetPrecommits() != nil {
 		o.checkCertificate(height, d.GetPrecommits())

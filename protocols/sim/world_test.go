@@ -65,7 +65,8 @@ func (w *world) failf(format string, args ...any) {
 
 func (w *world) notef(format string, args ...any) {
 	line := fmt.Sprintf("%8v ", w.now.Round(time.Microsecond)) + fmt.Sprintf(format, args...)
-	if w.fingerprint.Write([]byte(line)); w.log != nil {
+	w.fingerprint.Write([]byte(line))
+	if w.log != nil {
 		w.log(line)
 	}
 }

@@ -37,7 +37,8 @@ func run(ctx context.Context) error {
 		return err
 	}
 	defer c.Close()
-	lines, receipts := bufio.NewScanner(os.Stdin), json.NewEncoder(os.Stdout)
+	lines := bufio.NewScanner(os.Stdin)
+	receipts := json.NewEncoder(os.Stdout)
 	for lines.Scan() {
 		receipt, err := record(ctx, c, event{time.Now().UTC(), lines.Text()})
 		if err != nil {

@@ -79,16 +79,19 @@ func (au audit) judge(ctx context.Context, owner identity.PublicKey, until uint6
 	defer func() { a.judging = false }()
 	for uint64(len(a.good)) < min(until, uint64(len(a.entries))) {
 		e := a.entries[len(a.good)]
-		change, good := -int64(e.Amount), e.Amount > 0 && (int64(e.Amount) <= a.balance || owner == au.issuer)
+		change := -int64(e.Amount)
+		good := e.Amount > 0 && (int64(e.Amount) <= a.balance || owner == au.issuer)
 		if e.Claim.Index > 0 && e.Claim.Payer != (identity.PublicKey{}) {
 			payer, err := au.judge(ctx, e.Claim.Payer, e.Claim.Index)
 			if err != nil || uint64(len(payer.good)) < e.Claim.Index {
 				return a, err
 			}
 			change = payer.pays(e.Claim.Index, owner)
-			good, a.claimed[e.Claim] = change > 0 && !a.claimed[e.Claim], true
+			good = change > 0 && !a.claimed[e.Claim]
+			a.claimed[e.Claim] = true
 		}
-		if a.good = append(a.good, good); good {
+		a.good = append(a.good, good)
+		if good {
 			a.balance += change
 		}
 	}

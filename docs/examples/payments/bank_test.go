@@ -22,7 +22,8 @@ func TestADoubleSpendFails(t *testing.T) {
 	cluster, err := swarm.Temporary(swarm.Layout{Servers: 4, Open: true}, swarm.Options{Byzantine: map[string]liar.Mode{"s4": liar.Equivocate}})
 	check(err)
 	defer func() { check(cluster.Close()) }()
-	ctx, issuerKey := t.Context(), identity.GenerateKey()
+	ctx := t.Context()
+	issuerKey := identity.GenerateKey()
 	open := func(key *identity.Key, options ...client.Option) bank {
 		c, err := client.New(cluster.Cluster(), key, options...)
 		check(err)
@@ -31,7 +32,8 @@ func TestADoubleSpendFails(t *testing.T) {
 	}
 	issuer := open(issuerKey)
 	for _, atOnce := range []bool{false, true} {
-		buyerKey, sellers := identity.GenerateKey(), []bank{open(identity.GenerateKey()), open(identity.GenerateKey())}
+		buyerKey := identity.GenerateKey()
+		sellers := []bank{open(identity.GenerateKey()), open(identity.GenerateKey())}
 		index, err := issuer.write(ctx, entry{To: buyerKey.Public(), Amount: 100})
 		check(err)
 		buyer := open(buyerKey)

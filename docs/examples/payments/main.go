@@ -33,7 +33,8 @@ func run(ctx context.Context, args []string) error {
 	}
 	issuer, keyErr := identity.ParsePublicKey(args[0])
 	home, err := configs.DefaultHome()
-	if err = cmp.Or(keyErr, err); err != nil {
+	err = cmp.Or(keyErr, err)
+	if err != nil {
 		return err
 	}
 	c, err := client.Open(home)
@@ -64,7 +65,8 @@ func (b bank) transact(ctx context.Context, home configs.Home, args []string) er
 	}
 	other, keyErr := identity.ParsePublicKey(args[1])
 	number, err := strconv.ParseUint(args[2], 10, 32)
-	if err = cmp.Or(keyErr, err); err != nil {
+	err = cmp.Or(keyErr, err)
+	if err != nil {
 		return err
 	}
 	if args[0] == "claim" {

@@ -30,7 +30,8 @@ func TestAPaymentThatIsRepeatedAfterATimeoutIsMadeOnce(t *testing.T) {
 		t.Cleanup(func() { _ = c.Close() })
 		return bank{c, c.Key()}
 	}
-	hasty, patient := open(500*time.Millisecond), open(time.Minute)
+	hasty := open(500 * time.Millisecond)
+	patient := open(time.Minute)
 	pay := []string{"pay", identity.GenerateKey().Public().String(), "70"}
 
 	// One server is down and one takes no writes. So reads work, and an append stays one endorsement short.

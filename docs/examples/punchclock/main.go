@@ -47,7 +47,8 @@ func run(ctx context.Context, args []string) error {
 		_, err = c.Ledger("clock").Append(ctx, entry)
 		return err
 	case len(args) == 2 && args[0] == "hours":
-		if worker, err = identity.ParsePublicKey(args[1]); err != nil {
+		worker, err = identity.ParsePublicKey(args[1])
+		if err != nil {
 			return err
 		}
 		fallthrough
@@ -71,7 +72,8 @@ func report(ctx context.Context, clock *client.Ledger) error {
 			continue
 		}
 		if !p.In {
-			worked, shifts = worked+p.At.Sub(last.At), shifts+1
+			worked += p.At.Sub(last.At)
+			shifts++
 		}
 		last = p
 	}

@@ -123,7 +123,8 @@ func copyResult(ctx context.Context, from *transport.Stream, out io.Writer) erro
 			cause := transport.Explain(cmp.Or(err, io.EOF))
 			return cmp.Or(ctx.Err(), fmt.Errorf("the server stopped answering: %w", cause))
 		}
-		kind, data := frame[0], frame[1:]
+		kind := frame[0]
+		data := frame[1:]
 		switch {
 		case kind == frameDone:
 			return nil

@@ -97,7 +97,8 @@ func (s *Server) Handle(id protocol.ID, serve func(*Session)) {
 			stream.Dismiss(refusal)
 			return
 		}
-		if !s.streams.Take(session.account, 1) {
+		hasRoom := s.streams.Take(session.account, 1)
+		if !hasRoom {
 			stream.Dismiss(protocols.Refuse(protocols.Overloaded, "too many streams are open"))
 			return
 		}

@@ -25,9 +25,9 @@ type writer struct {
 	// unanswered counts the calls that have had no final reply.
 	unanswered atomic.Int64
 
-	// calls counts those that have been read, and manner is how the next is to be handled.
-	calls  uint64
-	manner transport.Manner
+	// calls counts those that have been read, and flags say how the next is to be handled.
+	calls uint64
+	flags transport.WriteFlags
 	// unchecked is the calls that have arrived together, whose signatures are checked together.
 	unchecked      []*call
 	uncheckedBytes int
@@ -37,7 +37,7 @@ type writer struct {
 type call struct {
 	writer  *writer
 	number  uint64
-	manner  transport.Manner
+	flags   transport.WriteFlags
 	arrived time.Time
 	// frame is nil once the call is handed on.
 	frame []byte
@@ -90,7 +90,7 @@ func (w *writer) readTogether() error {
 	}
 }
 
-// readFrame reads a manner for the calls that follow, or else the next call, which it keeps or refuses.
+// readFrame reads the flags for the calls that follow, or else the next call, which it keeps or refuses.
 func (w *writer) readFrame() error {
 	s := w.session
 	size, err := s.next(protocols.MaxRequestSize)
@@ -101,8 +101,8 @@ func (w *writer) readFrame() error {
 	if err != nil {
 		return err
 	}
-	isManner := s.TakeManner(size, &w.manner)
-	if isManner {
+	isFlags := s.TakeFlags(size, &w.flags)
+	if isFlags {
 		return nil
 	}
 	c := w.newCall()
@@ -128,7 +128,7 @@ func (w *writer) readFrame() error {
 func (w *writer) newCall() *call {
 	w.calls++
 	w.unanswered.Add(1)
-	return &call{writer: w, number: w.calls, manner: w.manner, arrived: time.Now(), account: w.session.account}
+	return &call{writer: w, number: w.calls, flags: w.flags, arrived: time.Now(), account: w.session.account}
 }
 
 // submitRequests first charges for what each request will take once it is parsed, which can be forty times its size.
@@ -170,7 +170,7 @@ func (s *Server) submitParcels(calls []*call) {
 // handOn returns the write for a call, which then no longer keeps its frame in memory.
 func (c *call) handOn() *loop.Write {
 	c.frame = nil
-	return &loop.Write{Manner: c.manner, Stream: &c.writer.stream, Reply: c.reply, Taken: c.release}
+	return &loop.Write{Flags: c.flags, Stream: &c.writer.stream, Reply: c.reply, Taken: c.release}
 }
 
 // charge raises what a call counts for against the quota to at least cost, if there is room.
@@ -178,7 +178,8 @@ func (c *call) charge(cost int) bool {
 	if cost <= c.cost {
 		return true
 	}
-	if !c.writer.server.buffers.Take(c.account, cost-c.cost) {
+	hasRoom := c.writer.server.buffers.Take(c.account, cost-c.cost)
+	if !hasRoom {
 		return false
 	}
 	c.cost = cost
@@ -203,7 +204,7 @@ func (c *call) reply(reply *pb.Reply) {
 	push := w.outbox.Push
 	if reply.GetAccepted() == nil {
 		w.unanswered.Add(-1)
-	} else if c.manner&transport.Patient != 0 {
+	} else if c.flags&transport.Patient != 0 {
 		push = w.outbox.PushLater
 	}
 	queued := push(protocols.EncodeReply(c.number, reply))

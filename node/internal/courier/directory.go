@@ -46,7 +46,8 @@ func (d *directory) find(id identity.ClusterID) (client.Target, error) {
 	var err error
 	if id != d.Cluster.ID() {
 		var file fs.FileInfo
-		if file, err = os.Stat(d.Home.TargetPath(id)); err == nil {
+		file, err = os.Stat(d.Home.TargetPath(id))
+		if err == nil {
 			modified = file.ModTime()
 		} else if errors.Is(err, fs.ErrNotExist) {
 			err = fmt.Errorf("the carrier's operator has not listed cluster %s", id)
@@ -75,11 +76,13 @@ func (d *directory) connect(id identity.ClusterID, modified time.Time) (l listed
 		return l, client.ErrClosed
 	}
 	if id != cluster.ID() {
-		if cluster, err = d.Home.Target(id); err != nil {
+		cluster, err = d.Home.Target(id)
+		if err != nil {
 			return l, err
 		}
 	}
-	if l.client, err = client.New(cluster, d.Key); err == nil {
+	l.client, err = client.New(cluster, d.Key)
+	if err == nil {
 		l.modified = modified
 		d.clusters[id] = l
 	}

@@ -82,7 +82,7 @@ func (b bench) start() {
 	}()
 }
 
-func (b bench) write(stream *Stream, manner transport.Manner) {
+func (b bench) write(stream *Stream, flags transport.WriteFlags) {
 	reply := func(r *pb.Reply) {
 		switch {
 		case r.GetAccepted() != nil:
@@ -93,7 +93,7 @@ func (b bench) write(stream *Stream, manner transport.Manner) {
 			b.note("refused")
 		}
 	}
-	b.Loop.Submit(&Write{Request: new(protocols.Request), Stream: stream, Manner: manner, Reply: reply, Taken: func() {}})
+	b.Loop.Submit(&Write{Request: new(protocols.Request), Stream: stream, Flags: flags, Reply: reply, Taken: func() {}})
 }
 
 func (b bench) settle() {

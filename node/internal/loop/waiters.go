@@ -22,7 +22,7 @@ type Write struct {
 	Request *protocols.Request
 	// Verified is the request too, unless that is a leg of a deal, which its party has not signed.
 	Verified protocols.VerifiedRequest
-	Manner   transport.Manner
+	Flags    transport.WriteFlags
 	// Stream may be nil. Its writes all go to one loop.
 	Stream *Stream
 	// Reply gets the outcome, or "accepted" and later the outcome. It must not wait.
@@ -92,7 +92,7 @@ func (ws *waiters) accept(w *Write) {
 	}
 	ws.recent++
 	ws.unsynced = append(ws.unsynced, heldReply{w.Reply, protocols.Accepted()})
-	if w.Manner&transport.Patient == 0 {
+	if w.Flags&transport.Patient == 0 {
 		ws.urgent = true
 	}
 }

@@ -39,7 +39,8 @@ func (q *Quota) Return(key identity.PublicKey, amount int) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.used -= amount
-	if q.byKey[key] -= amount; q.byKey[key] == 0 {
+	q.byKey[key] -= amount
+	if q.byKey[key] == 0 {
 		delete(q.byKey, key)
 	}
 }

@@ -30,7 +30,7 @@ func (r *rules) Submit(w *loop.Write) *protocols.Outcome {
 	switch {
 	case w.Verified.Request() == nil:
 		return r.SubmitLeg(w.Request)
-	case w.Manner&transport.InReserve != 0:
+	case w.Flags&transport.InReserve != 0:
 		return r.SubmitInReserve(w.Verified)
 	}
 	return r.Replica.Submit(w.Verified)

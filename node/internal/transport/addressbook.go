@@ -61,7 +61,8 @@ func NewAddressBook(h host.Host, cluster *configs.Cluster, cache string) *Addres
 		d, _ := parseDirectory(data)
 		b.learnAll(d.GetRecords())
 	}
-	b.cache, b.unsaved = cache, 0
+	b.cache = cache
+	b.unsaved = 0
 	return b
 }
 
@@ -93,7 +94,8 @@ func (b *AddressBook) Announce(key *identity.Key, addresses []multiaddr.Multiadd
 
 // Learn takes a record, and returns an error if it is not genuine. One that is not new is ignored.
 func (b *AddressBook) Learn(r *pb.AddressRecord) error {
-	committee, m := b.cluster.Committee(), identity.Member(r.GetMember())
+	committee := b.cluster.Committee()
+	m := identity.Member(r.GetMember())
 	if int64(r.GetMember()) >= int64(committee.N()) || len(r.GetAddresses()) > MaxAddresses || len(r.GetSignature()) != identity.SignatureSize || pb.HasUnknown(r) {
 		return errors.New("the address record is malformed")
 	}
@@ -115,7 +117,8 @@ func (b *AddressBook) Learn(r *pb.AddressRecord) error {
 	b.host.Peerstore().AddAddrs(server.Key.PeerID(), slices.Concat(addresses, server.Addresses), peerstore.PermanentAddrTTL)
 	if slices.ContainsFunc(addresses, func(a multiaddr.Multiaddr) bool { return !slices.ContainsFunc(known, a.Equal) }) {
 		close(b.moved[m])
-		b.moved[m], b.unsaved = make(chan struct{}), b.unsaved.With(m)
+		b.moved[m] = make(chan struct{})
+		b.unsaved = b.unsaved.With(m)
 	}
 	return nil
 }
@@ -123,7 +126,8 @@ func (b *AddressBook) Learn(r *pb.AddressRecord) error {
 // learnAll takes records up to the first that is not genuine.
 func (b *AddressBook) learnAll(records []*pb.AddressRecord) {
 	for _, r := range records {
-		if b.Learn(r) != nil {
+		err := b.Learn(r)
+		if err != nil {
 			break
 		}
 	}
@@ -138,7 +142,9 @@ func (b *AddressBook) Save() {
 	due := false
 	for m := range b.unsaved.Members() {
 		if b.cache != "" && time.Since(b.saved[m]) > savePause {
-			due, b.unsaved, b.saved[m] = true, b.unsaved.Without(m), time.Now()
+			due = true
+			b.unsaved = b.unsaved.Without(m)
+			b.saved[m] = time.Now()
 		}
 	}
 	b.mu.Unlock()
@@ -168,7 +174,8 @@ func (b *AddressBook) askAround() <-chan struct{} {
 	defer b.mu.Unlock()
 	if time.Since(b.refreshed) > 2*refreshPause {
 		done := make(chan struct{})
-		b.refreshed, b.refresh = time.Now(), done
+		b.refreshed = time.Now()
+		b.refresh = done
 		go func() {
 			ctx, cancel := context.WithTimeout(context.Background(), refreshPause)
 			defer cancel()
@@ -189,7 +196,8 @@ func (b *AddressBook) Open(ctx context.Context, m identity.Member, id protocol.I
 		b.mu.Lock()
 		moved := b.moved[m]
 		b.mu.Unlock()
-		if s, err = b.openUnless(ctx, moved, m, id, hello); err == nil {
+		s, err = b.openUnless(ctx, moved, m, id, hello)
+		if err == nil {
 			return s, nil
 		}
 		select {

@@ -42,7 +42,8 @@ func TestEachMembersMoveIsSavedAtOnceThoughAnotherHasJustMoved(t *testing.T) {
 	}
 	cluster, err := configs.NewCluster(servers, 1)
 	check(t, err)
-	h, cache := testHost(t, cluster), filepath.Join(t.TempDir(), "addresses")
+	h := testHost(t, cluster)
+	cache := filepath.Join(t.TempDir(), "addresses")
 	book := NewAddressBook(h, cluster, cache)
 	for i, key := range keys {
 		book.Announce(key, atPort(2000+i))
@@ -54,7 +55,8 @@ func TestEachMembersMoveIsSavedAtOnceThoughAnotherHasJustMoved(t *testing.T) {
 }
 
 func TestAPeerThatIsBackIsDialledDespiteTheBackoff(t *testing.T) {
-	dialler, server := testHost(t, nil), testHost(t, nil)
+	dialler := testHost(t, nil)
+	server := testHost(t, nil)
 	check(t, Listen(server, atPort(0)))
 	server.SetStreamHandler(JoinProtocol, func(s network.Stream) { _ = s.Close() })
 	address := server.Network().ListenAddresses()[0]

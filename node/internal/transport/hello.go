@@ -59,7 +59,8 @@ func MemberHello(cluster identity.ClusterID) []byte {
 // ClientHello returns the greeting of a client that connects as one peer and
 // speaks for a key. Only that peer can use it.
 func ClientHello(cluster identity.ClusterID, key *identity.Key, as peer.ID) []byte {
-	public, signature := key.Public(), key.Sign(identity.PurposeSession, cluster, []byte(as))
+	public := key.Public()
+	signature := key.Sign(identity.PurposeSession, cluster, []byte(as))
 	return pb.Marshal(&pb.Hello{Cluster: cluster[:], Key: public[:], Signature: signature[:]})
 }
 

@@ -9,7 +9,8 @@ import (
 
 // No greeting but the one that was signed speaks for its key.
 func FuzzHello(f *testing.F) {
-	key, as := identity.KeyFromSeed([32]byte{1}), identity.KeyFromSeed([32]byte{2}).Public().PeerID()
+	key := identity.KeyFromSeed([32]byte{1})
+	as := identity.KeyFromSeed([32]byte{2}).Public().PeerID()
 	f.Add(ClientHello(identity.ClusterID{}, key, as))
 	f.Add(MemberHello(identity.ClusterID{}))
 	f.Fuzz(func(t *testing.T, data []byte) {

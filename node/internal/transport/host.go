@@ -124,7 +124,8 @@ func newStream(ctx context.Context, h host.Host, to peer.ID, id protocol.ID) (s 
 		if dialer, ok := h.Network().(*swarm.Swarm); ok {
 			dialer.Backoff().Clear(to)
 		}
-		if s, err = h.NewStream(ctx, to, id); !errors.Is(err, swarm.ErrDialBackoff) {
+		s, err = h.NewStream(ctx, to, id)
+		if !errors.Is(err, swarm.ErrDialBackoff) {
 			break
 		}
 	}

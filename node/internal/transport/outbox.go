@@ -40,7 +40,8 @@ func (o *Outbox) push(frame []byte, urgent bool) bool {
 	if o.size >= o.limit {
 		return false
 	}
-	o.frames, o.size = append(o.frames, frame), o.size+len(frame)+frameOverhead
+	o.frames = append(o.frames, frame)
+	o.size += len(frame) + frameOverhead
 	switch {
 	case urgent || o.size > o.limit/8:
 		o.signal()
@@ -48,7 +49,8 @@ func (o *Outbox) push(frame []byte, urgent bool) bool {
 		o.later = time.AfterFunc(longestLater, func() {
 			o.mu.Lock()
 			defer o.mu.Unlock()
-			if o.later = nil; len(o.frames) > 0 {
+			o.later = nil
+			if len(o.frames) > 0 {
 				o.signal()
 			}
 		})
@@ -68,7 +70,8 @@ func (o *Outbox) Take() [][]byte {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	frames := o.frames
-	o.frames, o.size = nil, 0
+	o.frames = nil
+	o.size = 0
 	select {
 	case <-o.wake:
 	default:

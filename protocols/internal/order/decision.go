@@ -64,7 +64,9 @@ func verifyCommits(committee *identity.Committee, v *Value, all []*pb.CommitSign
 	var signers identity.MemberSet
 	var verified []*pb.CommitSignature
 	for _, c := range all {
-		number, signature, message := c.GetSigner(), c.GetValue(), c.GetMessage()
+		number := c.GetSigner()
+		signature := c.GetValue()
+		message := c.GetMessage()
 		signer := identity.Member(number - 1) // SmartBFT counts from 1.
 		if number < 1 || number > uint64(committee.N()) {
 			return nil, errors.New("a commit is not a member's")

@@ -92,7 +92,8 @@ func (m *Machine) pull() {
 	var bestMember identity.Member
 	for member := range ahead.Members() {
 		if p := &m.peers[member]; p.asked == 0 && (best == nil || p.spent < best.spent) {
-			best, bestMember = p, member
+			best = p
+			bestMember = member
 		}
 	}
 	if best == nil || !m.worthPulling(best) {
@@ -127,7 +128,8 @@ func (m *Machine) worthPulling(from *peer) bool {
 // asked in a tight loop.
 func (m *Machine) onDecisions(from identity.Member, decisions []decision) {
 	for _, d := range decisions {
-		if m.decide(d) {
+		decided := m.decide(d)
+		if decided {
 			m.follower.catchingUp = true
 		}
 	}

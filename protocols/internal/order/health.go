@@ -61,7 +61,8 @@ func (m *Machine) Health() Health {
 }
 
 func (m *Machine) diagnose() (problem string, ready bool) {
-	heard, upgraded := m.self.Set(), m.self.Set()
+	heard := m.self.Set()
+	upgraded := m.self.Set()
 	for member := range m.others.Members() {
 		p := &m.peers[member]
 		if m.now >= p.heardUntil {

@@ -139,7 +139,8 @@ func (m *Machine) Submit(r *protocols.Request) *protocols.Outcome {
 	if outcome, applied := m.chain.state.Ordered(r); applied {
 		return &outcome
 	}
-	if !m.pool.add(r, m.now) {
+	added := m.pool.add(r, m.now)
+	if !added {
 		return &protocols.Outcome{Refusal: noRoom}
 	}
 	m.admitting.queue = append(m.admitting.queue, r.Digest)
@@ -236,7 +237,11 @@ func (m *Machine) Flush() (Output, error) {
 func (m *Machine) advance() {
 	for m.chain.err() == nil {
 		d := m.voting.Advance()
-		if d == nil || !m.decide(decision{Value: d.Value, precommits: d.Precommits.Proto()}) {
+		if d == nil {
+			return
+		}
+		decided := m.decide(decision{Value: d.Value, precommits: d.Precommits.Proto()})
+		if !decided {
 			return
 		}
 		m.follower.catchingUp = false
@@ -264,7 +269,8 @@ func (m *Machine) decide(d decision) bool {
 	m.out.Decided++
 	m.out.Appended += appended
 	for i, r := range requests {
-		if m.pool.remove(r.Digest) {
+		wasWaiting := m.pool.remove(r.Digest)
+		if wasWaiting {
 			m.out.Settled = append(m.out.Settled, Settlement{r.Digest, outcomes[i]})
 		}
 	}

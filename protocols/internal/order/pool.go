@@ -83,7 +83,8 @@ func (p *pool) entry(request protocols.Digest) *entry {
 
 // add takes a request that is neither held nor applied, if there is room.
 func (p *pool) add(r *protocols.Request, now protocols.Tick) bool {
-	if !p.makeRoom(r, now) {
+	hasRoom := p.makeRoom(r, now)
+	if !hasRoom {
 		return false
 	}
 	p.used += r.Cost()

@@ -56,7 +56,8 @@ func (b *batch) match(r *protocols.Request, attempts []state.Attempt) (first uin
 		}
 		entries := b.State.Entries(r.Object(), a.First, a.First+uint64(shared)-1)
 		if slices.EqualFunc(entries, r.IDs[:shared], isRecord) {
-			first, most = a.First, shared
+			first = a.First
+			most = shared
 		}
 	}
 	return first, most

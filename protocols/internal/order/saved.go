@@ -46,7 +46,8 @@ func (m *Machine) forgetVoting() {
 func (m *Machine) loadVoting() (s tendermint.State[*Value], found bool) {
 	s = tendermint.Fresh[*Value](m.chain.height + 1)
 	var saved votingpb.Voting
-	if !m.chain.read([]byte(votingKey), &saved) || saved.GetHeight() != uint64(s.Height) {
+	isSaved := m.chain.read([]byte(votingKey), &saved)
+	if !isSaved || saved.GetHeight() != uint64(s.Height) {
 		return s, false
 	}
 	round, roundErr := tendermint.ParseRound(saved.GetRound())
@@ -78,7 +79,8 @@ func (m *Machine) loadVoting() (s tendermint.State[*Value], found bool) {
 // loadBound returns the value that [Machine.bind] saved, or nil.
 func (m *Machine) loadBound() *Value {
 	var saved votingpb.Value
-	if !m.chain.read([]byte(boundKey), &saved) {
+	found := m.chain.read([]byte(boundKey), &saved)
+	if !found {
 		return nil
 	}
 	value, err := ParseValue(m.committee, &saved)

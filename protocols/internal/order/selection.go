@@ -63,7 +63,8 @@ func (s *selection) take(r Admitted, limit size) bool {
 // takeAll takes requests in their order, until one does not fit.
 func (s *selection) takeAll(requests iter.Seq[Admitted], limit size) {
 	for r := range requests {
-		if !s.take(r, limit) {
+		taken := s.take(r, limit)
+		if !taken {
 			return
 		}
 	}

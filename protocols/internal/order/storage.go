@@ -107,7 +107,8 @@ func (a *archive) historyAt(height tendermint.Height) (history protocols.Digest)
 // storedForm returns a stored decision as it is on disk.
 func (a *archive) storedForm(height tendermint.Height) *votingpb.Decision {
 	m := new(votingpb.Decision)
-	if !a.read(keyAt(decisionKey, height), m) || len(m.GetPayload())%protocols.DigestSize != 0 {
+	found := a.read(keyAt(decisionKey, height), m)
+	if !found || len(m.GetPayload())%protocols.DigestSize != 0 {
 		a.damaged(keyAt(decisionKey, height))
 		return new(votingpb.Decision)
 	}

@@ -84,7 +84,8 @@ func Load(c Config) *Machine {
 	m.self = m.origin.Member
 	m.lives = make([]Life, c.Committee.N())
 	m.testimonies = make([]*Testimony, c.Committee.N())
-	if c.State.Lives(m.restore) {
+	hasLived := c.State.Lives(m.restore)
+	if hasLived {
 		m.encode()
 		return m
 	}
@@ -184,7 +185,8 @@ func (m *Machine) IsCurrent(o brb.Origin) bool { return o.Incarnation >= m.lives
 
 // OnReport takes what came with a member's progress.
 func (m *Machine) OnReport(from identity.Member, lives []Life, progress brb.Progress, asks bool) {
-	if !m.Learn(from, lives) {
+	isCurrent := m.Learn(from, lives)
+	if !isCurrent {
 		return
 	}
 	mark := func(set *identity.MemberSet, holds bool) {
@@ -230,10 +232,13 @@ func (m *Machine) Update() {
 			m.lives[m.self] = signLife(m.Committee, m.Key, m.origin, m.Nonce)
 			m.enter(recovering)
 		}
-	case m.takeInTestimonies() >= Witnesses(m.Committee):
-		clear(m.testimonies)
-		m.enter(recovered)
-		m.Broadcast.Fence(m.origin)
+	default:
+		witnesses := m.takeInTestimonies()
+		if witnesses >= Witnesses(m.Committee) {
+			clear(m.testimonies)
+			m.enter(recovered)
+			m.Broadcast.Fence(m.origin)
+		}
 	}
 }
 

@@ -89,10 +89,12 @@ func (v *View) checkSet(set protocols.Name) (records uint64) {
 
 func (v *View) checkLedger(l protocols.Object) uint64 {
 	var buffer []byte
-	head, end := ledger.Head{}, v.Head(l)
+	head := ledger.Head{}
+	end := v.Head(l)
 	for head.Length < end.Length && v.Err() == nil {
 		for _, e := range v.Entries(l, head.Length+1, min(head.Length+gset.PageSize, end.Length)) {
-			buffer, head = v.AppendEntry(buffer[:0], head, e), head.Next(e.ID)
+			buffer = v.AppendEntry(buffer[:0], head, e)
+			head = head.Next(e.ID)
 		}
 	}
 	if head != end {

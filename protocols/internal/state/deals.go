@@ -40,7 +40,8 @@ func (d *Deal) Proto() *pb.DealState {
 
 // SaveDeal keeps a deal's record.
 func (s *State) SaveDeal(d *Deal) {
-	id, m := d.Terms.ID(), d.Proto()
+	id := d.Terms.ID()
+	m := d.Proto()
 	m.Places = d.Places
 	s.kv.Set(dealKey(tagDeal, id), pb.Marshal(m))
 	switch {

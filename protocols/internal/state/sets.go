@@ -49,7 +49,8 @@ func (v *View) Records(set protocols.Name, ids []protocols.RecordID, enough int)
 		span   protocols.Span
 		offset int
 	}
-	found, total := make([]located, 0, len(ids)), 0
+	found := make([]located, 0, len(ids))
+	total := 0
 	for i := 0; i < len(ids) && total < enough; i++ {
 		key := v.recordKey(set, ids[i])
 		location, held := v.kv.Get(key)
@@ -57,7 +58,9 @@ func (v *View) Records(set protocols.Name, ids []protocols.RecordID, enough int)
 			break
 		}
 		place, span, _ := v.cutLocation(key, location)
-		found, sizes, total = append(found, located{place, span, total}), append(sizes, span.Size), total+int(span.Size)
+		found = append(found, located{place, span, total})
+		sizes = append(sizes, span.Size)
+		total += int(span.Size)
 	}
 	slices.SortFunc(found, func(a, b located) int { return cmp.Compare(a.place+Place(a.span.Offset), b.place+Place(b.span.Offset)) })
 	data = make([]byte, total)

@@ -28,7 +28,8 @@ const anyNumber = 1<<64 - 1
 func (d *decoder) number(most uint64) uint64 {
 	value, n := binary.Uvarint(d.rest)
 	if n <= 0 || value > most {
-		d.rest, d.failed = nil, true
+		d.rest = nil
+		d.failed = true
 		return 0
 	}
 	d.rest = d.rest[n:]
@@ -37,10 +38,12 @@ func (d *decoder) number(most uint64) uint64 {
 
 func (d *decoder) bytes(n int) (some []byte) {
 	if n > len(d.rest) {
-		d.rest, d.failed = nil, true
+		d.rest = nil
+		d.failed = true
 		return nil
 	}
-	some, d.rest = d.rest[:n], d.rest[n:]
+	some = d.rest[:n]
+	d.rest = d.rest[n:]
 	return some
 }
 
@@ -75,7 +78,9 @@ func appendHeld(out []byte, h *Held) []byte {
 }
 
 func (d *decoder) held() (h Held) {
-	h.Place, h.Size, h.First = Place(d.number(anyNumber)), uint32(d.number(protocols.MaxRequestSize)), d.number(anyNumber)
+	h.Place = Place(d.number(anyNumber))
+	h.Size = uint32(d.number(protocols.MaxRequestSize))
+	h.First = d.number(anyNumber)
 	h.Kind = protocols.Kind(d.number(uint64(protocols.KindAccept)))
 	h.Name = protocols.Name(d.bytes(int(d.number(protocols.MaxNameLength))))
 	if h.Kind == protocols.KindAppend {

@@ -157,7 +157,11 @@ func (m *Machine[V]) Advance() *Decision[V] {
 		if decision := m.uponPrecommitsForValue(); decision != nil {
 			return decision
 		}
-		if m.host.Abstains() || !m.applyOneRule() {
+		if m.host.Abstains() {
+			return nil
+		}
+		applied := m.applyOneRule()
+		if !applied {
 			return nil
 		}
 	}

@@ -70,7 +70,8 @@ func (f *forger) unadmitted() order.Admitted {
 // withFalseProof proposes a value with the genuine proof of another if there is one, or else with its
 // own prevote over and over.
 func (f *forger) withFalseProof(to identity.MemberSet, v *order.Value, inPlaceOf *votingpb.Proposal) []order.Frame {
-	round, proof := inPlaceOf.GetRound(), inPlaceOf.GetProof()
+	round := inPlaceOf.GetRound()
+	proof := inPlaceOf.GetProof()
 	if proof == nil {
 		own := tendermint.Sign(f.committee, f.key, prevoteFor(v, max(round, 1)-1)).Proto()
 		proof = &votingpb.Quorum{Vote: own.GetVote(), Signers: uint64(f.committee.All())}

@@ -180,7 +180,8 @@ func (j *Journal) Settle(end ledger.Head) error {
 
 func (j *Journal) dropFirst() error {
 	first := j.requests[0].Request()
-	j.requests[0], j.requests = protocols.VerifiedRequest{}, j.requests[1:]
+	j.requests[0] = protocols.VerifiedRequest{}
+	j.requests = j.requests[1:]
 	if j.dir == "" {
 		return nil
 	}

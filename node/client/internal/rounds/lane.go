@@ -29,10 +29,10 @@ type event struct {
 }
 
 // A call is one frame for one server. It yields at most two events: "accepted",
-// unless its manner is patient, and a final one.
+// unless its flags say that it is patient, and a final one.
 type call struct {
 	frame  []byte
-	manner transport.Manner
+	flags  transport.WriteFlags
 	events chan<- event
 	// queued is set until the frame is taken to be written, and number after that.
 	queued   *list.Element
@@ -56,8 +56,8 @@ type Lane struct {
 	stream  *transport.Stream
 	// written and answered count the stream's calls, cancelled ones included.
 	written, answered uint64
-	// manner is the last that the stream has carried.
-	manner    transport.Manner
+	// flags are the last that the stream has carried.
+	flags     transport.WriteFlags
 	dialErr   error
 	dialAfter time.Time
 }
@@ -67,8 +67,8 @@ func newLane(s *Servers, m identity.Member, id protocol.ID) *Lane {
 }
 
 // send starts a call. The channel must have room for both of its events.
-func (l *Lane) send(frame []byte, manner transport.Manner, events chan<- event) *call {
-	c := &call{frame: frame, manner: manner, events: events}
+func (l *Lane) send(frame []byte, flags transport.WriteFlags, events chan<- event) *call {
+	c := &call{frame: frame, flags: flags, events: events}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if !l.running {
@@ -118,7 +118,10 @@ func (l *Lane) run() {
 		return
 	}
 	l.mu.Lock()
-	l.stream, l.written, l.answered, l.manner = s, 0, 0, 0
+	l.stream = s
+	l.written = 0
+	l.answered = 0
+	l.flags = 0
 	l.mu.Unlock()
 	var writer sync.WaitGroup
 	ended := make(chan struct{})
@@ -138,7 +141,10 @@ func (l *Lane) run() {
 func (l *Lane) fail(err error, pause time.Duration) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.running, l.stream, l.dialErr, l.dialAfter = false, nil, err, time.Now().Add(pause)
+	l.running = false
+	l.stream = nil
+	l.dialErr = err
+	l.dialAfter = time.Now().Add(pause)
 	for l.queue.Len() > 0 {
 		l.pop().events <- event{from: l.member, err: err}
 	}
@@ -184,15 +190,19 @@ func (l *Lane) take(s *transport.Stream) (frames [][]byte, more bool) {
 	case <-l.wake:
 	default:
 	}
-	wasIdle, size := l.written == l.answered, 0
+	wasIdle := l.written == l.answered
+	size := 0
 	for size < enough && l.queue.Len() > 0 {
 		c := l.pop()
-		if c.manner != l.manner {
-			l.manner, frames = c.manner, append(frames, c.manner.Frame())
+		if c.flags != l.flags {
+			l.flags = c.flags
+			frames = append(frames, c.flags.Frame())
 		}
 		l.written++
-		c.number, l.sent[l.written] = l.written, c
-		frames, size = append(frames, c.frame), size+len(c.frame)
+		c.number = l.written
+		l.sent[l.written] = c
+		frames = append(frames, c.frame)
+		size += len(c.frame)
 	}
 	if size >= enough { // The server cannot answer while it is still receiving.
 		_ = s.SetReadDeadline(time.Now().Add(transport.FrameTimeout + transport.SilenceTimeout))
@@ -228,12 +238,13 @@ func (l *Lane) dispatch(s *transport.Stream, number uint64, reply *pb.Reply) err
 	if l.answered == l.written {
 		return errors.New("it sent a reply that nothing had asked for")
 	}
-	c, final := l.sent[number], reply.GetAccepted() == nil
+	c := l.sent[number]
+	final := reply.GetAccepted() == nil
 	if final {
 		l.answered++
 		delete(l.sent, number)
 	}
-	if c != nil && (final || !c.accepted.Swap(true) && c.manner&transport.Patient == 0) {
+	if c != nil && (final || !c.accepted.Swap(true) && c.flags&transport.Patient == 0) {
 		e := event{from: l.member, reply: reply}
 		if refusal := protocols.RefusalIn(reply); refusal != nil {
 			e.err = refusal

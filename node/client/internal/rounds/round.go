@@ -22,8 +22,8 @@ type Plan struct {
 	Hedge       time.Duration
 	// Outrun brings the hedge forward once one server has finished: the others get about as long again.
 	Outrun bool
-	// Manner is how servers are asked. Reserves are asked to keep their endorsement in reserve as well.
-	Manner   transport.Manner
+	// Flags say how servers are asked. Reserves are asked to keep their endorsement in reserve as well.
+	Flags    transport.WriteFlags
 	Reserves identity.MemberSet
 	// Timeout, if it is set, replaces the usual one.
 	Timeout time.Duration
@@ -142,7 +142,8 @@ func (r *Round) run(ctx context.Context) error {
 // dispatch makes the calls that are due, and returns when it is next needed.
 func (r *Round) dispatch(now, wake time.Time) time.Time {
 	if r.asked < len(r.Order) && !now.Before(r.widenAt) {
-		r.asked, r.widenAt = min(r.asked+r.Step, len(r.Order)), now.Add(r.Hedge)
+		r.asked = min(r.asked+r.Step, len(r.Order))
+		r.widenAt = now.Add(r.Hedge)
 	}
 	if r.asked < len(r.Order) && r.widenAt.Before(wake) {
 		wake = r.widenAt
@@ -156,11 +157,12 @@ func (r *Round) dispatch(now, wake time.Time) time.Time {
 			}
 		default:
 			if frame := r.op.Ask(m); frame != nil {
-				manner := r.Manner
+				flags := r.Flags
 				if r.Reserves.Has(m) {
-					manner |= transport.InReserve
+					flags |= transport.InReserve
 				}
-				a.call, a.SentAt = r.Lanes[m].send(frame, manner, r.events), now
+				a.call = r.Lanes[m].send(frame, flags, r.events)
+				a.SentAt = now
 			}
 		}
 	}
@@ -168,18 +170,22 @@ func (r *Round) dispatch(now, wake time.Time) time.Time {
 }
 
 func (r *Round) handle(e event) error {
-	a, now := &r.attempts[e.from], time.Now()
+	a := &r.attempts[e.from]
+	now := time.Now()
 	if e.err == nil {
 		e.err = r.op.Hear(e.from, e.reply)
 	}
-	a.heard, a.problem = e.err == nil, e.err
+	a.heard = e.err == nil
+	a.problem = e.err
 	if e.reply.GetAccepted() != nil {
 		return nil
 	}
 	a.pause = min(max(2*a.pause, minRetry), maxRetry)
-	a.call, a.retryAt = nil, now.Add(a.pause+rand.N(a.pause/2))
+	a.call = nil
+	a.retryAt = now.Add(a.pause + rand.N(a.pause/2))
 	if e.err == nil {
-		a.Finished, a.Took = true, now.Sub(a.SentAt)
+		a.Finished = true
+		a.Took = now.Sub(a.SentAt)
 		if early := now.Add(a.Took + 2*minRetry); r.Outrun && early.Before(r.widenAt) {
 			r.widenAt = early
 		}

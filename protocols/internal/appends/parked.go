@@ -1,4 +1,4 @@
-package books
+package appends
 
 import (
 	"github.com/bdso-project/bdso/identity"
@@ -18,22 +18,23 @@ const (
 
 // scan reads a ledger's parked appends past a cursor, up to those that start at an index, until visit returns
 // false or the allowance is spent. It reports whether it came to the end.
-func (s *Shelf) scan(l protocols.Object, cursor *state.Open, index uint64, allowance *int,
+func (t *Tracker) scan(l protocols.Object, cursor *state.Open, index uint64, allowance *int,
 	visit func(*pool.Entry, *ledger.Run) bool,
 ) (finished bool) {
 	for {
-		some := s.State.ParkedRuns(l, *cursor, index, scanStep)
+		some := t.State.ParkedRuns(l, *cursor, index, scanStep)
 		for _, o := range some {
 			if *allowance <= 0 {
 				return false
 			}
-			request := s.State.RequestAt(o.Place)
+			request := t.State.RequestAt(o.Place)
 			if request == nil {
 				return false
 			}
 			*cursor = o
 			*allowance -= request.Cost()
-			e, run := s.Pool.Locate(request.Digest), ledger.RunOf(request)
+			e := t.Pool.Locate(request.Digest)
+			run := ledger.RunOf(request)
 			run.Endorsers = e.Endorsers()
 			if !visit(e, run) {
 				return false
@@ -75,10 +76,10 @@ type slowSearch struct {
 	allowance      int
 }
 
-func (s *Shelf) newSearch(b *book) *search {
+func (t *Tracker) newSearch(b *book) *search {
 	q := &search{ledger: b.ledger, head: b.head, counts: map[protocols.Digest]*count{}}
 	for _, run := range b.open() {
-		q.note(s.Committee, run)
+		q.note(t.Committee, run)
 	}
 	return q
 }
@@ -109,73 +110,74 @@ func (q *search) note(committee *identity.Committee, run *ledger.Run) {
 
 // pursue goes on with a search, and reports whether it is over. It closes the parked runs that are stored or
 // dead, and unparks those that came early and those that make a quorum.
-func (s *Shelf) pursue(q *search, allowance *int) (over bool) {
-	b := s.book(q.ledger)
+func (t *Tracker) pursue(q *search, allowance *int) (over bool) {
+	b := t.book(q.ledger)
 	visit := func(e *pool.Entry, run *ledger.Run) bool {
 		if verdict := b.Judge(run); verdict == ledger.Stored || verdict == ledger.Dead {
-			s.State.DeleteParkedRun(q.ledger, openOf(e, run))
-			s.end(e, verdict)
+			t.State.DeleteParkedRun(q.ledger, openOf(e, run))
+			t.end(e, verdict)
 			return true
 		}
-		q.note(s.Committee, run)
+		q.note(t.Committee, run)
 		if e.Early {
-			s.unparkIfParked(e) // It could not be endorsed then, and may be now.
+			t.unparkIfParked(e) // It could not be endorsed then, and may be now.
 		}
 		return q.winner == nil
 	}
-	over = s.scan(q.ledger, &q.cursor, q.head.Length+1, allowance, visit)
+	over = t.scan(q.ledger, &q.cursor, q.head.Length+1, allowance, visit)
 	if over && q.skipped && !q.secondPass {
 		q.secondPass = true
 		q.cursor = state.Open{}
 		for _, run := range b.open() {
-			q.note(s.Committee, run)
+			q.note(t.Committee, run)
 		}
-		return s.pursue(q, allowance)
+		return t.pursue(q, allowance)
 	}
 	if q.winner == nil {
 		return over
 	}
 	for _, request := range q.winner.requests {
-		s.unparkIfParked(s.Pool.Locate(request))
+		t.unparkIfParked(t.Pool.Locate(request))
 	}
 	return true
 }
 
 // beginSearch is for a book that has changed.
-func (s *Shelf) beginSearch(b *book) {
-	share := min(s.allowance, s.Allowance/slowShare)
+func (t *Tracker) beginSearch(b *book) {
+	share := min(t.allowance, t.Allowance/slowShare)
 	left := share
-	over := s.pursue(s.newSearch(b), &left)
-	s.allowance -= share - left
+	over := t.pursue(t.newSearch(b), &left)
+	t.allowance -= share - left
 	if !over {
-		s.searchLater(b)
+		t.searchLater(b)
 	}
 }
 
-func (s *Shelf) searchLater(b *book) {
-	s.State.SaveSearch(b.ledger)
-	s.slow.waiting = true
-	s.slow.again = s.slow.again || s.slow.search != nil && s.slow.ledger == b.ledger
+func (t *Tracker) searchLater(b *book) {
+	t.State.SaveSearch(b.ledger)
+	t.slow.waiting = true
+	t.slow.again = t.slow.again || t.slow.search != nil && t.slow.ledger == b.ledger
 }
 
-func (s *Shelf) continueSearch() {
-	slow := &s.slow
-	slow.allowance = min(slow.allowance+s.Allowance/slowShare, s.Allowance/slowShare)
+func (t *Tracker) continueSearch() {
+	slow := &t.slow
+	slow.allowance = min(slow.allowance+t.Allowance/slowShare, t.Allowance/slowShare)
 	for slow.waiting && slow.allowance > 0 {
 		if slow.search == nil {
-			slow.last, slow.waiting = s.State.NextSearch(slow.last)
+			slow.last, slow.waiting = t.State.NextSearch(slow.last)
 			if !slow.waiting {
 				return
 			}
-			slow.search = s.newSearch(s.book(slow.last))
+			slow.search = t.newSearch(t.book(slow.last))
 			slow.again = false
 			slow.allowance -= protocols.RequestOverhead
 		}
-		if !s.pursue(slow.search, &slow.allowance) {
+		finished := t.pursue(slow.search, &slow.allowance)
+		if !finished {
 			return
 		}
 		if !slow.again {
-			s.State.DeleteSearch(slow.ledger)
+			t.State.DeleteSearch(slow.ledger)
 		}
 		slow.search = nil
 	}

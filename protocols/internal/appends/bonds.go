@@ -1,4 +1,4 @@
-package books
+package appends
 
 import (
 	"github.com/bdso-project/bdso/protocols"
@@ -11,40 +11,41 @@ import (
 // So a check takes one look-up for each new entry, however much is parked.
 
 // Bind keeps the bonds of a held append that this server may have endorsed, though it does not remember so.
-func (s *Shelf) Bind(e *pool.Entry) {
+func (t *Tracker) Bind(e *pool.Entry) {
 	if e.Kind != protocols.KindAppend || !e.IsPending() && !e.Parked {
 		return
 	}
-	if request := s.Pool.Request(e); request != nil {
-		s.bind(e.Object, ledger.RunOf(request))
+	if request := t.Pool.Request(e); request != nil {
+		t.bind(e.Object, ledger.RunOf(request))
 	}
 }
 
-func (s *Shelf) bind(l protocols.Object, run *ledger.Run) {
+func (t *Tracker) bind(l protocols.Object, run *ledger.Run) {
 	for index := run.First(); index <= run.Last(); index++ {
-		previous, next := run.Hash(index-1), run.Hash(index)
-		if other, bound := s.State.Bond(l, previous); bound && other != next {
+		previous := run.Hash(index - 1)
+		next := run.Hash(index)
+		if other, bound := t.State.Bond(l, previous); bound && other != next {
 			next = protocols.Digest{} // Earlier lives have endorsed two. No entry has this hash.
 		}
-		s.State.SaveBond(l, previous, next)
+		t.State.SaveBond(l, previous, next)
 	}
 }
 
 // Contradiction returns a refusal if a pending append is the rival of a parked one that this server has endorsed.
-func (s *Shelf) Contradiction(e *pool.Entry) *protocols.Refusal {
-	b := s.book(e.Object)
-	if run := b.runs[e.Digest]; s.breaksBond(b, run) {
+func (t *Tracker) Contradiction(e *pool.Entry) *protocols.Refusal {
+	b := t.book(e.Object)
+	if run := b.runs[e.Digest]; t.breaksBond(b, run) {
 		return refusalFor(run, ledger.Contested)
 	}
 	return nil
 }
 
-func (s *Shelf) breaksBond(b *book, run *ledger.Run) bool {
+func (t *Tracker) breaksBond(b *book, run *ledger.Run) bool {
 	if !b.hasParked {
 		return false
 	}
 	for index := max(run.First(), b.head.Length+1); index <= run.Last(); index++ {
-		if next, bound := s.State.Bond(b.ledger, run.Hash(index-1)); bound && next != run.Hash(index) {
+		if next, bound := t.State.Bond(b.ledger, run.Hash(index-1)); bound && next != run.Hash(index) {
 			return true
 		}
 	}
