@@ -17,6 +17,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/bdso-project/bdso/node/client"
 	"github.com/bdso-project/bdso/node/swarm"
 )
 
@@ -172,6 +173,21 @@ func (c *cluster) expectSet(set string, lines []string) {
 func (c *cluster) awaitHolds(server, set string, count int) {
 	c.t.Helper()
 	eventually(c.t, fmt.Sprintf("%s to hold %d records", server, count), func() bool { return c.holds(server, set) == count })
+}
+
+// status returns what one server says of itself.
+func (c *cluster) status(server string) client.ServerStatus {
+	statuses := decodeLines[client.ServerStatus](c.t, c.run("status", "--json").stdout)
+	return statuses[slices.Index(c.names, server)]
+}
+
+// awaitRecovered waits until a server that has lost its disk no longer counts among the f.
+func (c *cluster) awaitRecovered(server string) {
+	c.t.Helper()
+	eventually(c.t, server+" to recover", func() bool {
+		s := c.status(server)
+		return s.Reachable && !s.Unrecovered && s.Problem == ""
+	})
 }
 
 func (c *cluster) holds(server, set string) int {

@@ -133,6 +133,7 @@ func TestABackupTakenUnderLoadRestoresCatchesUpAndPassesCheck(t *testing.T) {
 	t.Log(c.must("check", "--home", home))
 
 	c.spawn("s1", "serve", "--home", home)
+	c.awaitRecovered("s1")
 	c.kill("s2") // Now nothing can do without the restored server.
 	c.expectSet("s", lines)
 	c.must("add", "s", "after")

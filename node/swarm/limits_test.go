@@ -112,7 +112,7 @@ func TestFailedAndAbandonedRequestsLeaveNothingBehind(t *testing.T) {
 	f.add("s", "warm")
 	f.expectSet("s", f.get("s"))
 	eventually(t, "all servers to connect", func() bool { return serving("(*link).serve(") == 4*3*6 })
-	streams := func() int { return serving("transport.Handle") }
+	streams := func() int { return serving("transport.Handle.func1(") }
 	eventually(t, "all clients to connect", func() bool {
 		_, _ = stranger.Status(t.Context())
 		f.add("s", time.Now().String())

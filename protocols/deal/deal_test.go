@@ -113,7 +113,8 @@ func TestABoardTakesALegForDeliveredOnlyFromACorrectHelper(t *testing.T) {
 	board := NewBoard(terms)
 	leg := protocols.LegID{Deal: terms.ID()}
 	for _, record := range [][]byte{
-		PostNotice(key(30), terms.Coordinator, leg, 0), PostNotice(key(30), terms.Coordinator, leg, 0), // One helper twice.
+		// One helper twice.
+		PostNotice(key(30), terms.Coordinator, leg, 0), PostNotice(key(30), terms.Coordinator, leg, 0),
 		PostNotice(key(99), terms.Coordinator, leg, 0), PostNotice(key(31), target.ID(), leg, 0), []byte("junk"),
 	} {
 		board.Read(record)

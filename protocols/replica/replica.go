@@ -153,7 +153,8 @@ func (r *Replica) Step(from identity.Member, m *Message) {
 	case Send:
 		b := m.batches[0]
 		r.broadcast.OnSend(b)
-		if b.Slot.Member == from && r.recovery.IsCurrent(b.Slot.Origin) { // It sends its own only once it has echoed it.
+		// It sends its own only once it has echoed it.
+		if b.Slot.Member == from && r.recovery.IsCurrent(b.Slot.Origin) {
 			r.broadcast.OnEcho(from, b.Vote())
 		}
 	case Echo, Ready:

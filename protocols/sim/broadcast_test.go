@@ -111,7 +111,8 @@ func (c *cluster) checkEcho(s *server, vote brb.Vote) {
 			c.failf("save, then send: server %d echoed slot %v before saving its requests", s.id, vote.Slot)
 		}
 	}
-	if vote.Slot.Member == s.id && !s.amnesic { // Termination 1: it has broadcast this.
+	// Termination 1: it has broadcast this. A batch from a life that it has put behind it gets no more echoes.
+	if vote.Slot.Member == s.id && !s.amnesic && vote.Slot.Incarnation >= s.recovery.Life {
 		c.broadcasts.owed[vote.Slot.Origin] = max(c.broadcasts.owed[vote.Slot.Origin], vote.Slot.Number)
 	}
 }

@@ -181,7 +181,8 @@ func TestAnOpenAppendThatIsNotPendingIsParkedAtTheStart(t *testing.T) {
 	})
 }
 
-// Every server is correct. Entry 1 is parked while entry 2 is pending, and the owner then signs 1 again with a rival of 2.
+// Every server is correct. Entry 1 is parked while entry 2 is pending, and the owner then signs 1 again with a rival of
+// 2.
 func TestAPendingEndorsementBindsWhenItsPredecessorIsParked(t *testing.T) {
 	tightScenario(t, func(c *cluster) {
 		o := c.start().owner()

@@ -96,7 +96,8 @@ var plants = map[string]plant{
 		"TestRandomOrdering", "one vote",
 	},
 	"unlocking without proof": {
-		"../internal/order/decision.go", " || quorum.Digest != v.digest", "", // Any value's polka then passes for proof.
+		// Any value's polka then passes for proof.
+		"../internal/order/decision.go", " || quorum.Digest != v.digest", "",
 		"TestRandomOrdering", "locking|quorum",
 	},
 	"unlocking on a proof older than the lock": {

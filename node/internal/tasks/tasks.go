@@ -1,4 +1,5 @@
-// Package tasks keeps count of a server's or a client's goroutines, so that they can be stopped together and waited for.
+// Package tasks keeps count of a server's or a client's goroutines, so that they can be stopped together and waited
+// for.
 package tasks
 
 import (
