@@ -134,7 +134,8 @@ func (a *Access) Revoke(g Grant) int {
 // Overlapping returns the grants that give g's grantee some of what g would.
 func (a *Access) Overlapping(g Grant) []Grant {
 	return slices.DeleteFunc(a.List(), func(held Grant) bool {
-		return held.To != g.To && !held.To.Anyone || held.Right != g.Right || !held.Names.covers(g.Names) && !g.Names.covers(held.Names)
+		return held.To != g.To && !held.To.Anyone || held.Right != g.Right ||
+			!held.Names.covers(g.Names) && !g.Names.covers(held.Names)
 	})
 }
 
@@ -149,7 +150,8 @@ func (a *Access) AllowsSome(key identity.PublicKey, rights ...protocols.Right) b
 }
 
 func (a *Access) any(key identity.PublicKey, match func(Grant) bool) bool {
-	return slices.ContainsFunc(a.byGrantee[Grantee{Key: key}], match) || slices.ContainsFunc(a.byGrantee[Grantee{Anyone: true}], match)
+	return slices.ContainsFunc(a.byGrantee[Grantee{Key: key}], match) ||
+		slices.ContainsFunc(a.byGrantee[Grantee{Anyone: true}], match)
 }
 
 // Access reads the home's access rules. With no file, everything is forbidden.

@@ -78,7 +78,9 @@ func distinct(rights []protocols.Right) (once []protocols.Right) {
 	return once
 }
 
-func parseAll[T protocols.Right | Pattern | identity.PublicKey | Server](texts []string, parse func(string) (T, error)) ([]T, error) {
+func parseAll[T protocols.Right | Pattern | identity.PublicKey | Server](
+	texts []string, parse func(string) (T, error),
+) ([]T, error) {
 	values := make([]T, len(texts))
 	for i, text := range texts {
 		var err error
@@ -110,5 +112,6 @@ func (a *Access) Encode() []byte {
 	for _, t := range a.trusts {
 		file.Trusts = append(file.Trusts, trustFile{t.Coordinator.String(), []string{string(t.Names)}})
 	}
-	return encodeTOML("# Who may do what on this server. `bdso-peer access` rewrites this file, and a\n# running server follows it.", file)
+	return encodeTOML("# Who may do what on this server. `bdso-peer access` rewrites this file, "+
+		"and a\n# running server follows it.", file)
 }

@@ -19,7 +19,8 @@ func ParseAddresses(texts []string) ([]multiaddr.Multiaddr, error) {
 	for i, text := range texts {
 		address, supported := parseAddress(strings.TrimSpace(text))
 		if !supported {
-			return nil, fmt.Errorf("bad address %.120q: write one like /ip4/192.0.2.1/tcp/4001 or /dns4/example.org/udp/4001/quic-v1", text)
+			return nil, fmt.Errorf("bad address %.120q: write one like /ip4/192.0.2.1/tcp/4001 or "+
+				"/dns4/example.org/udp/4001/quic-v1", text)
 		}
 		addresses[i] = address
 	}

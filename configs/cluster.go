@@ -164,9 +164,11 @@ func (c *Cluster) Encode() []byte {
 	nonce, _ := c.nonce.MarshalText()
 	file := clusterFile{Version: formatVersion, Nonce: string(nonce), F: new(c.committee.F()), Ordered: c.ordered}
 	for _, s := range c.servers {
-		file.Members = append(file.Members, memberFile{Name: s.Name, ID: s.Key.String(), Addresses: addressTexts(s.Addresses)})
+		file.Members = append(file.Members,
+			memberFile{Name: s.Name, ID: s.Key.String(), Addresses: addressTexts(s.Addresses)})
 	}
-	return encodeTOML("# A bdso cluster. This file is public. Names, addresses and ordered may be edited;\n# any other change makes it a different cluster.", file)
+	return encodeTOML("# A bdso cluster. This file is public. Names, addresses and ordered may be edited;\n# any "+
+		"other change makes it a different cluster.", file)
 }
 
 // LoadCluster reads a cluster file.
@@ -177,7 +179,10 @@ func LoadCluster(path string) (*Cluster, error) { return loadFile(path, ParseClu
 func (h Home) Cluster() (*Cluster, error) {
 	c, err := LoadCluster(h.ClusterPath())
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, missingError{h.ClusterPath(), "join a cluster with `bdso-peer join ADDRESS`, or start a local one with `bdso-peer swarm`"}
+		return nil, missingError{
+			h.ClusterPath(), "join a cluster with `bdso-peer join ADDRESS`, " +
+				"or start a local one with `bdso-peer swarm`",
+		}
 	}
 	return c, err
 }

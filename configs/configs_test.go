@@ -22,7 +22,10 @@ func sampleCluster(t testing.TB) *Cluster {
 	t.Helper()
 	servers := make([]Server, 4)
 	for i := range servers {
-		servers[i] = Server{Key: identity.KeyFromSeed([32]byte{byte(i)}).Public(), Addresses: []multiaddr.Multiaddr{multiaddr.StringCast("/dns4/example.org/tcp/7401")}}
+		servers[i] = Server{
+			Key:       identity.KeyFromSeed([32]byte{byte(i)}).Public(),
+			Addresses: []multiaddr.Multiaddr{multiaddr.StringCast("/dns4/example.org/tcp/7401")},
+		}
 	}
 	c, err := NewCluster(servers, 1)
 	if err != nil {
@@ -41,7 +44,8 @@ func savedForms(text string) map[string]string {
 	return map[string]string{
 		"clean": text, "byte-order mark": "\ufeff" + text, "CRLF": crlf, "CR": strings.ReplaceAll(text, "\n", "\r"),
 		"UTF-16LE": utf16(unicode.LittleEndian, crlf), "UTF-16BE": utf16(unicode.BigEndian, text),
-		"blank lines": "\n" + strings.ReplaceAll(text, "\n", "\n\n"), "no final newline": strings.TrimSuffix(text, "\n"),
+		"blank lines":      "\n" + strings.ReplaceAll(text, "\n", "\n\n"),
+		"no final newline": strings.TrimSuffix(text, "\n"),
 	}
 }
 
@@ -72,11 +76,15 @@ func TestEverySavedFormGivesTheSameHome(t *testing.T) {
 	access := new(Access)
 	access.Grant(Grants(Grantee{Key: key.Public()}, AllRights(), "a*", "b")...)
 	node := Node{Listen: cluster.Servers()[0].Addresses}
-	files := map[string][]byte{"cluster.toml": cluster.Encode(), "identity.key": []byte(key.Encode() + "\n"), "access.toml": access.Encode(), "node.toml": node.Encode()}
+	files := map[string][]byte{
+		"cluster.toml": cluster.Encode(), "identity.key": []byte(key.Encode() + "\n"), "access.toml": access.Encode(),
+		"node.toml": node.Encode(),
+	}
 	for form := range savedForms("") {
 		home := Home(t.TempDir())
 		for name, text := range files {
-			if err := os.WriteFile(filepath.Join(string(home), name), []byte(savedForms(string(text))[form]), 0o600); err != nil {
+			if err := os.WriteFile(filepath.Join(string(home), name), []byte(savedForms(string(text))[form]),
+				0o600); err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -87,7 +95,8 @@ func TestEverySavedFormGivesTheSameHome(t *testing.T) {
 		if err := errors.Join(clusterErr, keyErr, accessErr, nodeErr); err != nil {
 			t.Fatalf("%s: %v", form, err)
 		}
-		if c.ID() != cluster.ID() || k.Public() != key.Public() || !bytes.Equal(a.Encode(), access.Encode()) || !bytes.Equal(n.Encode(), node.Encode()) {
+		if c.ID() != cluster.ID() || k.Public() != key.Public() || !bytes.Equal(a.Encode(), access.Encode()) ||
+			!bytes.Equal(n.Encode(), node.Encode()) {
 			t.Errorf("%s changed the home", form)
 		}
 	}
@@ -108,7 +117,9 @@ func TestTextIsNeverGuessedAt(t *testing.T) {
 			t.Errorf("%q: got %v, want %q", tc.text, err, tc.want)
 		}
 	}
-	for encoding, text := range map[string]string{"latin1": "caf\xe9", "cp1252": "caf\xe9", "UTF-16LE": "c\x00a\x00f\x00\xe9\x00"} {
+	for encoding, text := range map[string]string{
+		"latin1": "caf\xe9", "cp1252": "caf\xe9", "UTF-16LE": "c\x00a\x00f\x00\xe9\x00",
+	} {
 		if got, err := readLines(text, encoding, 8); err != nil || !slices.Equal(got, []string{"café"}) {
 			t.Errorf("%s: got %q, %v", encoding, got, err)
 		}
@@ -117,7 +128,8 @@ func TestTextIsNeverGuessedAt(t *testing.T) {
 
 func TestNamesAndAddressesAreOutsideTheClusterID(t *testing.T) {
 	c := sampleCluster(t)
-	edited, err := ParseCluster([]byte(strings.NewReplacer("example.org", "example.net", "'s1'", "'north'", "f = 1", "").Replace(string(c.Encode()))))
+	edited, err := ParseCluster([]byte(strings.NewReplacer("example.org", "example.net", "'s1'", "'north'", "f = 1",
+		"").Replace(string(c.Encode()))))
 	if err != nil || edited.ID() != c.ID() || edited.Servers()[0].Name != "north" {
 		t.Errorf("got %v, %v", edited, err)
 	}
@@ -134,7 +146,8 @@ func TestAccessRules(t *testing.T) {
 	if !a.Allows(one, protocols.Write, "logs.a") || !a.Allows(other, protocols.Read, "news") {
 		t.Error("a grant does not hold")
 	}
-	if a.Allows(one, protocols.Read, "logs.a") || a.Allows(other, protocols.Write, "logs.a") || a.Allows(one, protocols.Write, "logs") || a.Allows(one, protocols.Read, "newsy") {
+	if a.Allows(one, protocols.Read, "logs.a") || a.Allows(other, protocols.Write, "logs.a") ||
+		a.Allows(one, protocols.Write, "logs") || a.Allows(one, protocols.Read, "newsy") {
 		t.Error("a grant reaches too far")
 	}
 	if a.Revoke(Grant{Grantee{Key: one}, protocols.Write, AllNames}) != 1 || a.AllowsSome(one, protocols.Write) {
@@ -205,7 +218,11 @@ func FuzzLines(f *testing.F) {
 
 func FuzzDeal(f *testing.F) {
 	party := identity.KeyFromSeed([32]byte{1}).Public()
-	seed, _ := (&Deal{Label: "l", Legs: []Leg{{Party: party, Set: "s", Record: []byte("a\nb")}, {Party: party, Ordered: "o", RecordFile: "f"}}}).Encode()
+	seed, _ := (&Deal{
+		Label: "l", Legs: []Leg{
+			{Party: party, Set: "s", Record: []byte("a\nb")}, {Party: party, Ordered: "o", RecordFile: "f"},
+		},
+	}).Encode()
 	f.Add(seed)
 	read := func(name string) ([]byte, error) { return []byte(name), nil }
 	id := func(text []byte) (protocols.DealID, *Deal) {
@@ -227,7 +244,8 @@ func FuzzDeal(f *testing.F) {
 }
 
 func TestAValueOfTheWrongTypeIsNamedPlainly(t *testing.T) {
-	if _, err := parseNode([]byte("\nprofiling = 'yes'")); err == nil || err.Error() != "line 2: the value has the wrong type (string)" {
+	if _, err := parseNode([]byte("\nprofiling = 'yes'")); err == nil ||
+		err.Error() != "line 2: the value has the wrong type (string)" {
 		t.Fatal(err)
 	}
 }

@@ -51,7 +51,10 @@ func (d *Deal) Terms(own identity.ClusterID) (*deal.Terms, error) {
 		if err := protocols.CheckRecordSize(len(l.Record)); err != nil {
 			return nil, fmt.Errorf("leg %d: %w", i+1, err)
 		}
-		t.Legs = append(t.Legs, deal.Leg{Party: l.Party, Target: cmp.Or(l.Cluster, t.Coordinator), Into: into, Record: protocols.IDOf(l.Record), Size: uint32(len(l.Record))})
+		t.Legs = append(t.Legs, deal.Leg{
+			Party: l.Party, Target: cmp.Or(l.Cluster, t.Coordinator), Into: into, Record: protocols.IDOf(l.Record),
+			Size: uint32(len(l.Record)),
+		})
 	}
 	return t, t.Seal()
 }
@@ -80,7 +83,8 @@ type legFile struct {
 }
 
 // ErrSingleWriterTarget explains why a leg cannot go to a single-writer ledger.
-var ErrSingleWriterTarget = errors.New("a single-writer ledger cannot be a target, since its owner could fill or freeze the index after the match: use an ordered ledger or a set")
+var ErrSingleWriterTarget = errors.New("a single-writer ledger cannot be a target, since its owner could fill or " +
+	"freeze the index after the match: use an ordered ledger or a set")
 
 // LoadDeal reads a deal's file, and the record files that it names.
 func LoadDeal(path string) (*Deal, error) {
@@ -107,7 +111,8 @@ func ReadRecordFile(dir, name string) ([]byte, error) {
 	defer file.Close()
 	record, err := io.ReadAll(io.LimitReader(file, protocols.MaxRecordSize+1))
 	if len(record) > protocols.MaxRecordSize {
-		return nil, fmt.Errorf("record_file %.200q is too large: the limit is 1 MiB (%d bytes)", name, protocols.MaxRecordSize)
+		return nil, fmt.Errorf("record_file %.200q is too large: the limit is 1 MiB (%d bytes)", name,
+			protocols.MaxRecordSize)
 	}
 	return record, err
 }
@@ -183,7 +188,10 @@ func (d *Deal) Encode() ([]byte, error) {
 		}
 	}
 	for i, l := range d.Legs {
-		leg := legFile{Party: l.Party.String(), Cluster: optionalID(l.Cluster), Set: l.Set, Ordered: l.Ordered, RecordFile: l.RecordFile}
+		leg := legFile{
+			Party: l.Party.String(), Cluster: optionalID(l.Cluster), Set: l.Set, Ordered: l.Ordered,
+			RecordFile: l.RecordFile,
+		}
 		if l.RecordFile == "" {
 			leg.Record = new(string(l.Record))
 			if !utf8.Valid(l.Record) {
@@ -192,5 +200,6 @@ func (d *Deal) Encode() ([]byte, error) {
 		}
 		file.Legs = append(file.Legs, leg)
 	}
-	return encodeTOML("# A bdso deal: every record lands, or none does. Pass this file to each party.\n# `bdso-peer deal show` explains it, and `bdso-peer deal accept` signs it.", file), nil
+	return encodeTOML("# A bdso deal: every record lands, or none does. Pass this file to each party.\n# `bdso-peer "+
+		"deal show` explains it, and `bdso-peer deal accept` signs it.", file), nil
 }

@@ -36,7 +36,8 @@ func decodeTOML[T any](text []byte, itemLimit int) (*T, error) {
 	switch {
 	case head.Version == nil || *head.Version == formatVersion:
 	case *head.Version > formatVersion:
-		return nil, fmt.Errorf("its format version, %d, is newer than this program's, %d: upgrade bdso-peer", *head.Version, formatVersion)
+		return nil, fmt.Errorf("its format version, %d, is newer than this program's, %d: upgrade bdso-peer",
+			*head.Version, formatVersion)
 	default:
 		return nil, fmt.Errorf("there is no format version %d", *head.Version)
 	}

@@ -48,7 +48,8 @@ func Lines(r io.Reader, encoding string, maxLine int) iter.Seq2[Line, error] {
 		number := 1
 		for ; scanner.Scan() && len(scanner.Bytes()) <= maxLine; number++ {
 			text := scanner.Bytes()
-			if !utf8.Valid(text) || bytes.IndexByte(text, 0) >= 0 || source.lossy && bytes.ContainsRune(text, utf8.RuneError) {
+			if !utf8.Valid(text) || bytes.IndexByte(text, 0) >= 0 ||
+				source.lossy && bytes.ContainsRune(text, utf8.RuneError) {
 				yield(Line{}, fmt.Errorf("line %d is %w in %s", number, ErrNotText, source.name))
 				return
 			}
@@ -57,7 +58,8 @@ func Lines(r io.Reader, encoding string, maxLine int) iter.Seq2[Line, error] {
 			}
 		}
 		if err := scanner.Err(); errors.Is(err, bufio.ErrTooLong) || err == nil && len(scanner.Bytes()) > maxLine {
-			yield(Line{}, fmt.Errorf("line %d is too large: the limit is %d MiB (%d bytes)", number, maxLine>>20, maxLine))
+			yield(Line{}, fmt.Errorf("line %d is too large: the limit is %d MiB (%d bytes)", number, maxLine>>20,
+				maxLine))
 		} else if err != nil {
 			yield(Line{}, err)
 		}
@@ -139,7 +141,8 @@ func decode(r io.Reader, name string) (decoded, error) {
 			return decoded{reader: encoding.NewDecoder().Reader(buffered), name: name, lossy: true}, nil
 		}
 	}
-	return decoded{}, fmt.Errorf("unknown encoding %.40q: use an IANA name such as windows-1252, latin1, shift_jis or utf-16le", name)
+	return decoded{}, fmt.Errorf("unknown encoding %.40q: use an IANA name such as windows-1252, latin1, "+
+		"shift_jis or utf-16le", name)
 }
 
 func skipPrefix(r *bufio.Reader, prefix string) bool {

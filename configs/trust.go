@@ -53,16 +53,21 @@ func (a *Access) Trust(trusts ...Trust) {
 func (a *Access) Distrust(t Trust) error {
 	for _, held := range a.trusts {
 		if held.Coordinator == t.Coordinator && held.Names != t.Names && held.Names.covers(t.Names) {
-			return fmt.Errorf("nothing was changed: the trust for %q would still allow it. Remove that one, then add what should remain", held.Names)
+			return fmt.Errorf("nothing was changed: the trust for %q would still allow it. Remove that one, "+
+				"then add what should remain", held.Names)
 		}
 	}
-	a.trusts = slices.DeleteFunc(a.trusts, func(held Trust) bool { return held.Coordinator == t.Coordinator && t.Names.covers(held.Names) })
+	a.trusts = slices.DeleteFunc(a.trusts, func(held Trust) bool {
+		return held.Coordinator == t.Coordinator && t.Names.covers(held.Names)
+	})
 	return nil
 }
 
 // Trusts reports whether a coordinator may bring legs to a name.
 func (a *Access) Trusts(coordinator identity.ClusterID, name protocols.Name) bool {
-	return slices.ContainsFunc(a.trusts, func(t Trust) bool { return t.Coordinator == coordinator && t.Names.matches(name) })
+	return slices.ContainsFunc(a.trusts, func(t Trust) bool {
+		return t.Coordinator == coordinator && t.Names.matches(name)
+	})
 }
 
 // TargetPath returns where the home lists another cluster that it may deliver legs to.

@@ -85,7 +85,8 @@ func allHold(claims []claim) bool {
 
 func (c claim) hash() [sha512.Size]byte {
 	var room [256]byte
-	return sha512.Sum512(append(append(append(room[:0], c.signature[:curve.CompressedPointSize]...), c.key[:]...), c.signed...))
+	return sha512.Sum512(append(append(append(room[:0], c.signature[:curve.CompressedPointSize]...), c.key[:]...),
+		c.signed...))
 }
 
 // decompress takes every encoding of a point, canonical or not, as ZIP-215 requires.

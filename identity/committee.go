@@ -67,7 +67,8 @@ func NewCommittee(nonce Nonce, f int, keys []PublicKey) (*Committee, error) {
 	case f < 0:
 		return nil, fmt.Errorf("f is %d, and cannot be negative", f)
 	case f > MaxFaults(n):
-		return nil, fmt.Errorf("%d members are too few for f = %d: n must be at least 3f+1, so add members or lower f to %d", n, f, MaxFaults(n))
+		return nil, fmt.Errorf("%d members are too few for f = %d: n must be at least 3f+1, "+
+			"so add members or lower f to %d", n, f, MaxFaults(n))
 	}
 	sorted := slices.SortedFunc(slices.Values(keys), compareKeys)
 	encoded := slices.Concat(nonce[:], []byte{byte(f), byte(n)})
@@ -77,7 +78,9 @@ func NewCommittee(nonce Nonce, f int, keys []PublicKey) (*Committee, error) {
 		}
 		encoded = append(encoded, key[:]...)
 	}
-	return &Committee{id: sha256.Sum256(append([]byte("bdso/1/cluster\x00"), encoded...)), f: f, keys: sorted, encoded: encoded}, nil
+	return &Committee{
+		id: sha256.Sum256(append([]byte("bdso/1/cluster\x00"), encoded...)), f: f, keys: sorted, encoded: encoded,
+	}, nil
 }
 
 // Encode returns the nonce, f and n as a byte each, and the keys. Whoever knows the cluster

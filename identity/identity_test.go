@@ -72,7 +72,8 @@ func TestClusterIDCoversNonceFaultsAndKeysButNotOrder(t *testing.T) {
 	if id(Nonce{}, 1, reversed) != base {
 		t.Error("the order of members changed the ID")
 	}
-	if slices.Contains([]ClusterID{id(Nonce{1}, 1, keys(4)), id(Nonce{}, 0, keys(4)), id(Nonce{}, 1, keys(5)[1:])}, base) {
+	if slices.Contains([]ClusterID{id(Nonce{1}, 1, keys(4)), id(Nonce{}, 0, keys(4)), id(Nonce{}, 1, keys(5)[1:])},
+		base) {
 		t.Error("two different clusters share an ID")
 	}
 	if got := must(NewCommittee(Nonce{}, 0, keys(MaxMembers))).All().Len(); got != MaxMembers {
@@ -138,7 +139,8 @@ func TestABatchAgreesWithSingleChecksAndTheZeroKeySignsNothing(t *testing.T) {
 		batch.Add(keys[i], PurposeRequest, ClusterID{}, message, signatures[i])
 	}
 	for i, valid := range batch.Verify() {
-		if want := signatures[i] == good; valid != want || keys[i].Verify(PurposeRequest, ClusterID{}, message, signatures[i]) != want {
+		if want := signatures[i] == good; valid != want ||
+			keys[i].Verify(PurposeRequest, ClusterID{}, message, signatures[i]) != want {
 			t.Errorf("signature %d should be judged %v", i, want)
 		}
 	}

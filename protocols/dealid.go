@@ -58,5 +58,7 @@ func (p Provenance) Key() []byte {
 
 // ProvenanceOf reads a key of [ProvenanceSize] bytes.
 func ProvenanceOf(key []byte) Provenance {
-	return Provenance{Digest(key), LegID{DealID(key[DigestSize:]), key[2*DigestSize]}, identity.PublicKey(key[2*DigestSize+1:])}
+	return Provenance{
+		Digest(key), LegID{DealID(key[DigestSize:]), key[2*DigestSize]}, identity.PublicKey(key[2*DigestSize+1:]),
+	}
 }

@@ -72,7 +72,10 @@ func (h Header) Object() Object {
 }
 
 func (h Header) proto() *pb.RequestHeader {
-	m := &pb.RequestHeader{Version: requestVersion, Author: h.Author[:], Nonce: h.Nonce[:], Kind: h.Kind, Name: string(h.Name), Attachment: h.Attachment}
+	m := &pb.RequestHeader{
+		Version: requestVersion, Author: h.Author[:], Nonce: h.Nonce[:], Kind: h.Kind, Name: string(h.Name),
+		Attachment: h.Attachment,
+	}
 	if h.Leg != nil {
 		m.Leg = slices.Concat(h.Leg.Deal[:], []byte{h.Leg.Number})
 	}

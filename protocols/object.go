@@ -36,7 +36,9 @@ func ParseObjectKey(key string) (Object, error) {
 		return Object{}, errors.New("not a catalogue key")
 	}
 	name, err := ParseName(strings.TrimRight(key[:MaxNameLength], "\x00"))
-	return Object{Kind: Kind(key[MaxNameLength]), Name: name, Owner: identity.PublicKey([]byte(key[MaxNameLength+1:]))}, err
+	return Object{
+		Kind: Kind(key[MaxNameLength]), Name: name, Owner: identity.PublicKey([]byte(key[MaxNameLength+1:])),
+	}, err
 }
 
 // Proto returns a ledger as it travels.

@@ -52,7 +52,8 @@ func TestNames(t *testing.T) {
 
 func TestChangingAnyByteOfARequestBreaksIt(t *testing.T) {
 	r := signed(t, []byte("one"), nil, []byte("three"))
-	if got, err := VerifyRequest(identity.ClusterID{}, r.Bytes); err != nil || got.Request().Digest != r.Digest || string(got.Request().Record(2)) != "three" {
+	if got, err := VerifyRequest(identity.ClusterID{}, r.Bytes); err != nil || got.Request().Digest != r.Digest ||
+		string(got.Request().Record(2)) != "three" {
 		t.Fatalf("the request did not survive: %v", err)
 	}
 	for i := range r.Bytes {
@@ -92,7 +93,8 @@ func TestARequestOfALaterVersionIsRefused(t *testing.T) {
 	for _, data := range [][]byte{
 		encode(func(h *pb.RequestHeader) { h.Version++ }),
 		encode(func(h *pb.RequestHeader) { h.Kind = 99 }),
-		encode(func(*pb.RequestHeader) {}, protowire.AppendVarint(protowire.AppendTag(nil, 99, protowire.VarintType), 1)...),
+		encode(func(*pb.RequestHeader) {},
+			protowire.AppendVarint(protowire.AppendTag(nil, 99, protowire.VarintType), 1)...),
 	} {
 		if _, err := ParseRequest(data); err == nil || !strings.Contains(err.Error(), "does not know") {
 			t.Errorf("got %v", err)
@@ -190,7 +192,8 @@ func FuzzHandDecoding(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var byHand, header pb.RequestHeader
-		if decodeHeader(data, &byHand) == nil && proto.Unmarshal(data, &header) == nil && !proto.Equal(&byHand, &header) {
+		if decodeHeader(data, &byHand) == nil && proto.Unmarshal(data, &header) == nil &&
+			!proto.Equal(&byHand, &header) {
 			t.Errorf("the header %v was decoded as %v", &header, &byHand)
 		}
 		if call, quick := ParseAcknowledgement(data); quick != nil {
@@ -203,7 +206,10 @@ func FuzzHandDecoding(f *testing.F) {
 }
 
 func TestRepliesAreEncodedAsProtobufWould(t *testing.T) {
-	for _, reply := range []*pb.Reply{Accepted(), Outcome{}.Reply(), Outcome{First: 1}.Reply(), Outcome{First: MaxIndex}.Reply(), Refuse(Denied, "no").Reply()} {
+	for _, reply := range []*pb.Reply{
+		Accepted(), Outcome{}.Reply(), Outcome{First: 1}.Reply(), Outcome{First: MaxIndex}.Reply(),
+		Refuse(Denied, "no").Reply(),
+	} {
 		frame := EncodeReply(1<<33, reply)
 		if want := pb.Marshal(&pb.Reply{Call: 1 << 33, Of: reply.GetOf()}); !bytes.Equal(frame, want) {
 			t.Errorf("%v is %x, not %x", reply, frame, want)

@@ -34,7 +34,8 @@ func validName(text string) bool {
 // ParseName checks that text is a name.
 func ParseName(text string) (Name, error) {
 	if !validName(text) {
-		return "", fmt.Errorf("bad name %.80q: a name has 1 to 64 of a-z, 0-9, '.', '_' and '-', and starts with a letter or digit", text)
+		return "", fmt.Errorf("bad name %.80q: a name has 1 to 64 of a-z, 0-9, '.', '_' and '-', "+
+			"and starts with a letter or digit", text)
 	}
 	return Name(text), nil
 }

@@ -10,7 +10,8 @@ import (
 )
 
 func TestARequestIsExactlyAsLongAsItsRecords(t *testing.T) {
-	data := fixture.NewCluster(4).Request(protocols.Header{Kind: protocols.KindAdd, Name: "s"}, "record").Request().Bytes
+	data := fixture.NewCluster(4).Request(protocols.Header{Kind: protocols.KindAdd, Name: "s"},
+		"record").Request().Bytes
 	fixture.Refused(t, "a shorter one")(protocols.ParseRequest(slices.Clip(data[:len(data)-1])))
 	fixture.Refused(t, "a longer one")(protocols.ParseRequest(append(data, 0)))
 }

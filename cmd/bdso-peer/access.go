@@ -20,7 +20,8 @@ make it.`
 func (a *app) accessCommand() *cobra.Command {
 	return parent("access", "Edit and show this server's access rules",
 		&cobra.Command{
-			Use: "grant KEY RIGHTS [NAME...]", Short: "Let a key read, write or deal", Long: "Let a key read, write or deal.\n\n" + accessHelp,
+			Use: "grant KEY RIGHTS [NAME...]", Short: "Let a key read, write or deal",
+			Long:    "Let a key read, write or deal.\n\n" + accessHelp,
 			Example: `  bdso-peer access grant 12D3KooW… read,write audit "logs.*"`,
 			Args:    between(2, -1),
 			RunE: a.editAccess(func(rules *configs.Access, grants []configs.Grant) error {
@@ -34,11 +35,13 @@ func (a *app) accessCommand() *cobra.Command {
 			Args: between(1, -1),
 			RunE: a.editAccess(revoke),
 		},
-		a.trustCommand("trust", "Let another cluster, or helpers, bring the legs of deals here", func(rules *configs.Access, t configs.Trust) error {
-			rules.Trust(t)
-			return nil
-		}),
-		a.trustCommand("distrust", "Stop promising a coordinator's deals; those already promised still land", (*configs.Access).Distrust),
+		a.trustCommand("trust", "Let another cluster, or helpers, bring the legs of deals here",
+			func(rules *configs.Access, t configs.Trust) error {
+				rules.Trust(t)
+				return nil
+			}),
+		a.trustCommand("distrust", "Stop promising a coordinator's deals; those already promised still land",
+			(*configs.Access).Distrust),
 		&cobra.Command{
 			Use: "list", Short: "Show the rules", Args: between(0, 0),
 			RunE: func(*cobra.Command, []string) error {
@@ -91,7 +94,8 @@ func (a *app) editAccess(change func(*configs.Access, []configs.Grant) error) fu
 func (a *app) trustCommand(verb, short string, change func(*configs.Access, configs.Trust) error) *cobra.Command {
 	return &cobra.Command{
 		Use: verb + " COORDINATOR [NAME...]", Short: short,
-		Long: short + ".\n\nCOORDINATOR is a cluster's ID or file, or the helpers' ID that `deal show` prints. A NAME\nmay end in *, and none means all names.",
+		Long: short + ".\n\nCOORDINATOR is a cluster's ID or file, or the helpers' ID that `deal show` prints. " +
+			"A NAME\nmay end in *, and none means all names.",
 		Args: between(1, -1),
 		RunE: func(_ *cobra.Command, args []string) error {
 			id, err := clusterIDOf(args[0])
@@ -129,7 +133,8 @@ func (a *app) checkServerHome() error {
 	}
 	if cluster, err := a.home.Cluster(); err == nil {
 		if _, isMember := cluster.Committee().Member(key.Public()); !isMember {
-			return fmt.Errorf("%s is a client's home, and access rules belong to servers: point --home at a server's", a.home)
+			return fmt.Errorf("%s is a client's home, and access rules belong to servers: point --home at a server's",
+				a.home)
 		}
 	}
 	return nil
@@ -143,7 +148,8 @@ func revoke(rules *configs.Access, grants []configs.Grant) error {
 	}
 	for _, g := range grants {
 		if wider := rules.Overlapping(g); len(wider) > 0 {
-			return fmt.Errorf("nothing was changed: the grant of %s on %q to %s would still allow it. Revoke that one, then grant what should remain",
+			return fmt.Errorf("nothing was changed: the grant of %s on %q to %s would still allow it. "+
+				"Revoke that one, then grant what should remain",
 				wider[0].Right, wider[0].Names, wider[0].To)
 		}
 	}
@@ -168,5 +174,7 @@ func (a *app) printRules(grants []configs.Grant, trusts []configs.Trust) error {
 	for _, t := range trusts {
 		rows = append(rows, grantJSON{t.Coordinator.String(), "coordinate", t.Names})
 	}
-	return emitTable(a.out, "KEY\tRIGHT\tNAMES", rows, func(g grantJSON) string { return fmt.Sprintf("%s\t%s\t%s", g.Key, g.Right, g.Names) })
+	return emitTable(a.out, "KEY\tRIGHT\tNAMES", rows, func(g grantJSON) string {
+		return fmt.Sprintf("%s\t%s\t%s", g.Key, g.Right, g.Names)
+	})
 }

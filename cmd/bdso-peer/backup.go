@@ -45,7 +45,8 @@ may be running. The private key is left out: keep a copy of identity.key somewhe
 			if err != nil {
 				return err
 			}
-			return emit(a.out, backupJSON{args[0], info.Size()}, fmt.Sprintf("Wrote %d bytes to %s. It has no private key in it.", info.Size(), args[0]))
+			return emit(a.out, backupJSON{args[0], info.Size()},
+				fmt.Sprintf("Wrote %d bytes to %s. It has no private key in it.", info.Size(), args[0]))
 		},
 	}
 }
@@ -68,7 +69,8 @@ func (a *app) restoreCommand() *cobra.Command {
 			if err := node.Restore(a.home, file); err != nil {
 				return err
 			}
-			return emit(a.out, restoredJSON{a.home.DataPath()}, "Restored "+a.home.DataPath()+". Start the server, and it catches up on the rest.")
+			return emit(a.out, restoredJSON{a.home.DataPath()},
+				"Restored "+a.home.DataPath()+". Start the server, and it catches up on the rest.")
 		},
 	}
 }
@@ -89,7 +91,8 @@ func (a *app) checkCommand() *cobra.Command {
 			} else if err != nil {
 				return err
 			}
-			return emit(a.out, c, fmt.Sprintf("The store is sound: %d records in sets, %d ledger entries, %d requests and %d batches.", c.Records, c.Entries, c.Requests, c.Batches))
+			return emit(a.out, c, fmt.Sprintf("The store is sound: %d records in sets, %d ledger entries, "+
+				"%d requests and %d batches.", c.Records, c.Entries, c.Requests, c.Batches))
 		},
 	}
 }

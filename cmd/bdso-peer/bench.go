@@ -36,7 +36,8 @@ func (a *app) benchCommand() *cobra.Command {
 				c.Home = a.home
 			}
 			if running && (lie != "" || c.Delay != 0 || cmd.Flags().Changed("servers")) {
-				return usageError(cmd, "--servers, --byzantine and --delay are for a throwaway cluster, not for --running")
+				return usageError(cmd,
+					"--servers, --byzantine and --delay are for a throwaway cluster, not for --running")
 			}
 			if lie != "" {
 				c.Lie, err = liar.ParseMode(lie)
@@ -61,9 +62,11 @@ func (a *app) benchCommand() *cobra.Command {
 	flags.IntVar(&c.Size, "size", 256, "the size of a record, in `bytes`")
 	flags.IntVar(&c.Runs, "runs", 3, "how many runs each figure is the median of")
 	flags.IntVar(&c.Servers, "servers", 4, "how many servers")
-	flags.StringVar(&lie, "byzantine", "", fmt.Sprintf("make the last server lie, in this `mode`: one of %v", liar.Modes()))
+	flags.StringVar(&lie, "byzantine", "",
+		fmt.Sprintf("make the last server lie, in this `mode`: one of %v", liar.Modes()))
 	flags.DurationVar(&c.Delay, "delay", 0, "add this much delay to every connection, in each direction")
-	flags.BoolVar(&running, "running", false, "use your home's cluster; the records stay in it for good, under names that start with bench-")
+	flags.BoolVar(&running, "running", false,
+		"use your home's cluster; the records stay in it for good, under names that start with bench-")
 	return cmd
 }
 
@@ -90,5 +93,6 @@ func describeResult(r bench.Result) string {
 			figures = append(figures, fmt.Sprintf(f.format, f.value))
 		}
 	}
-	return fmt.Sprintf("%-8s %-7s %-8s %8d records: %s", r.Work, r.System, r.Variant, r.Records, strings.Join(figures, ", "))
+	return fmt.Sprintf("%-8s %-7s %-8s %8d records: %s", r.Work, r.System, r.Variant, r.Records,
+		strings.Join(figures, ", "))
 }

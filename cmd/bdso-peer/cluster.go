@@ -17,7 +17,8 @@ import (
 func (a *app) clusterCommand() *cobra.Command {
 	return parent("cluster", "Build and show cluster files", a.clusterNewCommand(), a.clusterShowCommand(),
 		&cobra.Command{
-			Use: "add-target FILE", Short: "List another cluster as one that this home may deliver legs to", Args: between(1, 1),
+			Use: "add-target FILE", Short: "List another cluster as one that this home may deliver legs to",
+			Args: between(1, 1),
 			RunE: func(_ *cobra.Command, args []string) error {
 				cluster, err := configs.LoadCluster(args[0])
 				if err == nil {
@@ -30,7 +31,8 @@ func (a *app) clusterCommand() *cobra.Command {
 			},
 		},
 		&cobra.Command{
-			Use: "remove-target CLUSTER", Short: "Stop delivering to a cluster; legs that are still owed to it will wait", Args: between(1, 1),
+			Use:   "remove-target CLUSTER",
+			Short: "Stop delivering to a cluster; legs that are still owed to it will wait", Args: between(1, 1),
 			RunE: func(_ *cobra.Command, args []string) error {
 				id, err := clusterIDOf(args[0])
 				if err != nil {
@@ -96,7 +98,8 @@ func describeCluster(c *configs.Cluster) clusterJSON {
 func (a *app) printCluster(c *configs.Cluster) error {
 	j := describeCluster(c)
 	ordered := map[bool]string{true: "on", false: "off"}
-	text := fmt.Sprintf("Cluster %s\n%d servers, of which %d may lie; a quorum is %d; ordered ledgers are %s", j.ID, len(j.Members), j.F, j.Quorum, ordered[j.Ordered])
+	text := fmt.Sprintf("Cluster %s\n%d servers, of which %d may lie; a quorum is %d; ordered ledgers are %s", j.ID,
+		len(j.Members), j.F, j.Quorum, ordered[j.Ordered])
 	for _, m := range j.Members {
 		for _, address := range (configs.Server{Key: m.ID, Addresses: m.Addresses}).PublicAddresses() {
 			text += "\n  " + m.Name + "  " + address

@@ -61,7 +61,9 @@ func initClusterWith(t *testing.T, program string, servers int, flags ...string)
 	if os.Getenv("BDSO_TEST_NO_GOSSIP") != "" {
 		flags = append(flags, "--no-gossip")
 	}
-	c.must(append([]string{"init", "--dir", string(c.dir), "--servers", strconv.Itoa(servers), "--base-port", strconv.Itoa(port)}, flags...)...)
+	c.must(append([]string{
+		"init", "--dir", string(c.dir), "--servers", strconv.Itoa(servers), "--base-port", strconv.Itoa(port),
+	}, flags...)...)
 	return c
 }
 
@@ -172,7 +174,9 @@ func (c *cluster) expectSet(set string, lines []string) {
 // does nothing to help it catch up.
 func (c *cluster) awaitHolds(server, set string, count int) {
 	c.t.Helper()
-	eventually(c.t, fmt.Sprintf("%s to hold %d records", server, count), func() bool { return c.holds(server, set) == count })
+	eventually(c.t, fmt.Sprintf("%s to hold %d records", server, count), func() bool {
+		return c.holds(server, set) == count
+	})
 }
 
 // status returns what one server says of itself.

@@ -44,7 +44,8 @@ func skipWithoutDocker(t *testing.T) {
 func (c *composition) try(command ...string) (string, error) {
 	cmd := exec.Command(command[0], command[1:]...)
 	cmd.Dir = "../.."
-	cmd.Env = append(os.Environ(), "COMPOSE_PROJECT_NAME="+c.project, fmt.Sprint("BDSO_PORTS=", c.port/100), fmt.Sprint("BDSO_HTTP_PORTS=", c.port/100+1))
+	cmd.Env = append(os.Environ(), "COMPOSE_PROJECT_NAME="+c.project, fmt.Sprint("BDSO_PORTS=", c.port/100),
+		fmt.Sprint("BDSO_HTTP_PORTS=", c.port/100+1))
 	var stderr strings.Builder
 	cmd.Stderr = &stderr
 	out, err := cmd.Output()
@@ -74,7 +75,9 @@ func (c *composition) inspect(server, format string) string {
 
 func (c *composition) awaitHealthy(servers ...string) {
 	for _, server := range servers {
-		eventually(c.t, server+" to be healthy", func() bool { return c.inspect(server, "{{.State.Health.Status}}") == "healthy" })
+		eventually(c.t, server+" to be healthy", func() bool {
+			return c.inspect(server, "{{.State.Health.Status}}") == "healthy"
+		})
 	}
 }
 
@@ -93,7 +96,8 @@ func TestTheComposeSwarmKeepsEveryRecord(t *testing.T) {
 	addressOf := "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}"
 	c.do("up", "--detach")
 	c.awaitHealthy(all...)
-	if user, ports := c.inspect("s1", "{{.Config.User}}"), c.must("docker", "port", c.do("ps", "-q", "s1")); user != "65532:65532" || strings.Count(ports, "127.0.0.1:") != 2 {
+	if user, ports := c.inspect("s1", "{{.Config.User}}"), c.must("docker", "port",
+		c.do("ps", "-q", "s1")); user != "65532:65532" || strings.Count(ports, "127.0.0.1:") != 2 {
 		t.Errorf("s1 runs as %q, with the ports %q", user, ports)
 	}
 	var added []string
@@ -124,7 +128,8 @@ func TestTheComposeSwarmKeepsEveryRecord(t *testing.T) {
 	before := c.inspect("s2", addressOf)
 	image := c.inspect("s2", "{{.Image}}")
 	c.do("rm", "--stop", "--force", "s2")
-	squatter := c.must("docker", "run", "--detach", "--rm", "--network", network, "--no-healthcheck", image, "swarm", "--servers", "1")
+	squatter := c.must("docker", "run", "--detach", "--rm", "--network", network, "--no-healthcheck", image, "swarm",
+		"--servers", "1")
 	c.do("up", "--detach", "s2")
 	after := c.inspect("s2", addressOf)
 	c.must("docker", "rm", "--force", squatter)
@@ -140,13 +145,16 @@ func TestTheComposeSwarmKeepsEveryRecord(t *testing.T) {
 	c.awaitHealthy(all...)
 	host.expectSet("notes", added)
 	for _, server := range all {
-		eventually(t, server+" to hold every record", func() bool { return strings.Contains(c.in(server, "check"), fmt.Sprint(" ", len(added), " records")) })
+		eventually(t, server+" to hold every record", func() bool {
+			return strings.Contains(c.in(server, "check"), fmt.Sprint(" ", len(added), " records"))
+		})
 	}
 }
 
 // crowd runs 50 clients at once, and then 200 in a row, all in one container that is not a server.
 func (c *composition) crowd(network string) (added []string) {
-	box := c.must("docker", "run", "--detach", "--rm", "--network", network, "--no-healthcheck", c.inspect("s1", "{{.Image}}"), "swarm", "--servers", "1")
+	box := c.must("docker", "run", "--detach", "--rm", "--network", network, "--no-healthcheck",
+		c.inspect("s1", "{{.Image}}"), "swarm", "--servers", "1")
 	defer c.must("docker", "rm", "--force", box)
 	peer := []string{"docker", "exec", box, "bdso-peer", "--home", "/home/bdso/user"}
 	c.must(append(peer, "join", fmt.Sprintf("/dns4/s1/tcp/%d/p2p/%s", c.port+1, c.in("s1", "id")))...)

@@ -23,11 +23,14 @@ var errDealRefused = errors.New("nothing was signed")
 
 func (a *app) dealCommand() *cobra.Command {
 	return parent("deal", "Land several parties' records all or none",
-		a.dealNewCommand(), a.dealShowCommand(), a.dealAcceptCommand(), a.dealStatusCommand(), a.dealListCommand(), a.dealReceiptCommand())
+		a.dealNewCommand(), a.dealShowCommand(), a.dealAcceptCommand(), a.dealStatusCommand(), a.dealListCommand(),
+		a.dealReceiptCommand())
 }
 
 // withDeal makes the action of a command whose argument is a deal's file.
-func (a *app) withDeal(action func(context.Context, *client.Client, *client.Deal) error) func(*cobra.Command, []string) error {
+func (a *app) withDeal(
+	action func(context.Context, *client.Client, *client.Deal) error,
+) func(*cobra.Command, []string) error {
 	return a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
 		d, err := configs.LoadDeal(args[0])
 		if err != nil {
@@ -57,7 +60,8 @@ If the deal has helpers, enough of them must be running to promise that they wil
 			if err != nil {
 				return fmt.Errorf("%w: %w", errDealRefused, err)
 			}
-			fmt.Fprintf(os.Stderr, "%s\nEvery target has promised to take its legs. An acceptance cannot be withdrawn.\n", explainDeal(d, terms, c.Key()))
+			fmt.Fprintf(os.Stderr, "%s\nEvery target has promised to take its legs. "+
+				"An acceptance cannot be withdrawn.\n", explainDeal(d, terms, c.Key()))
 			if !yes && isTerminal(os.Stdin) && !confirm(ctx, "Accept?") {
 				notef("%v", errDealRefused)
 				return errNo
@@ -120,7 +124,8 @@ func (a *app) awaitDeal(ctx context.Context, c *client.Client, d *client.Deal) e
 			break
 		}
 		if hasStalled {
-			return fmt.Errorf("%w: the coordinator has stopped answering. Your acceptance is stored", client.ErrNoQuorum)
+			return fmt.Errorf("%w: the coordinator has stopped answering. Your acceptance is stored",
+				client.ErrNoQuorum)
 		} else if err != nil {
 			return err
 		}
@@ -135,7 +140,8 @@ func (a *app) awaitDeal(ctx context.Context, c *client.Client, d *client.Deal) e
 	if err := emit(a.out, last, explainStatus(last)); err != nil || last.Complete {
 		return err
 	}
-	notef("the deal is not complete yet. Your acceptance stands, and it will complete without you; `bdso-peer deal status` says when")
+	notef("the deal is not complete yet. Your acceptance stands, and it will complete without you; " +
+		"`bdso-peer deal status` says when")
 	return errNo
 }
 

@@ -47,7 +47,10 @@ file beside the deal's, write <PATH in place of =TEXT.`,
 			if err != nil {
 				return err
 			}
-			d := &client.Deal{Coordinator: cluster.ID(), Label: cmp.Or(label, time.Now().Format(time.DateOnly)+" "+strings.ToLower(rand.Text()[:8]))}
+			d := &client.Deal{
+				Coordinator: cluster.ID(),
+				Label:       cmp.Or(label, time.Now().Format(time.DateOnly)+" "+strings.ToLower(rand.Text()[:8])),
+			}
 			d.Helpers, err = parseHelpers(helperSet, helpers)
 			if err != nil {
 				return err
@@ -73,9 +76,11 @@ file beside the deal's, write <PATH in place of =TEXT.`,
 			return emit(a.out, newDealJSON{terms.ID(), args[0]}, terms.ID().String())
 		},
 	}
-	cmd.Flags().StringVar(&label, "label", "", "`text` that tells this deal from others like it (default today's date and a random word)")
+	cmd.Flags().StringVar(&label, "label", "",
+		"`text` that tells this deal from others like it (default today's date and a random word)")
 	cmd.Flags().StringArrayVar(&legs, "leg", nil, "one party's record and where it goes (repeatable)")
-	cmd.Flags().StringSliceVar(&helpers, "helpers", nil, "the peer `IDs` of 2t+1 helpers that carry the legs in place of the servers")
+	cmd.Flags().StringSliceVar(&helpers, "helpers", nil,
+		"the peer `IDs` of 2t+1 helpers that carry the legs in place of the servers")
 	cmd.Flags().StringVar(&helperSet, "helper-set", "", "the `set` that the helpers watch")
 	cmd.MarkFlagsRequiredTogether("helpers", "helper-set")
 	return cmd
@@ -193,12 +198,17 @@ func (a *app) dealShowCommand() *cobra.Command {
 			} else if !errors.Is(err, fs.ErrNotExist) {
 				return err
 			}
-			value := dealJSON{ID: terms.ID(), Label: terms.Label, Coordinator: terms.Coordinator, Carriers: terms.Carriers()}
+			value := dealJSON{
+				ID: terms.ID(), Label: terms.Label, Coordinator: terms.Coordinator, Carriers: terms.Carriers(),
+			}
 			if terms.Helpers != nil {
 				value.Helpers = terms.Helpers.Keys
 			}
 			for i, l := range d.Legs {
-				value.Legs = append(value.Legs, legJSON{l.Party, terms.Legs[i].Target, l.Set, l.Ordered, client.Record{ID: terms.Legs[i].Record, Data: l.Record}.JSON()})
+				value.Legs = append(value.Legs, legJSON{
+					l.Party, terms.Legs[i].Target, l.Set, l.Ordered,
+					client.Record{ID: terms.Legs[i].Record, Data: l.Record}.JSON(),
+				})
 			}
 			return emit(a.out, value, explainDeal(d, terms, me))
 		},

@@ -65,7 +65,8 @@ func (m *market) accept(party, sale string, flags ...string) {
 func (m *market) expectLanded(car string, want int) {
 	m.t.Helper()
 	for party, shown := range map[string]string{
-		"seller": m.deeds.must("ledger", "get", "--ordered", "deeds", "--json"), "buyer": m.payments.must("get", "payments", "--json"),
+		"seller": m.deeds.must("ledger", "get", "--ordered", "deeds", "--json"),
+		"buyer":  m.payments.must("get", "payments", "--json"),
 	} {
 		count := 0
 		for _, r := range decodeLines[client.RecordJSON](m.t, shown) {
@@ -109,14 +110,16 @@ func TestACarSaleAcrossThreeClusters(t *testing.T) {
 	m.onEach("access", "revoke", m.ids["buyer"])
 	m.payments.onEach("access", "revoke", m.ids["buyer"])
 	m.deeds.onEach("access", "distrust", m.clusterFile())
-	if r := m.as("seller", "deal", "accept", refused); r.code != exitRefused || !strings.Contains(r.stderr, "nothing was signed") {
+	if r := m.as("seller", "deal", "accept", refused); r.code != exitRefused ||
+		!strings.Contains(r.stderr, "nothing was signed") {
 		t.Fatalf("a new deal: exit %d: %s", r.code, r.stderr)
 	}
 	m.accept("buyer", sale)
 	m.expectLanded("car-2", 1)
 	m.onEach("access", "grant", m.ids["buyer"], "deal")
 	m.payments.onEach("access", "grant", m.ids["buyer"], "deal")
-	if r := m.as("seller", "deal", "accept", refused); r.code != exitRefused || !strings.Contains(r.stderr, "does not trust") {
+	if r := m.as("seller", "deal", "accept", refused); r.code != exitRefused ||
+		!strings.Contains(r.stderr, "does not trust") {
 		t.Fatalf("an untrusting target: exit %d: %s", r.code, r.stderr)
 	}
 	m.deeds.onEach("access", "trust", m.clusterFile(), "deeds")

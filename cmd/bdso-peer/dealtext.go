@@ -15,7 +15,8 @@ func explainDeal(d *client.Deal, t *deal.Terms, me identity.PublicKey) string {
 	var text strings.Builder
 	fmt.Fprintf(&text, "Deal %q\n  ID           %s\n  Coordinator  %s\n", t.Label, t.ID(), t.Coordinator)
 	if t.Helpers != nil {
-		fmt.Fprintf(&text, "  Helpers      %s (the ID that targets must trust), watching set %s:\n", t.Carriers(), t.Helpers.Set)
+		fmt.Fprintf(&text, "  Helpers      %s (the ID that targets must trust), watching set %s:\n", t.Carriers(),
+			t.Helpers.Set)
 		for _, key := range t.Helpers.Keys {
 			fmt.Fprintf(&text, "                 %s\n", key)
 		}

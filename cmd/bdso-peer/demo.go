@@ -38,7 +38,8 @@ func (a *app) demoCommand() *cobra.Command {
 		Short: "Show each feature on a throwaway cluster in which one server lies",
 		Args:  between(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			s, err := swarm.Temporary(swarm.Layout{Servers: 4, Ordered: true}, swarm.Options{Byzantine: map[string]liar.Mode{demoLiar: liar.Forge}})
+			s, err := swarm.Temporary(swarm.Layout{Servers: 4, Ordered: true},
+				swarm.Options{Byzantine: map[string]liar.Mode{demoLiar: liar.Forge}})
 			if err != nil {
 				return err
 			}
@@ -55,7 +56,9 @@ func (d *demo) run(ctx context.Context) (err error) {
 	defer d.client.Close()
 	d.heading("Four servers are running on 127.0.0.1, each with its own key and disk")
 	d.sayf("%s is a liar. Any one of the four may be; the client is not told which.", demoLiar)
-	for _, step := range []func(context.Context) error{d.sets, d.forgery, d.bulk, d.ledgers, d.receipts, d.deal, d.restart} {
+	for _, step := range []func(context.Context) error{
+		d.sets, d.forgery, d.bulk, d.ledgers, d.receipts, d.deal, d.restart,
+	} {
 		if err := step(ctx); err != nil {
 			return fmt.Errorf("demo: %s: %w", d.step, err)
 		}

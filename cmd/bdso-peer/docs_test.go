@@ -76,7 +76,8 @@ func runPage(t *testing.T, root, script string, expected []string) {
 	// Only ports, paths and the length of benchmarks are changed.
 	script = strings.NewReplacer(
 		"go run ./cmd/bdso-peer", "bdso-peer",
-		"go run ./docs/", fmt.Sprintf("BDSO_HOME=${BDSO_HOME:-$HOME/.bdso} HOME=%q go -C %q run ./docs/", os.Getenv("HOME"), root),
+		"go run ./docs/", fmt.Sprintf("BDSO_HOME=${BDSO_HOME:-$HOME/.bdso} HOME=%q go -C %q run ./docs/",
+			os.Getenv("HOME"), root),
 		"bdso-peer swarm &", "bdso-peer swarm --base-port 7401 &",
 		"bdso-peer gateway &", "bdso-peer gateway --listen 127.0.0.1:7400 &",
 	).Replace(script)

@@ -35,7 +35,8 @@ func exitCodeOf(err error) exitCode {
 	switch {
 	case err == nil:
 		return exitDone
-	case errors.Is(err, errNo), errors.As(err, new(noError)), errors.Is(err, errInvalidReceipt), errors.Is(err, client.ErrNotFound):
+	case errors.Is(err, errNo), errors.As(err, new(noError)), errors.Is(err, errInvalidReceipt),
+		errors.Is(err, client.ErrNotFound):
 		return exitNo
 	case errors.Is(err, client.ErrNoQuorum):
 		return exitNoQuorum
@@ -86,7 +87,8 @@ func (a *app) advise(err error, c *client.Client) error {
 			return fmt.Errorf("%w. Check that `bdso-peer swarm` is running", err)
 		}
 		committee := c.Cluster().Committee()
-		return fmt.Errorf("%w. Check that at least %d of the %d servers are running", err, committee.Quorum(), committee.N())
+		return fmt.Errorf("%w. Check that at least %d of the %d servers are running", err, committee.Quorum(),
+			committee.N())
 	}
 	return err
 }

@@ -40,7 +40,8 @@ func explainEmpty(ctx context.Context, c *client.Client, name string) {
 	for o, err := range c.List(ctx, client.Eventual()) {
 		if err == nil && o.Name == name {
 			command := map[client.ObjectKind]string{
-				client.KindSet: "get ", client.KindOrdered: "ledger get --ordered ", client.KindLedger: "ledger get " + o.Owner.String() + "/",
+				client.KindSet: "get ", client.KindOrdered: "ledger get --ordered ",
+				client.KindLedger: "ledger get " + o.Owner.String() + "/",
 			}[o.Kind]
 			notef("that is empty; did you mean `bdso-peer %s%s`?", command, name)
 			return

@@ -24,12 +24,15 @@ type inputs struct {
 func (in *inputs) addFlags(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringArrayVar(&in.Files, "file", nil, "take the exact bytes of this `file` as one record (repeatable)")
-	flags.StringArrayVar(&in.Lines, "lines", nil, "take each line of this `file` as a record, but for empty ones; - is standard input")
-	flags.StringVar(&in.Encoding, "encoding", "", "the `encoding` of --lines, such as windows-1252 (default UTF-8, or what a byte-order mark says)")
+	flags.StringArrayVar(&in.Lines, "lines", nil,
+		"take each line of this `file` as a record, but for empty ones; - is standard input")
+	flags.StringVar(&in.Encoding, "encoding", "",
+		"the `encoding` of --lines, such as windows-1252 (default UTF-8, or what a byte-order mark says)")
 	flags.BoolVarP(&in.quiet, "quiet", "q", false, "print nothing but errors")
 	flags.StringVar(&in.receipts.path, "receipt", "", "write a receipt for each record to this new `file`, one a line")
 	in.wait.name = "visible"
-	flags.Var(&in.wait, "wait", "what to wait for: visible (to every later read), stored (on f+1 servers) or, for sets, accepted (certain to be stored)")
+	flags.Var(&in.wait, "wait", "what to wait for: visible (to every later read), stored (on f+1 servers) or, "+
+		"for sets, accepted (certain to be stored)")
 }
 
 // args accepts a name and texts, if there is any source of records at all.
@@ -46,7 +49,9 @@ func (in *inputs) args(cmd *cobra.Command, args []string) error {
 
 // write checks the inputs, and streams their records to send, which reports each
 // run of them that is done.
-func (in *inputs) write(ctx context.Context, label string, send func(records <-chan []byte, bar *progress) error) (err error) {
+func (in *inputs) write(
+	ctx context.Context, label string, send func(records <-chan []byte, bar *progress) error,
+) (err error) {
 	in.total, err = in.Check()
 	if err != nil {
 		return err

@@ -60,7 +60,8 @@ func (a *app) join(ctx context.Context, peers []configs.Server, pin identity.Clu
 		return err
 	}
 	if current != nil && current.ID() != cluster.ID() {
-		return fmt.Errorf("%s already belongs to another cluster, %s, which is never replaced: use another --home for %s", a.home, current.ID(), cluster.ID())
+		return fmt.Errorf("%s already belongs to another cluster, %s, which is never replaced: "+
+			"use another --home for %s", a.home, current.ID(), cluster.ID())
 	}
 	if _, err := a.home.EnsureKey(); err != nil {
 		return err

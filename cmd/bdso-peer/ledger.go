@@ -19,7 +19,8 @@ import (
 type orderedFlag bool
 
 func (o *orderedFlag) addTo(cmd *cobra.Command) {
-	cmd.Flags().BoolVar((*bool)(o), "ordered", false, "the ledger is an ordered one, which any key with access can append to")
+	cmd.Flags().BoolVar((*bool)(o), "ordered", false,
+		"the ledger is an ordered one, which any key with access can append to")
 }
 
 // ledger reads [OWNER/]NAME.
@@ -41,7 +42,8 @@ func (o *orderedFlag) ledger(c *client.Client, text string) (*client.Ledger, err
 }
 
 func (a *app) ledgerCommand() *cobra.Command {
-	return parent("ledger", "Append to and read ledgers", a.ledgerAppendCommand(), a.ledgerGetCommand(), a.ledgerResumeCommand(), a.ledgerConflictCommand())
+	return parent("ledger", "Append to and read ledgers", a.ledgerAppendCommand(), a.ledgerGetCommand(),
+		a.ledgerResumeCommand(), a.ledgerConflictCommand())
 }
 
 type indexJSON struct {
@@ -74,7 +76,9 @@ print each one's index once it is safe on the servers.`,
 						_ = emit(a.out, indexJSON{index, ids[i]}, strconv.FormatUint(index, 10))
 					}
 					bar.add(len(ids))
-					return cmp.Or(a.out.Flush(), in.receipts.add(func() ([]*client.Receipt, error) { return l.Receipts(ctx, first, ids) }))
+					return cmp.Or(a.out.Flush(), in.receipts.add(func() ([]*client.Receipt, error) {
+						return l.Receipts(ctx, first, ids)
+					}))
 				}, in.wait.option, client.Once(token))
 			})
 			return adviseRetry(err, args[0], bool(ordered), token)
@@ -82,7 +86,8 @@ print each one's index once it is safe on the servers.`,
 	}
 	in.addFlags(cmd)
 	ordered.addTo(cmd)
-	cmd.Flags().StringVar(&token, "retry", "", "with --ordered: append nothing that a command with this `token` and these records, or the first of them, already has")
+	cmd.Flags().StringVar(&token, "retry", "", "with --ordered: append nothing that a command with this `token` and "+
+		"these records, or the first of them, already has")
 	return cmd
 }
 
@@ -91,11 +96,14 @@ func adviseRetry(err error, name string, ordered bool, token string) error {
 	case !errors.Is(err, client.ErrNoQuorum):
 		return err
 	case !ordered:
-		return fmt.Errorf("%w. What was sent may still be appended, so do not just send it again: `bdso-peer ledger resume %s` finishes it and prints the ledger's length", err, name)
+		return fmt.Errorf("%w. What was sent may still be appended, so do not just send it again: "+
+			"`bdso-peer ledger resume %s` finishes it and prints the ledger's length", err, name)
 	case token != "":
-		return fmt.Errorf("%w. What was sent may still be appended; to retry safely, run the same command with --retry %s", err, token)
+		return fmt.Errorf("%w. What was sent may still be appended; to retry safely, "+
+			"run the same command with --retry %s", err, token)
 	}
-	return fmt.Errorf("%w. What was sent may still be appended, within a minute of the servers' return: read the ledger before you send it again", err)
+	return fmt.Errorf("%w. What was sent may still be appended, within a minute of the servers' return: "+
+		"read the ledger before you send it again", err)
 }
 
 func (a *app) ledgerGetCommand() *cobra.Command {
@@ -146,7 +154,8 @@ func (a *app) ledgerGetCommand() *cobra.Command {
 func noteFrozen(ctx context.Context, l *client.Ledger, name string) error {
 	conflict, err := l.Frozen(ctx)
 	if conflict != nil {
-		notef("this ledger is frozen: its owner signed two entries for index %d. `bdso-peer ledger conflict %s` shows them", conflict.Entries[0].Index, name)
+		notef("this ledger is frozen: its owner signed two entries for index %d. "+
+			"`bdso-peer ledger conflict %s` shows them", conflict.Entries[0].Index, name)
 	}
 	return err
 }
@@ -194,7 +203,8 @@ func (a *app) ledgerConflictCommand() *cobra.Command {
 			}
 			for i, e := range conflict.Entries {
 				_ = emit(a.out, signedEntryJSON{e.JSON(), conflict.Requests[i]},
-					fmt.Sprintf("entry %d: %s\n  the owner's signature: %x", e.Index, describe(e.Record), conflict.Requests[i][:identity.SignatureSize]))
+					fmt.Sprintf("entry %d: %s\n  the owner's signature: %x", e.Index, describe(e.Record),
+						conflict.Requests[i][:identity.SignatureSize]))
 			}
 			return nil
 		}),

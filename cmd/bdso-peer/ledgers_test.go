@@ -36,7 +36,8 @@ func TestALongFileReadsBackIdenticalFromBothKindsWithAServerDown(t *testing.T) {
 		if got := splitLines(c.must("ledger", "get", kind, "l")); !slices.Equal(got, lines) {
 			t.Errorf("%s: %d lines came back, and not the same", kind, len(got))
 		}
-		if got := splitLines(c.must("ledger", "get", kind, "l", "--from", "29001", "--eventual")); !slices.Equal(got, lines[29_000:]) {
+		if got := splitLines(c.must("ledger", "get", kind, "l", "--from", "29001", "--eventual")); !slices.Equal(got,
+			lines[29_000:]) {
 			t.Errorf("%s: --from gave %d lines", kind, len(got))
 		}
 	}
@@ -132,7 +133,10 @@ func TestFollowPrintsEachNewEntry(t *testing.T) {
 		c.must("ledger", "append", kind, "l", "1", "2")
 		c.spawn(kind, "ledger", "get", kind, "l", "--follow", "--from", "2")
 		for _, want := range []string{"2\n", "2\n3\n", "2\n3\n4\n"} {
-			eventually(t, want, func() bool { got, _ := os.ReadFile(c.path(kind + ".log")); return string(got) == want })
+			eventually(t, want, func() bool {
+				got, _ := os.ReadFile(c.path(kind + ".log"))
+				return string(got) == want
+			})
 			c.must("ledger", "append", kind, "l", fmt.Sprint(len(want)/2+2))
 		}
 		c.terminate(kind)
@@ -148,7 +152,9 @@ func (c *cluster) offer(name protocols.Name, after ledger.Head, text string, ser
 	r, err := protocols.SignRequest(key, cluster.ID(), header, [][]byte{[]byte(text)})
 	check(c.t, err)
 	for _, server := range servers {
-		eventually(c.t, server+" to accept", func() bool { return c.dir.Offer(c.t.Context(), server, r.Request()) == nil })
+		eventually(c.t, server+" to accept", func() bool {
+			return c.dir.Offer(c.t.Context(), server, r.Request()) == nil
+		})
 	}
 }
 
@@ -175,7 +181,8 @@ func TestAnOwnerThatSignsTwoEntriesGetsExit4AndAFrozenLedger(t *testing.T) {
 		r := c.run("ledger", "get", "l")
 		return r.code == exitDone && r.stdout == "one\n" && strings.Contains(r.stderr, "frozen")
 	})
-	if shown := c.must("ledger", "conflict", "l"); !strings.Contains(shown, `entry 2: "first"`) || !strings.Contains(shown, `entry 2: "second"`) {
+	if shown := c.must("ledger", "conflict", "l"); !strings.Contains(shown, `entry 2: "first"`) ||
+		!strings.Contains(shown, `entry 2: "second"`) {
 		t.Errorf("the conflict is shown as %s", shown)
 	}
 	c.must("ledger", "append", "another", "x")

@@ -56,7 +56,8 @@ func (a *app) root() *cobra.Command {
 		PersistentPreRunE:          func(*cobra.Command, []string) error { return a.setUp() },
 	}
 	flags := root.PersistentFlags()
-	flags.StringVar((*string)(&a.home), "home", "", "the `directory` of your key and cluster file (default $BDSO_HOME, or ~/.bdso)")
+	flags.StringVar((*string)(&a.home), "home", "",
+		"the `directory` of your key and cluster file (default $BDSO_HOME, or ~/.bdso)")
 	flags.DurationVar(&a.timeout, "timeout", client.DefaultTimeout, "how long a command may go without progress")
 	flags.BoolVar(&a.out.json, "json", false, "print results as JSON, and lists as JSON Lines")
 	flags.StringVar(&a.logLevel, "log-level", "", "the `level` of bdso's logs: debug, info, warn or error")
@@ -69,12 +70,13 @@ func (a *app) root() *cobra.Command {
 		}
 	}
 	group("try", "Trying it out:", a.demoCommand(), a.swarmCommand(), a.initCommand(), a.benchCommand())
-	group("records", "Records:", a.addCommand(), a.getCommand(), a.hasCommand(), a.catCommand(), a.watchCommand(), a.lsCommand(),
-		a.ledgerCommand(), a.receiptCommand(), a.verifyCommand())
+	group("records", "Records:", a.addCommand(), a.getCommand(), a.hasCommand(), a.catCommand(), a.watchCommand(),
+		a.lsCommand(), a.ledgerCommand(), a.receiptCommand(), a.verifyCommand())
 	group("deals", "Deals:", a.dealCommand(), a.helperCommand())
 	group("programs", "For other programs:", a.gatewayCommand())
-	group("servers", "Keys and servers:", a.keygenCommand(), a.idCommand(), a.clusterCommand(), a.joinCommand(), a.serveCommand(), a.statusCommand(),
-		a.healthCommand(), a.accessCommand(), a.backupCommand(), a.restoreCommand(), a.checkCommand())
+	group("servers", "Keys and servers:", a.keygenCommand(), a.idCommand(), a.clusterCommand(), a.joinCommand(),
+		a.serveCommand(), a.statusCommand(), a.healthCommand(), a.accessCommand(), a.backupCommand(),
+		a.restoreCommand(), a.checkCommand())
 	root.AddCommand(a.versionCommand())
 	return root
 }
@@ -93,9 +95,13 @@ func (a *app) setUp() (err error) {
 }
 
 // withClient makes a command's action of one that needs the home's client.
-func (a *app) withClient(action func(ctx context.Context, c *client.Client, args []string) error) func(*cobra.Command, []string) error {
+func (a *app) withClient(
+	action func(ctx context.Context, c *client.Client, args []string) error,
+) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, args []string) error {
-		c, err := client.Open(a.home, client.WithTimeout(a.timeout), client.WithWarnings(func(message string) { notef("%s", message) }))
+		c, err := client.Open(a.home, client.WithTimeout(a.timeout), client.WithWarnings(func(message string) {
+			notef("%s", message)
+		}))
 		if err != nil {
 			return err
 		}

@@ -27,7 +27,8 @@ type meeting struct {
 
 func (m *meeting) addTo(cmd *cobra.Command) {
 	flags := cmd.Flags()
-	flags.StringVar(&m.dir, "meet", "", "on first start, make a key and form a cluster with the servers that share this `directory`")
+	flags.StringVar(&m.dir, "meet", "",
+		"on first start, make a key and form a cluster with the servers that share this `directory`")
 	flags.StringVar(&m.name, "meet-name", "", "with --meet: this server's `name`")
 	flags.StringSliceVar(&m.addresses, "meet-address", nil, "with --meet: this server's `multiaddrs`")
 	flags.IntVar(&m.servers, "meet-servers", 4, "with --meet: how many servers to wait for")
@@ -51,7 +52,8 @@ func (m *meeting) attend(ctx context.Context, home configs.Home) error {
 	if _, err := configs.ParseServers(card); err != nil {
 		return err
 	}
-	if err := configs.ReplaceFile(filepath.Join(m.dir, filepath.Base(m.name)+".member"), []byte(strings.Join(card, "\n")+"\n"), 0o644); err != nil {
+	if err := configs.ReplaceFile(filepath.Join(m.dir, filepath.Base(m.name)+".member"),
+		[]byte(strings.Join(card, "\n")+"\n"), 0o644); err != nil {
 		return err
 	}
 	notef("%s is waiting in %s for %d servers", m.name, m.dir, m.servers)
@@ -60,7 +62,8 @@ func (m *meeting) attend(ctx context.Context, home configs.Home) error {
 		return err
 	}
 	if _, isMember := cluster.Committee().Member(key.Public()); !isMember {
-		return fmt.Errorf("the servers in %s have already formed a cluster, and this key is not a member of it: restore this server's identity.key, or start all afresh", m.dir)
+		return fmt.Errorf("the servers in %s have already formed a cluster, and this key is not a member of it: "+
+			"restore this server's identity.key, or start all afresh", m.dir)
 	}
 	if m.open {
 		if err := home.EditAccess(func(a *configs.Access) error {

@@ -46,8 +46,10 @@ func TestMetricsAndHealthChecksTellTheTruth(t *testing.T) {
 	c.must("keygen", "--home", c.path("stranger"))
 	c.must("join", c.address("s1"), "--home", c.path("stranger"))
 	for _, sample := range []string{
-		`bdso_ready 1`, `bdso_records_added_total 3`, `bdso_entries_appended_total\{kind="ordered"\} 1`, `bdso_request_seconds_count [1-9]`,
-		`bdso_peer_up\{peer="s4"\} 0`, `bdso_peer_up\{peer="s2"\} 1`, `bdso_peer_lag_batches\{peer="s4"\} [1-9]`, `bdso_disk_free_bytes [1-9]`, `bdso_disk_used_bytes [1-9]`,
+		`bdso_ready 1`, `bdso_records_added_total 3`, `bdso_entries_appended_total\{kind="ordered"\} 1`,
+		`bdso_request_seconds_count [1-9]`,
+		`bdso_peer_up\{peer="s4"\} 0`, `bdso_peer_up\{peer="s2"\} 1`, `bdso_peer_lag_batches\{peer="s4"\} [1-9]`,
+		`bdso_disk_free_bytes [1-9]`, `bdso_disk_used_bytes [1-9]`,
 	} {
 		c.awaitPage("s1", "/metrics", http.StatusOK, "^"+sample)
 	}
@@ -87,7 +89,9 @@ func TestAMemberThatMovesIsFoundWithNoFileEdited(t *testing.T) {
 				listen := []string{"/ip4/127.0.0.2/tcp/%d", "/ip4/127.0.0.1/udp/%d/quic-v1"}[i%2]
 				c.terminate(name)
 				c.spawn(name, "serve", "--home", c.path(name), "--listen", fmt.Sprintf(listen, c.port+50+i))
-				eventually(t, "the client to find "+name, func() bool { return strings.Count(c.run("status").stdout, " ms ") == 4 })
+				eventually(t, "the client to find "+name, func() bool {
+					return strings.Count(c.run("status").stdout, " ms ") == 4
+				})
 			}
 			c.kill("s1")
 			c.must("add", "s", "after")
@@ -138,7 +142,8 @@ func TestABackupTakenUnderLoadRestoresCatchesUpAndPassesCheck(t *testing.T) {
 	c.expectSet("s", lines)
 	c.must("add", "s", "after")
 	c.must("ledger", "append", "--ordered", "shared", "three")
-	if report := c.must("check", "--home", home); !strings.Contains(report, "150001 records in sets, 4 ledger entries") {
+	if report := c.must("check", "--home", home); !strings.Contains(report,
+		"150001 records in sets, 4 ledger entries") {
 		t.Errorf("check says %s", report)
 	}
 }
@@ -164,7 +169,8 @@ func TestAFlippedByteAnywhereInTheStoreIsReported(t *testing.T) {
 		for _, at := range []int{0, len(data) / 2, len(data) - 1} {
 			data[at] ^= 0x10
 			check(t, os.WriteFile(path, data, 0o600))
-			if r := c.run("check", "--home", c.path("s1")); r.code != exitNo || !strings.Contains(r.stderr, "is damaged") {
+			if r := c.run("check", "--home", c.path("s1")); r.code != exitNo ||
+				!strings.Contains(r.stderr, "is damaged") {
 				t.Errorf("byte %d of %s: exit %d: %s", at, path, r.code, r.stderr)
 			}
 			data[at] ^= 0x10
@@ -179,7 +185,8 @@ func TestAFlippedByteAnywhereInTheStoreIsReported(t *testing.T) {
 	// The log of requests has no checksums of its own, and its damage must not reach a backup.
 	requests := filepath.Join(c.dir.Home("s1").DataPath(), "REQUESTS")
 	flipMiddle(t, requests)
-	if r := c.run("backup", c.path("backup"), "--home", c.path("s1")); r.code == exitDone || !strings.Contains(r.stderr, "is damaged") {
+	if r := c.run("backup", c.path("backup"), "--home", c.path("s1")); r.code == exitDone ||
+		!strings.Contains(r.stderr, "is damaged") {
 		t.Errorf("backup: exit %d: %s", r.code, r.stderr)
 	}
 	flipMiddle(t, requests)

@@ -95,7 +95,9 @@ func isOneLine(data []byte) bool {
 	for i, b := range data {
 		if b >= utf8.RuneSelf {
 			rest := data[i:]
-			return utf8.Valid(rest) && !bytes.ContainsFunc(rest, func(r rune) bool { return r != '\t' && unicode.IsControl(r) })
+			return utf8.Valid(rest) && !bytes.ContainsFunc(rest, func(r rune) bool {
+				return r != '\t' && unicode.IsControl(r)
+			})
 		} else if b < ' ' && b != '\t' || b == 0x7f {
 			return false
 		}

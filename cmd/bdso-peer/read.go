@@ -18,7 +18,8 @@ import (
 type eventualFlag bool
 
 func (e *eventualFlag) addTo(cmd *cobra.Command) *cobra.Command {
-	cmd.Flags().BoolVar((*bool)(e), "eventual", false, "use the paper's quorums: never wait for servers to agree, but perhaps miss recent writes")
+	cmd.Flags().BoolVar((*bool)(e), "eventual", false,
+		"use the paper's quorums: never wait for servers to agree, but perhaps miss recent writes")
 	return cmd
 }
 
@@ -160,7 +161,9 @@ func (a *app) watchCommand() *cobra.Command {
 has a cursor; give the last that you handled to --cursor to carry on after it.`,
 		Args: between(1, 1),
 		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
-			return follow(ctx, a.out, c.Watch(ctx, args[0], cursor, a.detail()), func(r client.Arrival) error { return show(a.out, r, r.Record) })
+			return follow(ctx, a.out, c.Watch(ctx, args[0], cursor, a.detail()), func(r client.Arrival) error {
+				return show(a.out, r, r.Record)
+			})
 		}),
 	}
 	cmd.Flags().StringVar(&cursor, "cursor", "", "start just after the record that had this `cursor`")

@@ -35,7 +35,8 @@ func TestTheProductWorksOutsideTheCheckout(t *testing.T) {
 		// The module's own path is fetched from a local git URL.
 		cmd.Dir = dir
 		cmd.Env = append(os.Environ(), "DIST="+dir, "GOBIN="+dir, "GOPRIVATE="+module, "GIT_ALLOW_PROTOCOL=file",
-			"GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=url.file://"+root+".insteadOf", "GIT_CONFIG_VALUE_0=https://"+module)
+			"GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=url.file://"+root+".insteadOf",
+			"GIT_CONFIG_VALUE_0=https://"+module)
 		out, err := cmd.CombinedOutput()
 		if err != nil || !strings.Contains(string(out), want) {
 			t.Fatalf("%v: %v\n%s", command, err, out)

@@ -30,7 +30,8 @@ func (f *serveFlags) addTo(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringSliceVar(&f.listen, "listen", nil, "listen on these `multiaddrs` ($BDSO_LISTEN)")
 	flags.StringSliceVar(&f.announce, "announce", nil, "tell others to dial these `multiaddrs` ($BDSO_ANNOUNCE)")
-	flags.StringSliceVar(&f.bootstrap, "bootstrap", nil, "members' `addresses`, to get the cluster file from if the home has none ($BDSO_BOOTSTRAP)")
+	flags.StringSliceVar(&f.bootstrap, "bootstrap", nil,
+		"members' `addresses`, to get the cluster file from if the home has none ($BDSO_BOOTSTRAP)")
 	flags.StringVar(&f.clusterID, "cluster-id", "", "join or serve only the cluster with this `ID` ($BDSO_CLUSTER_ID)")
 	flags.StringVar(&f.http, "http", "", "serve metrics and health checks on this `host:port`, or off ($BDSO_HTTP)")
 }
@@ -106,7 +107,8 @@ func (a *app) serve(ctx context.Context, config node.Config) error {
 		adviseComparing(n.Cluster())
 	}
 	serving := servingJSON{n.Name(), n.Cluster().ID(), n.Addresses()}
-	_ = emit(a.out, serving, fmt.Sprintf("%s of cluster %s is listening on %v", serving.Name, serving.Cluster, serving.Listen))
+	_ = emit(a.out, serving, fmt.Sprintf("%s of cluster %s is listening on %v", serving.Name, serving.Cluster,
+		serving.Listen))
 	_ = a.out.Flush()
 	select {
 	case <-ctx.Done():
@@ -151,7 +153,8 @@ func (a *app) askReady(ctx context.Context, address string) (problem string) {
 	if ip := net.ParseIP(host); host == "" || ip.IsUnspecified() {
 		host = "127.0.0.1"
 	}
-	request, _ := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+net.JoinHostPort(host, port)+"/readyz", http.NoBody)
+	request, _ := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+net.JoinHostPort(host, port)+"/readyz",
+		http.NoBody)
 	response, err := (&http.Client{Timeout: a.timeout, Transport: &http.Transport{}}).Do(request)
 	if err != nil {
 		return err.Error()

@@ -73,7 +73,8 @@ func TestWithTwoServersDownCommandsExit3AndNameThem(t *testing.T) {
 	for _, args := range [][]string{{"add", "s", "during"}, {"get", "s"}, {"has", "s", "before"}, {"status"}} {
 		r := c.run(append(args, "--timeout", "2s")...)
 		for _, name := range c.names {
-			if down := name == "s2" || name == "s4"; r.code != exitNoQuorum || strings.Contains(r.stderr, name+" (") != down {
+			if down := name == "s2" || name == "s4"; r.code != exitNoQuorum ||
+				strings.Contains(r.stderr, name+" (") != down {
 				t.Fatalf("%v: exit %d: %s", args, r.code, r.stderr)
 			}
 		}
@@ -122,7 +123,10 @@ func TestAServerKilledAgainAndAgainDuringCatchUpEndsWithTheSameSet(t *testing.T)
 	for held := 0; held < len(lines); kills++ {
 		c.serve("s4")
 		before := held
-		eventually(t, "some progress", func() bool { held = c.holds("s4", "s"); return held > before+20_000 || held == len(lines) })
+		eventually(t, "some progress", func() bool {
+			held = c.holds("s4", "s")
+			return held > before+20_000 || held == len(lines)
+		})
 		c.kill("s4")
 	}
 	t.Logf("killed %d times", kills)

@@ -39,7 +39,8 @@ func statusRow(s client.ServerStatus) string {
 	if s.Unrecovered {
 		state += ", not yet confirmed by enough others"
 	}
-	return fmt.Sprintf("%s\t%s\t%.1f ms\t%d\t%s\t%s", s.Name, s.Key, s.RoundTripMillis, s.Lag, s.Version, cmp.Or(s.Problem, state))
+	return fmt.Sprintf("%s\t%s\t%.1f ms\t%d\t%s\t%s", s.Name, s.Key, s.RoundTripMillis, s.Lag, s.Version,
+		cmp.Or(s.Problem, state))
 }
 
 func statusRowWithHeight(s client.ServerStatus) string {

@@ -119,8 +119,10 @@ used again next time. If your home has no cluster, it joins this one.`,
 		},
 	}
 	layout.addTo(cmd, "the cluster's `directory` (default swarm, in your home)")
-	cmd.Flags().StringSliceVar(&byzantine, "byzantine", nil, fmt.Sprintf("make a server lie, as `s4=MODE`, with one of %v (repeatable)", liar.Modes()))
-	cmd.Flags().StringSliceVar(&options.Only, "only", nil, "run only this `server` of the directory, beside serve processes")
+	cmd.Flags().StringSliceVar(&byzantine, "byzantine", nil,
+		fmt.Sprintf("make a server lie, as `s4=MODE`, with one of %v (repeatable)", liar.Modes()))
+	cmd.Flags().StringSliceVar(&options.Only, "only", nil,
+		"run only this `server` of the directory, beside serve processes")
 	return cmd
 }
 
@@ -148,10 +150,13 @@ func (l *layoutFlags) reuseOrInit(cmd *cobra.Command) error {
 	case errors.Is(err, fs.ErrNotExist):
 		_, err = l.init(cmd)
 	case err != nil:
-	case flags.Changed("servers") && l.Servers != cluster.Committee().N(), flags.Changed("faults") && l.faults != cluster.Committee().F():
-		err = fmt.Errorf("%s already holds a cluster of %d servers with f = %d: choose another --dir", l.dir, cluster.Committee().N(), cluster.Committee().F())
+	case flags.Changed("servers") && l.Servers != cluster.Committee().N(),
+		flags.Changed("faults") && l.faults != cluster.Committee().F():
+		err = fmt.Errorf("%s already holds a cluster of %d servers with f = %d: choose another --dir", l.dir,
+			cluster.Committee().N(), cluster.Committee().F())
 	case flags.Changed("base-port") && !startsAt(cluster, l.BasePort):
-		notef("ignoring --base-port: the cluster in %s keeps its addresses, from %s", l.dir, cluster.Servers()[0].Addresses[0])
+		notef("ignoring --base-port: the cluster in %s keeps its addresses, from %s", l.dir,
+			cluster.Servers()[0].Addresses[0])
 	}
 	return err
 }
@@ -191,7 +196,8 @@ func (a *app) hostSwarm(ctx context.Context, s *swarm.Swarm, options swarm.Optio
 	if standard, _ := configs.DefaultHome(); home == standard {
 		homeFlag = ""
 	}
-	text += fmt.Sprintf("\n\nRunning until it is interrupted. Try:\n  bdso-peer add notes hello%s\n  bdso-peer get notes%[1]s", homeFlag)
+	text += fmt.Sprintf("\n\nRunning until it is interrupted. "+
+		"Try:\n  bdso-peer add notes hello%s\n  bdso-peer get notes%[1]s", homeFlag)
 	_ = emit(a.out, value, text)
 	_ = a.out.Flush()
 	select {

@@ -24,7 +24,8 @@ func TestWatchPrintsExactlyTheSetThroughARestartAndAForger(t *testing.T) {
 	add := func(name string, count int) {
 		_, lines := c.writeLines(name, count)
 		// Old records come again in the company of new ones, and must not be printed again.
-		c.must("add", "s", "--quiet", "--lines", c.writeFile(name, []byte(strings.Join(slices.Concat(added[:min(len(added), 50)], lines), "\n"))))
+		c.must("add", "s", "--quiet", "--lines",
+			c.writeFile(name, []byte(strings.Join(slices.Concat(added[:min(len(added), 50)], lines), "\n"))))
 		c.must("add", "another", name)
 		added = append(added, lines...)
 	}

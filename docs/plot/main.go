@@ -33,7 +33,8 @@ func main() {
 	label := func(x, y float64, anchor, colour, text string) {
 		fmt.Printf("<text x='%.0f' y='%.0f' text-anchor='%s' fill='%s'>%s</text>\n", x, y, anchor, colour, text)
 	}
-	fmt.Println(`<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 640 340' width='640' font-family='sans-serif' font-size='13'><rect width='640' height='340' fill='white'/>`)
+	fmt.Println(`<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 640 340' width='640' ` +
+		`font-family='sans-serif' font-size='13'><rect width='640' height='340' fill='white'/>`)
 	for millis := 1.0; millis <= 1000; millis *= 10 {
 		fmt.Printf("<path d='M%d %.0fH%d' stroke='#ddd'/>\n", left, y(millis), right)
 		label(left-8, y(millis)+4, "end", "#555", fmt.Sprint(millis, " ms"))
@@ -43,7 +44,9 @@ func main() {
 		label(x(rate), bottom+18, "middle", "#555", fmt.Sprint(rate))
 	}
 	label((left+right)/2, bottom+40, "middle", "#555", "median latency against records per second, one signature each")
-	for i, line := range []struct{ system, title, colour string }{{"ordered", "ordered ledger", "#c2571a"}, {"set", "set", "#2457c5"}} {
+	for i, line := range []struct{ system, title, colour string }{
+		{"ordered", "ordered ledger", "#c2571a"}, {"set", "set", "#2457c5"},
+	} {
 		var path string
 		for _, p := range points {
 			if p.System == line.system {

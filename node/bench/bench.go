@@ -116,7 +116,8 @@ func Run(ctx context.Context, c Config, report func(Result)) (err error) {
 
 func (c Config) check() (chosen []work, _ error) {
 	if c.Size < minSize || c.Size > client.MaxRecordSize || c.Runs < 1 || c.Records < 0 {
-		return nil, fmt.Errorf("a benchmark needs at least one run, a count of records above zero, and records of %d to %d bytes", minSize, client.MaxRecordSize)
+		return nil, fmt.Errorf("a benchmark needs at least one run, a count of records above zero, "+
+			"and records of %d to %d bytes", minSize, client.MaxRecordSize)
 	}
 	for _, name := range c.Works {
 		i := slices.IndexFunc(works, func(w work) bool { return w.name == name })
@@ -138,7 +139,9 @@ type trial struct {
 
 // compare runs trials in turn, again and again, so that drift in the machine falls on all alike.
 func (b *bench) compare(ctx context.Context, trials ...trial) error {
-	trials = slices.DeleteFunc(trials, func(t trial) bool { return t.System == Ordered && !b.client.Cluster().Ordered() })
+	trials = slices.DeleteFunc(trials, func(t trial) bool {
+		return t.System == Ordered && !b.client.Cluster().Ordered()
+	})
 	runs := make([][]Result, len(trials))
 	for range b.Runs {
 		for i, t := range trials {

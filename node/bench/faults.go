@@ -26,22 +26,25 @@ const (
 // ordered ledger.
 func (b *bench) pause(ctx context.Context, _ int) error {
 	one := func(system System, variant string, fault func(server int) error) trial {
-		return trial{Result{Work: "pause", System: system, Variant: variant, InFlight: pauseWriters}, func(ctx context.Context, t *target, r *Result) error {
-			for server := range b.Servers {
-				statuses, err := b.settle(ctx)
-				if system == Ordered {
-					server = max(slices.IndexFunc(statuses, func(s client.ServerStatus) bool { return s.Leader }), 0)
+		return trial{Result{Work: "pause", System: system, Variant: variant, InFlight: pauseWriters},
+			func(ctx context.Context, t *target, r *Result) error {
+				for server := range b.Servers {
+					statuses, err := b.settle(ctx)
+					if system == Ordered {
+						server = max(slices.IndexFunc(statuses, func(s client.ServerStatus) bool {
+							return s.Leader
+						}), 0)
+					}
+					if err == nil {
+						err = t.writeThrough(ctx, r, func() error { return fault(server) })
+					}
+					err = cmp.Or(err, b.servers.restart(server))
+					if err != nil || system == Ordered {
+						return err
+					}
 				}
-				if err == nil {
-					err = t.writeThrough(ctx, r, func() error { return fault(server) })
-				}
-				err = cmp.Or(err, b.servers.restart(server))
-				if err != nil || system == Ordered {
-					return err
-				}
-			}
-			return nil
-		}}
+				return nil
+			}}
 	}
 	return b.compare(ctx,
 		one(Set, "killed", b.servers.kill), one(Set, "frozen", b.servers.freeze),
@@ -110,15 +113,16 @@ func (b *bench) settle(ctx context.Context) ([]client.ServerStatus, error) {
 
 // catchUp times a server that was down through an import, from its start until it has no lag.
 func (b *bench) catchUp(ctx context.Context, records int) error {
-	return b.compare(ctx, trial{Result{Work: "catch-up", System: Set, Records: records}, func(ctx context.Context, t *target, r *Result) error {
-		if err := cmp.Or(b.servers.kill(0), t.load(ctx, 0, records), b.servers.restart(0)); err != nil {
-			return err
-		}
-		return b.measure(ctx, r, 1, func(ctx context.Context, _ int) error {
-			_, err := b.settle(ctx)
-			return err
-		})
-	}})
+	return b.compare(ctx, trial{Result{Work: "catch-up", System: Set, Records: records},
+		func(ctx context.Context, t *target, r *Result) error {
+			if err := cmp.Or(b.servers.kill(0), t.load(ctx, 0, records), b.servers.restart(0)); err != nil {
+				return err
+			}
+			return b.measure(ctx, r, 1, func(ctx context.Context, _ int) error {
+				_, err := b.settle(ctx)
+				return err
+			})
+		}})
 }
 
 // scale grows one set, once, and reports each step. The last also has a server killed and started.
@@ -132,7 +136,9 @@ func (b *bench) scale(ctx context.Context, records int) error {
 			continue
 		}
 		r := Result{Work: "scale", System: Set, Records: end - first, Runs: 1}
-		if err := b.measure(ctx, &r, 1, func(ctx context.Context, _ int) error { return t.load(ctx, first, end) }); err != nil {
+		if err := b.measure(ctx, &r, 1, func(ctx context.Context, _ int) error {
+			return t.load(ctx, first, end)
+		}); err != nil {
 			return err
 		}
 		r.Records = end

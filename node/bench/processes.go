@@ -72,7 +72,10 @@ func (p *processes) restart(i int) error {
 	}
 	args := []string{"serve", "--home", string(p.dir.Home(p.name(i))), "--log-level", "error"}
 	if p.lies(i) {
-		args = []string{"swarm", "--home", string(p.dir.Client()), "--log-level", "error", "--dir", string(p.dir), "--only", p.name(i), "--byzantine", p.name(i) + "=" + string(p.Lie)}
+		args = []string{
+			"swarm", "--home", string(p.dir.Client()), "--log-level", "error", "--dir", string(p.dir), "--only",
+			p.name(i), "--byzantine", p.name(i) + "=" + string(p.Lie),
+		}
 	}
 	cmd := exec.Command(p.Program, args...)
 	cmd.Env = serverEnvironment()

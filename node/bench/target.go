@@ -43,7 +43,9 @@ func (t *tally) add(ids ...client.ID) {
 func (b *bench) newTarget(system System) *target {
 	b.names++
 	t := &target{bench: b, name: fmt.Sprint(b.prefix, "-", b.names)}
-	t.ledger = map[System]*client.Ledger{Ordered: b.client.OrderedLedger(t.name), Ledger: b.client.Ledger(t.name)}[system]
+	t.ledger = map[System]*client.Ledger{
+		Ordered: b.client.OrderedLedger(t.name), Ledger: b.client.Ledger(t.name),
+	}[system]
 	return t
 }
 
@@ -111,7 +113,8 @@ func (t *target) readBack(ctx context.Context, r *Result) error {
 		r.ReadPerSecond = float64(read.count.Load()) / time.Since(began).Seconds()
 	}
 	if read.count.Load() != t.acked.count.Load() || read.sum.Load() != t.acked.sum.Load() {
-		return fmt.Errorf("the %d records read back from %s are not the %d that were acknowledged", read.count.Load(), t.name, t.acked.count.Load())
+		return fmt.Errorf("the %d records read back from %s are not the %d that were acknowledged", read.count.Load(),
+			t.name, t.acked.count.Load())
 	}
 	return nil
 }

@@ -50,30 +50,31 @@ const (
 // latency times one write at a time on idle servers, signing included.
 func (b *bench) latency(ctx context.Context, records int) error {
 	one := func(system System, variant string) trial {
-		return trial{Result{Work: "latency", System: system, Variant: variant, Records: records, InFlight: 1}, func(ctx context.Context, t *target, r *Result) error {
-			wait, _ := client.ParseWait(variant)
-			took := make([]float64, records)
-			for i := range took {
-				time.Sleep(idleGap)
-				record := t.record(i)
-				began := time.Now()
-				write, err := t.sign(record)
-				if err == nil {
-					_, err = write.Send(ctx, wait)
+		return trial{Result{Work: "latency", System: system, Variant: variant, Records: records, InFlight: 1},
+			func(ctx context.Context, t *target, r *Result) error {
+				wait, _ := client.ParseWait(variant)
+				took := make([]float64, records)
+				for i := range took {
+					time.Sleep(idleGap)
+					record := t.record(i)
+					began := time.Now()
+					write, err := t.sign(record)
+					if err == nil {
+						_, err = write.Send(ctx, wait)
+					}
+					took[i] = millis(time.Since(began))
+					if err == nil && variant == "accepted" {
+						_, err = write.Send(ctx) // Untimed: it must be visible to be read back.
+					}
+					t.acked.add(client.IDOf(record))
+					if err != nil {
+						return err
+					}
 				}
-				took[i] = millis(time.Since(began))
-				if err == nil && variant == "accepted" {
-					_, err = write.Send(ctx) // Untimed: it must be visible to be read back.
-				}
-				t.acked.add(client.IDOf(record))
-				if err != nil {
-					return err
-				}
-			}
-			r.P50Millis = percentile(took, 50)
-			r.P99Millis = percentile(took, 99)
-			return nil
-		}}
+				r.P50Millis = percentile(took, 50)
+				r.P99Millis = percentile(took, 99)
+				return nil
+			}}
 	}
 	return b.compare(ctx, one(Set, "visible"), one(Set, "accepted"), one(Ordered, "visible"))
 }
@@ -91,7 +92,9 @@ func (b *bench) signed(ctx context.Context, records int) error {
 // load is signed with more and more writes in flight.
 func (b *bench) load(ctx context.Context, records int) error {
 	for inFlight := 4; inFlight <= mostWrites; inFlight *= 4 {
-		if err := b.signedAt(ctx, Result{Work: "load", Records: min(records, 150*inFlight), InFlight: inFlight}); err != nil {
+		if err := b.signedAt(ctx, Result{
+			Work: "load", Records: min(records, 150*inFlight), InFlight: inFlight,
+		}); err != nil {
 			return err
 		}
 	}
@@ -125,22 +128,26 @@ func (b *bench) signedAt(ctx context.Context, labels Result) error {
 // shared calls Add, or Append, from many goroutines, and leaves the batching to the client.
 func (b *bench) shared(ctx context.Context, records int) error {
 	one := func(system System, callers int) trial {
-		return trial{Result{Work: "shared", System: system, Records: records, InFlight: callers}, func(ctx context.Context, t *target, r *Result) error {
-			return t.drive(ctx, r, func(ctx context.Context, i int) (client.ID, error) {
-				record := t.record(i)
-				if t.ledger == nil {
-					return t.client.Add(ctx, t.name, record)
-				}
-				_, err := t.ledger.Append(ctx, record)
-				return client.IDOf(record), err
-			})
-		}}
+		return trial{Result{Work: "shared", System: system, Records: records, InFlight: callers},
+			func(ctx context.Context, t *target, r *Result) error {
+				return t.drive(ctx, r, func(ctx context.Context, i int) (client.ID, error) {
+					record := t.record(i)
+					if t.ledger == nil {
+						return t.client.Add(ctx, t.name, record)
+					}
+					_, err := t.ledger.Append(ctx, record)
+					return client.IDOf(record), err
+				})
+			}}
 	}
-	return b.compare(ctx, one(Set, manyWrites), one(Ordered, manyWrites), one(Set, mostWrites), one(Ordered, mostWrites))
+	return b.compare(ctx, one(Set, manyWrites), one(Ordered, manyWrites), one(Set, mostWrites),
+		one(Ordered, mostWrites))
 }
 
 // drive keeps r.InFlight writes going until r.Records are acknowledged.
-func (t *target) drive(ctx context.Context, r *Result, write func(ctx context.Context, number int) (client.ID, error)) error {
+func (t *target) drive(
+	ctx context.Context, r *Result, write func(ctx context.Context, number int) (client.ID, error),
+) error {
 	var next atomic.Int64
 	took := make([]float64, r.Records)
 	err := t.measure(ctx, r, r.InFlight, func(ctx context.Context, _ int) error {
@@ -163,15 +170,20 @@ func (t *target) drive(ctx context.Context, r *Result, write func(ctx context.Co
 // imports streams records, many under each signature, as add --lines does.
 func (b *bench) imports(ctx context.Context, records int) error {
 	one := func(system System, streams int) trial {
-		return trial{Result{Work: "import", System: system, Records: records}, func(ctx context.Context, t *target, r *Result) error {
-			return t.measure(ctx, r, streams, func(ctx context.Context, i int) error { return t.load(ctx, records*i/streams, records*(i+1)/streams) })
-		}}
+		return trial{Result{Work: "import", System: system, Records: records},
+			func(ctx context.Context, t *target, r *Result) error {
+				return t.measure(ctx, r, streams, func(ctx context.Context, i int) error {
+					return t.load(ctx, records*i/streams, records*(i+1)/streams)
+				})
+			}}
 	}
 	return b.compare(ctx, one(Set, 1), one(Ordered, importers), one(Ledger, 1))
 }
 
 // measure runs some workers to their end, and notes the rate and the cost of r.Records.
-func (b *bench) measure(ctx context.Context, r *Result, workers int, work func(ctx context.Context, worker int) error) error {
+func (b *bench) measure(
+	ctx context.Context, r *Result, workers int, work func(ctx context.Context, worker int) error,
+) error {
 	group, ctx := errgroup.WithContext(ctx)
 	b.resetPeaks()
 	before := b.usage()

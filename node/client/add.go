@@ -54,7 +54,9 @@ func channelOf(records [][]byte) (<-chan []byte, error) {
 // calls added, from the calling goroutine and in the records' order, as each run of
 // them gets the guarantee of [Client.Add]. A record must not be changed once it is
 // sent. After an error Import stops receiving, so a sender must be ready to give up.
-func (c *Client) Import(ctx context.Context, set string, records <-chan []byte, added func([]ID) error, options ...WriteOption) error {
+func (c *Client) Import(
+	ctx context.Context, set string, records <-chan []byte, added func([]ID) error, options ...WriteOption,
+) error {
 	name, err := parseName(set)
 	if err != nil {
 		return err

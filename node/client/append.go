@@ -8,7 +8,8 @@ import (
 	"github.com/bdso-project/bdso/protocols/gset"
 )
 
-var errAcceptedIsForSets = invalid(errors.New("only a write to a set can wait for acceptance alone: choose visible or stored"))
+var errAcceptedIsForSets = invalid(errors.New("only a write to a set can wait for acceptance alone: " +
+	"choose visible or stored"))
 
 // Append appends a record, and returns its index. When it returns nil, every later
 // default read shows the entry. Concurrent calls on an ordered ledger share signatures.
@@ -46,7 +47,9 @@ func (l *Ledger) AppendMany(ctx context.Context, records [][]byte, options ...Wr
 // Import is to [Ledger.AppendMany] as [Client.Import] is to [Client.AddMany]. It passes
 // appended each run of entries, with the index of the first. Appends to one single-writer
 // ledger that share a journal take turns, so another waits until this one returns.
-func (l *Ledger) Import(ctx context.Context, records <-chan []byte, appended func(first uint64, ids []ID) error, options ...WriteOption) error {
+func (l *Ledger) Import(
+	ctx context.Context, records <-chan []byte, appended func(first uint64, ids []ID) error, options ...WriteOption,
+) error {
 	o := apply(options)
 	switch {
 	case l.err != nil:

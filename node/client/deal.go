@@ -25,7 +25,8 @@ type (
 func (c *Client) Terms(d *Deal) (*deal.Terms, error) {
 	t, err := d.Terms(c.cluster.ID())
 	if err == nil && t.Coordinator != c.cluster.ID() {
-		err = fmt.Errorf("the deal's coordinator is cluster %s, and this is a client of %s: use a home that has joined the coordinator", t.Coordinator, c.cluster.ID())
+		err = fmt.Errorf("the deal's coordinator is cluster %s, and this is a client of %s: "+
+			"use a home that has joined the coordinator", t.Coordinator, c.cluster.ID())
 	}
 	return t, invalid(err)
 }

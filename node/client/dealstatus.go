@@ -42,8 +42,10 @@ func statusOf(s deal.Status) DealStatus {
 	status := DealStatus{ID: s.Terms.ID(), Label: s.Terms.Label, Complete: s.Complete()}
 	for i, l := range s.Terms.Legs {
 		status.Legs = append(status.Legs, LegStatus{
-			Party: l.Party, Cluster: l.Target, Kind: objectKinds[l.Into.Kind], Name: string(l.Into.Name), Record: l.Record,
-			Accepted: s.Accepted.Has(i) || s.Delivered != 0, Delivered: s.Delivered.Has(i), Index: s.Indexes[i], Problem: s.Problems[i],
+			Party: l.Party, Cluster: l.Target, Kind: objectKinds[l.Into.Kind], Name: string(l.Into.Name),
+			Record:   l.Record,
+			Accepted: s.Accepted.Has(i) || s.Delivered != 0, Delivered: s.Delivered.Has(i), Index: s.Indexes[i],
+			Problem: s.Problems[i],
 		})
 	}
 	return status
@@ -148,7 +150,9 @@ func (c *Client) Deals(ctx context.Context, options ...ReadOption) iter.Seq2[Dea
 	l := c.listing("", options)
 	l.Deals = true
 	return readAhead(ctx, func(ctx context.Context, yield func(DealStatus)) error {
-		for id, err := range flatten(c.pages(ctx, l, apply(options).after), func(f gset.Finding) (DealID, bool) { return DealID(f.ID()), true }) {
+		for id, err := range flatten(c.pages(ctx, l, apply(options).after), func(f gset.Finding) (DealID, bool) {
+			return DealID(f.ID()), true
+		}) {
 			var s deal.Status
 			if err == nil {
 				s, _, err = c.inquire(ctx, deal.NewInquiry(c.committee, id, nil, true))
@@ -165,7 +169,8 @@ func (c *Client) Deals(ctx context.Context, options ...ReadOption) iter.Seq2[Dea
 // DealReceipt returns the coordinator's receipt for a deal, or [ErrNotFound] if it is not complete.
 func (c *Client) DealReceipt(ctx context.Context, d *Deal) (*Receipt, error) {
 	if d.Helpers != nil {
-		return nil, invalid(errors.New("a deal with helpers has no receipt of its own: get one for each leg from its target"))
+		return nil, invalid(errors.New("a deal with helpers has no receipt of its own: " +
+			"get one for each leg from its target"))
 	}
 	status, err := c.DealStatus(ctx, d)
 	if err != nil {

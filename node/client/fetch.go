@@ -16,7 +16,9 @@ import (
 const fetchHedge = 100 * time.Millisecond
 
 // fetch returns the first of the records, at least one. Choice is as for askOne.
-func (c *Client) fetch(ctx context.Context, set protocols.Name, wanted []gset.Finding, choice int, options []ReadOption) ([]Record, error) {
+func (c *Client) fetch(
+	ctx context.Context, set protocols.Name, wanted []gset.Finding, choice int, options []ReadOption,
+) ([]Record, error) {
 	holders := c.committee.All()
 	for _, f := range wanted {
 		holders &= f.Holders
@@ -29,14 +31,17 @@ func (c *Client) fetch(ctx context.Context, set protocols.Name, wanted []gset.Fi
 	for i, data := range fetch.Records {
 		records[i] = Record{ID: wanted[i].ID(), Data: data}
 	}
-	return records, c.trace(ctx, protocols.Object{Kind: protocols.KindAdd, Name: set}, options, len(records), func(i int) (protocols.Digest, *Record) {
-		return protocols.Digest(records[i].ID), &records[i]
-	})
+	return records, c.trace(ctx, protocols.Object{Kind: protocols.KindAdd, Name: set}, options, len(records),
+		func(i int) (protocols.Digest, *Record) {
+			return protocols.Digest(records[i].ID), &records[i]
+		})
 }
 
 // askOne runs an exchange that any one correct server can settle. It asks one at a
 // time, starting with the fastest, or for a choice of 1 with the next.
-func (c *Client) askOne(ctx context.Context, holders identity.MemberSet, choice int, exchange protocols.Exchange) error {
+func (c *Client) askOne(
+	ctx context.Context, holders identity.MemberSet, choice int, exchange protocols.Exchange,
+) error {
 	// A server that is not known to be a holder, but has served well before, most
 	// likely just answered too late to be counted.
 	var likely, doubtful []identity.Member

@@ -35,7 +35,9 @@ type part struct {
 }
 
 // readRecords passes on, in order, the records of a listing that follow a key.
-func (c *Client) readRecords(ctx context.Context, l gset.Listing, above gset.Key, options []ReadOption, yield func([]Record)) error {
+func (c *Client) readRecords(
+	ctx context.Context, l gset.Listing, above gset.Key, options []ReadOption, yield func([]Record),
+) error {
 	var fetching sync.WaitGroup
 	defer fetching.Wait()
 	ctx, cancel := context.WithCancel(ctx)
@@ -70,7 +72,9 @@ func (c *Client) readRecords(ctx context.Context, l gset.Listing, above gset.Key
 	return nil
 }
 
-func (c *Client) finishPart(ctx context.Context, set protocols.Name, p *part, options []ReadOption, yield func([]Record)) error {
+func (c *Client) finishPart(
+	ctx context.Context, set protocols.Name, p *part, options []ReadOption, yield func([]Record),
+) error {
 	<-p.done
 	records := p.first
 	err := p.err
@@ -90,7 +94,9 @@ func (c *Client) IDs(ctx context.Context, set string, options ...ReadOption) ite
 	if err != nil {
 		return failed[ID](err)
 	}
-	return flatten(c.pages(ctx, c.listing(name, options), apply(options).after), func(f gset.Finding) (ID, bool) { return f.ID(), true })
+	return flatten(c.pages(ctx, c.listing(name, options), apply(options).after), func(f gset.Finding) (ID, bool) {
+		return f.ID(), true
+	})
 }
 
 // Has reports whether a set holds a record. With the default options, Add and Has

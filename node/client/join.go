@@ -107,7 +107,9 @@ func chooseCluster(found []discovery, pin identity.ClusterID) (*configs.Cluster,
 	want := cmp.Or(pin, answers[0].cluster.ID())
 	matches := slices.DeleteFunc(slices.Clone(answers), func(d discovery) bool { return d.cluster.ID() != want })
 	if len(matches) == 0 || pin == (identity.ClusterID{}) && len(matches) < len(answers) {
-		return nil, blamePeers(ErrWrongCluster, answers, func(d discovery) string { return "it is a server of cluster " + d.cluster.ID().String() })
+		return nil, blamePeers(ErrWrongCluster, answers, func(d discovery) string {
+			return "it is a server of cluster " + d.cluster.ID().String()
+		})
 	}
 	cluster := matches[0].cluster
 	for _, d := range matches { // These addresses are known to work from here.

@@ -41,14 +41,17 @@ func (c *Client) LedgerOf(owner identity.PublicKey, name string) *Ledger {
 func (c *Client) OrderedLedger(name string) *Ledger {
 	l := c.ledger(protocols.KindOrder, identity.PublicKey{}, name)
 	if l.err == nil && !c.cluster.Ordered() {
-		l.err = invalid(errors.New("ordered ledgers are off in this cluster: they need `ordered = true` in every cluster.toml"))
+		l.err = invalid(errors.New("ordered ledgers are off in this cluster: " +
+			"they need `ordered = true` in every cluster.toml"))
 	}
 	return l
 }
 
 func (c *Client) ledger(kind protocols.Kind, owner identity.PublicKey, text string) *Ledger {
 	name, err := parseName(text)
-	return &Ledger{c, ledger.Source{Committee: c.committee, Ledger: protocols.Object{Kind: kind, Name: name, Owner: owner}}, err}
+	return &Ledger{
+		c, ledger.Source{Committee: c.committee, Ledger: protocols.Object{Kind: kind, Name: name, Owner: owner}}, err,
+	}
 }
 
 func (l *Ledger) ordered() bool { return l.source.Ledger.Kind == protocols.KindOrder }

@@ -21,7 +21,9 @@ const (
 	KindOrdered ObjectKind = "ordered"
 )
 
-var objectKinds = map[protocols.Kind]ObjectKind{protocols.KindAdd: KindSet, protocols.KindAppend: KindLedger, protocols.KindOrder: KindOrdered}
+var objectKinds = map[protocols.Kind]ObjectKind{
+	protocols.KindAdd: KindSet, protocols.KindAppend: KindLedger, protocols.KindOrder: KindOrdered,
+}
 
 // An Object is a set or a ledger that has been written to.
 type Object struct {

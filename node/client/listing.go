@@ -9,7 +9,9 @@ import (
 )
 
 func (c *Client) listing(set protocols.Name, options []ReadOption) gset.Listing {
-	return gset.Listing{Committee: c.committee, Consistency: apply(options).consistency, Set: set, PageSize: gset.PageSize}
+	return gset.Listing{
+		Committee: c.committee, Consistency: apply(options).consistency, Set: set, PageSize: gset.PageSize,
+	}
 }
 
 // pages yields the keys that are in, a page at a time. It reads one page ahead.

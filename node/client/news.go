@@ -33,7 +33,10 @@ type news struct {
 
 // subscribe listens to every server, through restarts, until the context ends.
 func (c *Client) subscribe(ctx context.Context) *news {
-	n := &news{client: c, changed: make(chan struct{}, 1), cuts: make([]brb.Cut, c.committee.N()), heights: make([]uint64, c.committee.N())}
+	n := &news{
+		client: c, changed: make(chan struct{}, 1), cuts: make([]brb.Cut, c.committee.N()),
+		heights: make([]uint64, c.committee.N()),
+	}
 	for m := range c.committee.All().Members() {
 		c.tasks.Go(func() {
 			ctx, cancel := context.WithCancel(ctx)

@@ -52,7 +52,9 @@ func WaitAccepted() WriteOption { return waitFor(gset.WaitAccepted) }
 
 // ParseWait returns the option that is called "visible", "stored" or "accepted".
 func ParseWait(name string) (WriteOption, error) {
-	if option := map[string]WriteOption{"visible": WaitVisible(), "stored": WaitStored(), "accepted": WaitAccepted()}[name]; option != nil {
+	if option := map[string]WriteOption{
+		"visible": WaitVisible(), "stored": WaitStored(), "accepted": WaitAccepted(),
+	}[name]; option != nil {
 		return option, nil
 	}
 	return nil, invalid(errors.New("a write waits for visible, stored or accepted"))

@@ -49,7 +49,8 @@ func (l *Ledger) importOwn(ctx context.Context, p pipeline, records <-chan []byt
 	}
 	defer o.journal.Release()
 	if o.finished > 0 {
-		l.client.warn(fmt.Sprintf("an earlier append to %s was cut short, and has now been finished up to entry %d", l.source.Ledger.Name, o.head.Length))
+		l.client.warn(fmt.Sprintf("an earlier append to %s was cut short, and has now been finished up to entry %d",
+			l.source.Ledger.Name, o.head.Length))
 	}
 	report := p.done
 	p.depth = pipelineDepth
@@ -64,7 +65,9 @@ func (l *Ledger) importOwn(ctx context.Context, p pipeline, records <-chan []byt
 
 // sign journals a request before anyone can see it.
 func (o *owner) sign(records [][]byte) (protocols.VerifiedRequest, error) {
-	header := protocols.Header{Kind: protocols.KindAppend, Name: o.source.Ledger.Name, First: o.head.Length + 1, Previous: o.head.Hash}
+	header := protocols.Header{
+		Kind: protocols.KindAppend, Name: o.source.Ledger.Name, First: o.head.Length + 1, Previous: o.head.Hash,
+	}
 	r, err := o.client.sign(header, records)
 	if err != nil {
 		return r, err
@@ -157,7 +160,8 @@ func (o *owner) successors(ctx context.Context) ([]protocols.VerifiedRequest, er
 	}
 	if blind && len(signed.Requests) == 0 && o.head.Length > 0 && len(silent) > 0 {
 		slices.Sort(silent)
-		o.client.warn(fmt.Sprintf("resuming %s after entry %d with no journal of it, and no answer from %s: if an append from elsewhere got only that far, the ledger may freeze",
+		o.client.warn(fmt.Sprintf("resuming %s after entry %d with no journal of it, and no answer from %s: "+
+			"if an append from elsewhere got only that far, the ledger may freeze",
 			o.source.Ledger.Name, o.head.Length, strings.Join(silent, ", ")))
 	}
 	return signed.Requests, nil

@@ -17,7 +17,10 @@ type Provenance struct {
 
 // trace fills in the deals of records of one set or ordered ledger, if the options ask for that.
 // It gets each record and its subject from record, in ascending order.
-func (c *Client) trace(ctx context.Context, o protocols.Object, options []ReadOption, count int, record func(i int) (protocols.Digest, *Record)) error {
+func (c *Client) trace(
+	ctx context.Context, o protocols.Object, options []ReadOption, count int,
+	record func(i int) (protocols.Digest, *Record),
+) error {
 	if !apply(options).deals || o.Kind == protocols.KindAppend {
 		return nil
 	}
@@ -34,7 +37,8 @@ func (c *Client) trace(ctx context.Context, o protocols.Object, options []ReadOp
 			return err
 		}
 		if p := protocols.ProvenanceOf([]byte(f.Key)); records[p.Subject] != nil {
-			records[p.Subject].Deals = append(records[p.Subject].Deals, Provenance{p.Leg.Deal, int(p.Leg.Number) + 1, p.Party})
+			records[p.Subject].Deals = append(records[p.Subject].Deals,
+				Provenance{p.Leg.Deal, int(p.Leg.Number) + 1, p.Party})
 		}
 	}
 	return nil

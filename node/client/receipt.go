@@ -74,7 +74,10 @@ func (c *Client) attestRecords(ctx context.Context, o protocols.Object, first ui
 func (c *Client) attest(ctx context.Context, claims ...receipt.Claim) (receipts []*Receipt, _ error) {
 	for some := range slices.Chunk(claims, receipt.MaxClaims) {
 		attest := receipt.NewAttest(c.committee, some)
-		p := rounds.Plan{Lanes: c.servers.Reads, Order: c.signers.Best(), First: c.committee.OneCorrect(), Step: c.committee.N(), Hedge: 100 * time.Millisecond}
+		p := rounds.Plan{
+			Lanes: c.servers.Reads, Order: c.signers.Best(), First: c.committee.OneCorrect(), Step: c.committee.N(),
+			Hedge: 100 * time.Millisecond,
+		}
 		attempts, err := c.run(ctx, p, attest)
 		c.signers.NoteAnswers(attempts, false)
 		if err != nil {

@@ -29,7 +29,8 @@ func (l *Ledger) SignAppend(record []byte) (*Signed, error) {
 	if l.err != nil {
 		return nil, l.err
 	} else if !l.ordered() {
-		return nil, invalid(errors.New("an entry of a single-writer ledger cannot be signed ahead: it names the one before it"))
+		return nil, invalid(errors.New("an entry of a single-writer ledger cannot be signed ahead: " +
+			"it names the one before it"))
 	}
 	return l.client.signAhead(protocols.Header{Kind: protocols.KindOrder, Name: l.source.Ledger.Name}, record)
 }

@@ -114,7 +114,8 @@ func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
 	s.progress = progress.Cut()
 	s.Height = reply.GetStatus().GetHeight()
 	s.Leader = reply.GetStatus().GetLeader()
-	s.Problem = protocols.Printable(cmp.Or(reply.GetStatus().GetRecoveryProblem(), reply.GetStatus().GetOrderingProblem()))
+	s.Problem = protocols.Printable(cmp.Or(reply.GetStatus().GetRecoveryProblem(),
+		reply.GetStatus().GetOrderingProblem()))
 	s.Unrecovered = reply.GetStatus().GetUnrecovered()
 	if reply.GetStatus().GetDiskFull() {
 		s.Problem = "its disk is full"

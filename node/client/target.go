@@ -127,7 +127,8 @@ func (c *Client) targetCluster(ctx context.Context, id identity.ClusterID) (*con
 	if cluster, err := configs.ParseCluster([]byte(lookup.agreed)); err == nil && cluster.ID() == id {
 		return cluster, nil
 	}
-	return nil, invalid(fmt.Errorf("unknown cluster %s: the coordinator's servers do not list it (their operators add it with `bdso-peer cluster add-target`)", id))
+	return nil, invalid(fmt.Errorf("unknown cluster %s: the coordinator's servers do not list it (their operators "+
+		"add it with `bdso-peer cluster add-target`)", id))
 }
 
 // A clusterLookup gets a cluster's file from f+1 servers. The ID vouches for the keys in it, but

@@ -67,7 +67,9 @@ func (c *Client) Watch(ctx context.Context, set, cursor string, options ...ReadO
 
 // awaitCut waits until the servers vouch for a cut that is wanted. It fails if a quorum
 // stays out of reach.
-func (c *Client) awaitCut(ctx context.Context, news *news, set protocols.Name, wanted func(brb.Cut) bool) (brb.Cut, error) {
+func (c *Client) awaitCut(
+	ctx context.Context, news *news, set protocols.Name, wanted func(brb.Cut) bool,
+) (brb.Cut, error) {
 	for {
 		cut, quorum := news.vouched()
 		if quorum && wanted(cut) {

@@ -48,9 +48,13 @@ func (c *Client) write(request *protocols.Request, wait gset.Wait) pendingWrite 
 
 // beginWrite sends a request to the servers that have been answering, and to the rest as soon as one of
 // those fails or lags. An ordered request goes to all, to reach the leader. The caller must call finish.
-func (c *Client) beginWrite(request *protocols.Request, wait gset.Wait) (op *gset.Write, finish func(context.Context) error) {
+func (c *Client) beginWrite(
+	request *protocols.Request, wait gset.Wait,
+) (op *gset.Write, finish func(context.Context) error) {
 	op = gset.NewWrite(c.committee, wait, request.Bytes)
-	p := rounds.Plan{Lanes: c.servers.Writes, Order: c.writers.Best(), First: op.Fanout(), Step: c.committee.N(), Outrun: true}
+	p := rounds.Plan{
+		Lanes: c.servers.Writes, Order: c.writers.Best(), First: op.Fanout(), Step: c.committee.N(), Outrun: true,
+	}
 	p.Hedge = min(writeHedge+2*time.Duration(c.writeTime.Load()), maxWriteHedge)
 	unproven := func(m identity.Member) bool { return !c.servers.Writes[m].Connected() }
 	if request.Kind == protocols.KindOrder || slices.ContainsFunc(p.Order[:p.First], unproven) {

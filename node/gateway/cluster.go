@@ -24,7 +24,8 @@ type statusJSON struct {
 func (g *Gateway) status(w http.ResponseWriter, r *http.Request) error {
 	committee := g.client.Cluster().Committee()
 	servers, err := g.client.Status(r.Context())
-	return reply(w, statusJSON{committee.ID(), g.client.Key(), committee.F(), committee.Quorum(), err == nil, servers}, nil)
+	return reply(w, statusJSON{committee.ID(), g.client.Key(), committee.F(), committee.Quorum(), err == nil, servers},
+		nil)
 }
 
 type objectsJSON struct {
@@ -57,7 +58,8 @@ func (g *Gateway) deals(w http.ResponseWriter, r *http.Request) error {
 		}
 		options = append(options, client.After(client.ID(after)))
 	}
-	deals, more, err := collect(r, g.client.Deals(r.Context(), options...), func(s client.DealStatus) (client.DealStatus, int) { return s, 0 })
+	deals, more, err := collect(r, g.client.Deals(r.Context(), options...),
+		func(s client.DealStatus) (client.DealStatus, int) { return s, 0 })
 	page := dealsJSON{Deals: deals}
 	if more {
 		page.Next = deals[len(deals)-1].ID

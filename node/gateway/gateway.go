@@ -50,7 +50,8 @@ type Gateway struct {
 // Start starts a gateway, and returns once it listens.
 func Start(c Config) (_ *Gateway, err error) {
 	if host, _, err := net.SplitHostPort(c.Address); err != nil || !isLoopback(host) {
-		return nil, fmt.Errorf("cannot listen on %.80q: a gateway signs with your key, so it takes only a loopback host:port", c.Address)
+		return nil, fmt.Errorf("cannot listen on %.80q: a gateway signs with your key, "+
+			"so it takes only a loopback host:port", c.Address)
 	}
 	g := &Gateway{token: c.Token}
 	g.client, err = client.Open(c.Home, client.WithTimeout(cmp.Or(c.Timeout, client.DefaultTimeout)))
@@ -83,7 +84,8 @@ func Start(c Config) (_ *Gateway, err error) {
 }
 
 func homeToken(home configs.Home) (string, error) {
-	if err := configs.CreateFile(home.TokenPath(), []byte(rand.Text()+"\n"), 0o600); err != nil && !errors.Is(err, fs.ErrExist) {
+	if err := configs.CreateFile(home.TokenPath(), []byte(rand.Text()+"\n"), 0o600); err != nil &&
+		!errors.Is(err, fs.ErrExist) {
 		return "", err
 	}
 	text, err := configs.ReadText(home.TokenPath())
@@ -112,7 +114,8 @@ func isLoopback(host string) bool {
 func (g *Gateway) guard(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		header := w.Header()
-		header.Set("Content-Security-Policy", "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'")
+		header.Set("Content-Security-Policy",
+			"default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'")
 		header.Set("X-Content-Type-Options", "nosniff")
 		header.Set("Cross-Origin-Resource-Policy", "same-origin")
 		header.Set("Cache-Control", "no-store")
@@ -123,8 +126,12 @@ func (g *Gateway) guard(next http.Handler) http.Handler {
 		origin := r.Header.Get("Origin")
 		site := r.Header.Get("Sec-Fetch-Site")
 		followedLink := r.URL.Path == "/" && r.Header.Get("Sec-Fetch-Mode") == "navigate"
-		if !isLoopback(host) || origin != "" && origin != "http://"+r.Host || (site == "cross-site" || site == "same-site") && !followedLink {
-			fail(w, problem{http.StatusForbidden, "foreign_origin", "the gateway answers only its own page, and programs on this machine"})
+		if !isLoopback(host) || origin != "" && origin != "http://"+r.Host ||
+			(site == "cross-site" || site == "same-site") && !followedLink {
+			fail(w, problem{
+				http.StatusForbidden, "foreign_origin",
+				"the gateway answers only its own page, and programs on this machine",
+			})
 			return
 		}
 		next.ServeHTTP(w, r)
@@ -137,7 +144,10 @@ func (g *Gateway) write(next handler) handler {
 		scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 		if !strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare([]byte(token), []byte(g.token)) != 1 {
 			w.Header().Set("WWW-Authenticate", "Bearer")
-			return problem{http.StatusUnauthorized, "no_token", "a write needs the header `Authorization: Bearer TOKEN`, with the gateway's token"}
+			return problem{
+				http.StatusUnauthorized, "no_token",
+				"a write needs the header `Authorization: Bearer TOKEN`, with the gateway's token",
+			}
 		}
 		return next(w, r)
 	}

@@ -37,7 +37,8 @@ func check(t *testing.T, err error) {
 }
 
 func start(t *testing.T, timeout time.Duration) fixture {
-	s, err := swarm.Temporary(swarm.Layout{Servers: 4, Ordered: true}, swarm.Options{Byzantine: map[string]liar.Mode{"s4": liar.Forge}})
+	s, err := swarm.Temporary(swarm.Layout{Servers: 4, Ordered: true},
+		swarm.Options{Byzantine: map[string]liar.Mode{"s4": liar.Forge}})
 	check(t, err)
 	t.Cleanup(func() { check(t, s.Close()) })
 	g, err := Start(Config{Home: s.Dir().Client(), Address: "127.0.0.1:0", Token: token, Timeout: timeout})
@@ -85,7 +86,8 @@ func TestOtherSitesAndWritesWithoutTheTokenAreRefused(t *testing.T) {
 	for route := range f.api() {
 		method, path, _ := strings.Cut(route, " ")
 		for _, header := range [][]string{
-			{"Origin", "http://other.example"}, {"Origin", "null"}, {"Origin", "http://127.0.0.1:1"}, {"Host", "other.example"},
+			{"Origin", "http://other.example"}, {"Origin", "null"}, {"Origin", "http://127.0.0.1:1"},
+			{"Host", "other.example"},
 			{"Host", "127.0.0.1.other.example:80"}, {"Sec-Fetch-Site", "cross-site"},
 		} {
 			f.expect(http.StatusForbidden, method, path, "x", header...)
@@ -96,11 +98,13 @@ func TestOtherSitesAndWritesWithoutTheTokenAreRefused(t *testing.T) {
 			}
 		}
 	}
-	if objects := f.expect(http.StatusOK, "GET", "/v1/objects", "", "Origin", f.URL(), "Authorization", ""); objects != `{"objects":[]}`+"\n" {
+	if objects := f.expect(http.StatusOK, "GET", "/v1/objects", "", "Origin", f.URL(), "Authorization",
+		""); objects != `{"objects":[]}`+"\n" {
 		t.Errorf("something was written: %s", objects)
 	}
 	for _, address := range []string{":0", "0.0.0.0:0", "other.example:0"} {
-		if _, err := Start(Config{Home: f.swarm.Dir().Client(), Address: address}); err == nil || !strings.Contains(err.Error(), "loopback") {
+		if _, err := Start(Config{Home: f.swarm.Dir().Client(), Address: address}); err == nil ||
+			!strings.Contains(err.Error(), "loopback") {
 			t.Errorf("listening on %s: %v", address, err)
 		}
 	}
@@ -137,12 +141,14 @@ func TestSetsAndLedgersArePagedWithNothingLostOrRepeated(t *testing.T) {
 				t.Fatalf("%s: page %d has next %q", object, pages, next)
 			}
 		}
-		if key == "after" && !slices.Equal(slices.Sorted(slices.Values(got)), slices.Sorted(slices.Values(texts))) || key == "from" && !slices.Equal(got, texts) {
+		if key == "after" && !slices.Equal(slices.Sorted(slices.Values(got)), slices.Sorted(slices.Values(texts))) ||
+			key == "from" && !slices.Equal(got, texts) {
 			t.Errorf("%s gave %v", object, got)
 		}
 	}
 	for range 2 {
-		if got := decode[writtenJSON](t, f.expect(http.StatusOK, "POST", "/v1/ordered/x/entries", "once", "Idempotency-Key", "k")); got.Indexes[0] != 251 {
+		if got := decode[writtenJSON](t, f.expect(http.StatusOK, "POST", "/v1/ordered/x/entries", "once",
+			"Idempotency-Key", "k")); got.Indexes[0] != 251 {
 			t.Errorf("got %v", got)
 		}
 	}
@@ -151,10 +157,12 @@ func TestSetsAndLedgersArePagedWithNothingLostOrRepeated(t *testing.T) {
 func TestBytesSurviveAndErrorsHaveTheirStatus(t *testing.T) {
 	f := start(t, 3*time.Second)
 	const binary = "<script>\xff\x00"
-	record := "/v1/sets/s/records/" + decode[writtenJSON](t, f.expect(http.StatusOK, "POST", "/v1/sets/s/records", binary)).IDs[0].String()
+	record := "/v1/sets/s/records/" +
+		decode[writtenJSON](t, f.expect(http.StatusOK, "POST", "/v1/sets/s/records", binary)).IDs[0].String()
 	response := f.open("GET", record+"/raw", "")
 	defer response.Body.Close()
-	if got, _ := io.ReadAll(response.Body); string(got) != binary || response.Header.Get("Content-Type") != "application/octet-stream" {
+	if got, _ := io.ReadAll(response.Body); string(got) != binary ||
+		response.Header.Get("Content-Type") != "application/octet-stream" {
 		t.Errorf("got %q as %s", got, response.Header.Get("Content-Type"))
 	}
 	receipt := f.expect(http.StatusOK, "GET", record+"/receipt", "")
@@ -165,12 +173,18 @@ func TestBytesSurviveAndErrorsHaveTheirStatus(t *testing.T) {
 	}
 	f.expect(http.StatusNotFound, "GET", strings.Replace(record, "/s/", "/t/", 1), "")
 	f.expect(http.StatusNotFound, "GET", "/v1/nothing", "")
-	f.expect(http.StatusRequestEntityTooLarge, "POST", "/v1/sets/s/records", strings.Repeat("x", client.MaxRecordSize+1))
+	f.expect(http.StatusRequestEntityTooLarge, "POST", "/v1/sets/s/records",
+		strings.Repeat("x", client.MaxRecordSize+1))
 	f.expect(http.StatusForbidden, "POST", "/v1/ledgers/"+f.swarm.Cluster().Servers()[0].Key.String()+"/l/entries", "x")
-	for _, path := range []string{"/v1/sets/S/records", "/v1/sets/s/records?limit=0", "/v1/sets/s/records?after=x", "/v1/ledgers/x/l/entries", "/v1/sets/S/watch"} {
+	for _, path := range []string{
+		"/v1/sets/S/records", "/v1/sets/s/records?limit=0", "/v1/sets/s/records?after=x", "/v1/ledgers/x/l/entries",
+		"/v1/sets/S/watch",
+	} {
 		f.expect(http.StatusBadRequest, "GET", path, "")
 	}
-	for _, body := range []string{"", `{"records":[{}]}`, `{"records":[{"txt":"a"}]}`, "{\"records\":[{\"text\":\"caf\xe9\"}]}"} {
+	for _, body := range []string{
+		"", `{"records":[{}]}`, `{"records":[{"txt":"a"}]}`, "{\"records\":[{\"text\":\"caf\xe9\"}]}",
+	} {
 		f.expect(http.StatusBadRequest, "POST", "/v1/sets/s/batch", body)
 	}
 	check(t, errors.Join(f.swarm.Stop("s1"), f.swarm.Stop("s2")))
@@ -179,7 +193,10 @@ func TestBytesSurviveAndErrorsHaveTheirStatus(t *testing.T) {
 
 func TestEventsArePushedAndResume(t *testing.T) {
 	f := start(t, time.Minute)
-	for events, post := range map[string]string{"/v1/sets/x/watch": "/v1/sets/x/records", "/v1/ledgers/me/x/follow": "/v1/ledgers/me/x/entries", "/v1/ordered/x/follow": "/v1/ordered/x/entries"} {
+	for events, post := range map[string]string{
+		"/v1/sets/x/watch": "/v1/sets/x/records", "/v1/ledgers/me/x/follow": "/v1/ledgers/me/x/entries",
+		"/v1/ordered/x/follow": "/v1/ordered/x/entries",
+	} {
 		last := ""
 		for _, text := range []string{"one\n\ndata: two", "three"} {
 			response := f.open("GET", events, "", "Last-Event-ID", last)

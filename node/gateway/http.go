@@ -117,7 +117,9 @@ func readOptions(r *http.Request) ([]client.ReadOption, error) {
 }
 
 // collect reads one page of values, and reports whether there are more.
-func collect[T, J any](r *http.Request, values iter.Seq2[T, error], convert func(T) (value J, size int)) (page []J, more bool, _ error) {
+func collect[T, J any](
+	r *http.Request, values iter.Seq2[T, error], convert func(T) (value J, size int),
+) (page []J, more bool, _ error) {
 	limit, err := number("limit", r.URL.Query().Get("limit"), defaultLimit, maxLimit)
 	if err != nil {
 		return nil, false, err
@@ -138,7 +140,9 @@ func collect[T, J any](r *http.Request, values iter.Seq2[T, error], convert func
 func readBody(r *http.Request, limit int) ([]byte, error) {
 	body, err := io.ReadAll(io.LimitReader(r.Body, int64(limit)+1))
 	if len(body) > limit {
-		return nil, problem{http.StatusRequestEntityTooLarge, "too_large", fmt.Sprintf("the body is over %d bytes", limit)}
+		return nil, problem{
+			http.StatusRequestEntityTooLarge, "too_large", fmt.Sprintf("the body is over %d bytes", limit),
+		}
 	} else if err != nil {
 		return nil, badRequest("the body was cut short")
 	}
@@ -217,7 +221,9 @@ func batchBody(r *http.Request) (records [][]byte, _ error) {
 
 // stream sends values as server-sent events, each with the ID that resumes after it. A failure is sent
 // as a last event, "problem".
-func stream[T any](w http.ResponseWriter, values iter.Seq2[T, error], convert func(T) (id string, record client.RecordJSON)) {
+func stream[T any](
+	w http.ResponseWriter, values iter.Seq2[T, error], convert func(T) (id string, record client.RecordJSON),
+) {
 	w.Header().Set("Content-Type", "text/event-stream")
 	var mu sync.Mutex
 	ended := false

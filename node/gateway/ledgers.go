@@ -42,7 +42,8 @@ func (g *Gateway) entries(w http.ResponseWriter, r *http.Request) error {
 	if err := cmp.Or(err, fromErr, optionsErr); err != nil {
 		return err
 	}
-	entries, more, err := collect(r, l.Get(r.Context(), from, options...), func(e client.Entry) (client.RecordJSON, int) { return e.JSON(), len(e.Data) })
+	entries, more, err := collect(r, l.Get(r.Context(), from, options...),
+		func(e client.Entry) (client.RecordJSON, int) { return e.JSON(), len(e.Data) })
 	page := entriesJSON{Entries: entries}
 	if more {
 		page.Next = from + uint64(len(entries))

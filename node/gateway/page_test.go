@@ -25,8 +25,10 @@ func browser(t *testing.T) context.Context {
 	for _, name := range []string{"chromium", "chromium-browser", "google-chrome"} {
 		if path, err := exec.LookPath(name); err == nil {
 			// The browser may reach the gateway, and nothing else.
-			options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(path), chromedp.NoSandbox, chromedp.WSURLReadTimeout(time.Minute),
-				chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"), chromedp.Flag("disable-component-update", true))
+			options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(path), chromedp.NoSandbox,
+				chromedp.WSURLReadTimeout(time.Minute),
+				chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
+				chromedp.Flag("disable-component-update", true))
 			ctx, stop := chromedp.NewExecAllocator(context.Background(), options...)
 			t.Cleanup(stop)
 			ctx, closeTab := chromedp.NewContext(ctx)
@@ -132,7 +134,8 @@ func TestThePageInABrowser(t *testing.T) {
 		await(fmt.Sprintf("document.getElementById(%q).innerText.includes(%q)", id, text))
 	}
 	choose := func(name string) {
-		await(fmt.Sprintf(`document.querySelector("[data-name=%s]")?.click() === undefined && document.getElementById("title").innerText.startsWith(%[1]q)`, name))
+		await(fmt.Sprintf(`document.querySelector("[data-name=%s]")?.click() === undefined && `+
+			`document.getElementById("title").innerText.startsWith(%[1]q)`, name))
 	}
 
 	run("opening", chromedp.EmulateViewport(1240, 800), chromedp.Navigate(f.URL()))
@@ -165,7 +168,10 @@ func TestThePageInABrowser(t *testing.T) {
 	choose("clock")
 	choose("revoked")
 	shows("records", script)
-	for text, want := range map[string]string{script: "Yes. That text", "never added": "No. That text", client.IDOf([]byte(script)).String(): "Yes. That record"} {
+	for text, want := range map[string]string{
+		script: "Yes. That text", "never added": "No. That text",
+		client.IDOf([]byte(script)).String(): "Yes. That record",
+	} {
 		run("looking up", chromedp.SetValue("#lookup-text", text), chromedp.Click("#lookup button"))
 		shows("found", want)
 	}

@@ -24,9 +24,10 @@ func (g *Gateway) records(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	var page recordsJSON
-	records, more, err := collect(r, g.client.Get(r.Context(), r.PathValue("name"), options...), func(r client.Record) (client.RecordJSON, int) {
-		return r.JSON(), len(r.Data)
-	})
+	records, more, err := collect(r, g.client.Get(r.Context(), r.PathValue("name"), options...),
+		func(r client.Record) (client.RecordJSON, int) {
+			return r.JSON(), len(r.Data)
+		})
 	page.Records = records
 	if more {
 		page.Next = records[len(records)-1].ID
@@ -101,9 +102,10 @@ func (g *Gateway) watch(w http.ResponseWriter, r *http.Request) error {
 	if _, err := g.client.Has(r.Context(), set, client.ID{}, client.Eventual()); err != nil {
 		return err
 	}
-	stream(w, g.client.Watch(r.Context(), set, cursor, client.WithDeals()), func(a client.Arrival) (string, client.RecordJSON) {
-		record := a.JSON()
-		return record.Cursor, record
-	})
+	stream(w, g.client.Watch(r.Context(), set, cursor, client.WithDeals()),
+		func(a client.Arrival) (string, client.RecordJSON) {
+			record := a.JSON()
+			return record.Cursor, record
+		})
 	return nil
 }

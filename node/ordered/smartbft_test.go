@@ -106,10 +106,12 @@ func TestOnlyACommitInSmartBFTsLogBindsAndACrashsTracesDoNoHarm(t *testing.T) {
 		crash   func(dir string) error
 		index   uint64
 	}{
-		"a commit":                   {entries: entries{proposed, commit}, index: 2},
-		"a proposal alone":           {entries: entries{proposed}, index: 1},
-		"a commit, then a proposal":  {entries: entries{proposed, commit, proposed}, index: 2},
-		"a commit and an empty file": {entries{proposed, commit}, func(dir string) error { return os.WriteFile(filepath.Join(dir, nextFile), nil, 0o600) }, 2},
+		"a commit":                  {entries: entries{proposed, commit}, index: 2},
+		"a proposal alone":          {entries: entries{proposed}, index: 1},
+		"a commit, then a proposal": {entries: entries{proposed, commit, proposed}, index: 2},
+		"a commit and an empty file": {entries{proposed, commit}, func(dir string) error {
+			return os.WriteFile(filepath.Join(dir, nextFile), nil, 0o600)
+		}, 2},
 		"half a commit": {entries{proposed, commit}, func(dir string) error {
 			info, err := os.Stat(filepath.Join(dir, firstFile))
 			if err != nil {

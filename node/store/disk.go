@@ -29,7 +29,8 @@ func newPatientFS(fs vfs.FS, dir string) *patientFS { return &patientFS{FS: fs, 
 
 func isFull(err error) bool {
 	const windowsDiskFull = syscall.Errno(112)
-	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || runtime.GOOS == "windows" && errors.Is(err, windowsDiskFull)
+	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) ||
+		runtime.GOOS == "windows" && errors.Is(err, windowsDiskFull)
 }
 
 func (fs *patientFS) persist(try func() error) error {
@@ -38,7 +39,8 @@ func (fs *patientFS) persist(try func() error) error {
 		return err
 	}
 	if fs.waiting.Add(1) == 1 {
-		log.Errorf("the disk that holds %s is full: this server refuses writes until there is room, and then carries on", fs.dir)
+		log.Errorf("the disk that holds %s is full: this server refuses writes until there is room, "+
+			"and then carries on", fs.dir)
 	}
 	for isFull(err) && fs.patient.Load() {
 		time.Sleep(roomPoll)

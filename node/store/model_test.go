@@ -46,7 +46,8 @@ func (m model) matches(r protocols.Reader) bool {
 		return true
 	})
 	half := len(log) / 2
-	return maps.Equal(scanned, m.values) && r.LogSize() == uint64(len(log)) && !r.ReadLog(make([]byte, 1), r.LogSize()) &&
+	return maps.Equal(scanned, m.values) && r.LogSize() == uint64(len(log)) &&
+		!r.ReadLog(make([]byte, 1), r.LogSize()) &&
 		r.ReadLog(log[:half], 0) && r.ReadLog(log[half:], uint64(half)) && bytes.Equal(log, m.log) && r.Err() == nil
 }
 
@@ -144,7 +145,9 @@ func TestADumpLoadsIntoAnEqualStore(t *testing.T) {
 }
 
 func TestAStoreThatHasLostPartOfItsLogIsRefused(t *testing.T) {
-	for name, damage := range map[string]func(string) error{"cut": func(path string) error { return os.Truncate(path, maxTail) }, "removed": os.Remove} {
+	for name, damage := range map[string]func(string) error{"cut": func(path string) error {
+		return os.Truncate(path, maxTail)
+	}, "removed": os.Remove} {
 		dir := t.TempDir()
 		s := mustOpen(t, dir, nil)
 		s.AppendLog(make([]byte, maxTail+1))

@@ -56,7 +56,8 @@ func (o Owner) check(mark []byte) error {
 	const versionSize, clusterEnd = 4, 4 + len(identity.ClusterID{})
 	if len(mark) >= versionSize {
 		if version := binary.BigEndian.Uint32(mark); version > formatVersion {
-			return fmt.Errorf("has format version %d, which is newer than this program's, %d: upgrade bdso-peer", version, formatVersion)
+			return fmt.Errorf("has format version %d, which is newer than this program's, %d: upgrade bdso-peer",
+				version, formatVersion)
 		} else if version < oldestVersion {
 			return fmt.Errorf("has format version %d, which this program cannot read", version)
 		}

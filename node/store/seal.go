@@ -89,7 +89,8 @@ func (s *Store) unseal() error {
 	for line := range strings.Lines(recorded.String()) {
 		if !strings.Contains(actual, line) {
 			_, name, _ := strings.Cut(strings.TrimSpace(line), " ")
-			return fmt.Errorf("data directory %s %w: %s has changed since the server stopped", s.dir, ErrDamaged, protocols.Printable(name))
+			return fmt.Errorf("data directory %s %w: %s has changed since the server stopped", s.dir, ErrDamaged,
+				protocols.Printable(name))
 		}
 	}
 	if s.readOnly {

@@ -162,7 +162,10 @@ func (s *Store) View() *View {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.durable.users.Add(1)
-	return &View{reader: reader{source: s.durable.Snapshot, filter: s.filter, log: s.durable.log, err: s.Failure()}, store: s, snapshot: s.durable}
+	return &View{
+		reader: reader{source: s.durable.Snapshot, filter: s.filter, log: s.durable.log, err: s.Failure()}, store: s,
+		snapshot: s.durable,
+	}
 }
 
 // Close releases the view.

@@ -38,7 +38,8 @@ func TestRulesChangeWithNoRestartAndRecordsStay(t *testing.T) {
 	key := identity.GenerateKey()
 	c := f.connect(key)
 	ctx := t.Context()
-	grants := configs.Grants(configs.Grantee{Key: key.Public()}, []protocols.Right{protocols.Read, protocols.Write}, "logs.*")
+	grants := configs.Grants(configs.Grantee{Key: key.Public()}, []protocols.Right{protocols.Read, protocols.Write},
+		"logs.*")
 	denied := func(set string) bool {
 		_, writeErr := c.Add(ctx, set, []byte("mine"))
 		_, readErr := c.Has(ctx, set, client.ID{})

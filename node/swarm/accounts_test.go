@@ -26,7 +26,8 @@ func (f *fixture) writers(count int, servers ...string) (keys []*identity.Key) {
 	}
 	f.editAccess(func(a *configs.Access) {
 		for _, key := range keys {
-			a.Grant(configs.Grants(configs.Grantee{Key: key.Public()}, []protocols.Right{protocols.Write}, configs.AllNames)...)
+			a.Grant(configs.Grants(configs.Grantee{Key: key.Public()}, []protocols.Right{protocols.Write},
+				configs.AllNames)...)
 		}
 	}, servers...)
 	return keys
@@ -37,7 +38,9 @@ func (f *fixture) history(key *identity.Key, name, mark string, large int) (fram
 	head := ledger.Head{}
 	records := [][]byte{[]byte(mark), nil}
 	for range 1 + large {
-		header := protocols.Header{Kind: protocols.KindAppend, Name: protocols.Name(name), First: head.Length + 1, Previous: head.Hash}
+		header := protocols.Header{
+			Kind: protocols.KindAppend, Name: protocols.Name(name), First: head.Length + 1, Previous: head.Hash,
+		}
 		r, err := protocols.SignRequest(key, f.cluster.ID(), header, records)
 		check(f.t, err)
 		frames = append(frames, r.Request().Bytes)

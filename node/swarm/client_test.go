@@ -16,7 +16,9 @@ import (
 func TestRecordsOfEverySizeComeBackExactly(t *testing.T) {
 	f := start(t, 4, nil)
 	var records [][]byte
-	for _, size := range []int{0, 1, 3999, 4000, 4001, 700_000, client.MaxRecordSize, 5, client.MaxRecordSize - 1, 300_000} {
+	for _, size := range []int{
+		0, 1, 3999, 4000, 4001, 700_000, client.MaxRecordSize, 5, client.MaxRecordSize - 1, 300_000,
+	} {
 		records = append(records, bytes.Repeat([]byte{0, 0xff, byte(size), '\n', 7}, size/5+1)[:size])
 	}
 	ids, err := f.client.AddMany(t.Context(), "sizes", records)
@@ -40,7 +42,9 @@ func TestGetPagesInIDOrderAndCanBeLeftEarly(t *testing.T) {
 		check(t, err)
 		ids = append(ids, id)
 	}
-	if len(ids) != len(texts) || !slices.IsSortedFunc(ids, func(a, b client.ID) int { return bytes.Compare(a[:], b[:]) }) {
+	if len(ids) != len(texts) || !slices.IsSortedFunc(ids, func(a, b client.ID) int {
+		return bytes.Compare(a[:], b[:])
+	}) {
 		t.Fatalf("got %d IDs, want %d in order", len(ids), len(texts))
 	}
 	for record, err := range f.client.Get(t.Context(), "big") {
@@ -61,7 +65,8 @@ func TestOneClientServesManyGoroutinesAndEveryWait(t *testing.T) {
 	var adders sync.WaitGroup
 	for i, text := range texts {
 		adders.Go(func() {
-			if id, err := f.client.Add(t.Context(), "s", []byte(text), waits[i%3]); err != nil || id != client.IDOf([]byte(text)) {
+			if id, err := f.client.Add(t.Context(), "s", []byte(text), waits[i%3]); err != nil ||
+				id != client.IDOf([]byte(text)) {
 				t.Errorf("add %d: %v, %v", i, id, err)
 			}
 		})

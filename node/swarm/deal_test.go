@@ -34,7 +34,8 @@ func complete(ctx context.Context, c *client.Client, d *client.Deal) error {
 // swap returns a deal between the fixture's client and another, with both legs in one set.
 func (f *fixture) swap(label string, other *client.Client) *client.Deal {
 	return &client.Deal{Label: label, Legs: []client.Leg{
-		{Party: f.client.Key(), Set: "s", Record: []byte(label + " gives")}, {Party: other.Key(), Set: "s", Record: []byte(label + " takes")},
+		{Party: f.client.Key(), Set: "s", Record: []byte(label + " gives")},
+		{Party: other.Key(), Set: "s", Record: []byte(label + " takes")},
 	}}
 }
 
@@ -86,7 +87,10 @@ func (f *fixture) rush(d *client.Deal, carriers ...*identity.Key) {
 	check(f.t, err)
 	for _, s := range f.cluster.Servers() {
 		for _, key := range carriers {
-			parcel := deal.Parcel{Terms: terms, Record: d.Legs[0].Record, Promise: promise, Coordinator: f.cluster.Committee(), Carrier: key.Public(), Vote: deal.Vote(key, terms)}
+			parcel := deal.Parcel{
+				Terms: terms, Record: d.Legs[0].Record, Promise: promise, Coordinator: f.cluster.Committee(),
+				Carrier: key.Public(), Vote: deal.Vote(key, terms),
+			}
 			_, err := f.directAs(key, s.Name, transport.CarryProtocol).call(parcel.Encode())
 			expectRefusal(f.t, err, protocols.NotYet)
 			// Nor can the leg be slipped in as an ordinary request.
@@ -112,7 +116,9 @@ func TestHelpersCarryADealAndTOfThemCannot(t *testing.T) {
 	d.Legs[1].Set = ""
 	d.Legs[1].Ordered = "l"
 	// Any homes with access will do for the helpers.
-	d.Helpers = &deal.Helpers{Set: "board", Keys: []identity.PublicKey{f.key("s1").Public(), f.key("s2").Public(), f.key("s3").Public()}}
+	d.Helpers = &deal.Helpers{
+		Set: "board", Keys: []identity.PublicKey{f.key("s1").Public(), f.key("s2").Public(), f.key("s3").Public()},
+	}
 	if err := f.client.Accept(t.Context(), d); !errors.Is(err, client.ErrDenied) {
 		t.Fatalf("with helpers that the target does not trust: %v", err)
 	}
@@ -151,7 +157,8 @@ func TestAThousandDealsInFlightAllComplete(t *testing.T) {
 		deals.Go(func() error { return errors.Join(buyer.Accept(t.Context(), d), complete(t.Context(), buyer, d)) })
 	}
 	check(t, deals.Wait())
-	if length, err := f.client.OrderedLedger("l").Length(t.Context()); err != nil || int(length) != count || len(f.get("s")) != count {
+	if length, err := f.client.OrderedLedger("l").Length(t.Context()); err != nil || int(length) != count ||
+		len(f.get("s")) != count {
 		t.Errorf("%d entries and %d records: %v", length, len(f.get("s")), err)
 	}
 	listed := 0

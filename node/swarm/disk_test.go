@@ -164,7 +164,9 @@ func (f *fixture) failingDisk(server string, fails func(errorfs.Op) bool, with e
 
 func TestAFullDiskRefusesWritesServesReadsAndRecovers(t *testing.T) {
 	f := lay(t, Layout{Servers: 4}, nil)
-	full := f.failingDisk("s1", func(op errorfs.Op) bool { return op.Kind == errorfs.OpFileWrite || op.Kind == errorfs.OpCreate }, syscall.ENOSPC)
+	full := f.failingDisk("s1", func(op errorfs.Op) bool {
+		return op.Kind == errorfs.OpFileWrite || op.Kind == errorfs.OpCreate
+	}, syscall.ENOSPC)
 	f.run("s1", "s2", "s3").add("s", "before")
 	full.Store(true)
 	eventually(t, "an error that names the full disk", func() bool {

@@ -96,7 +96,8 @@ func (f *fixture) directAs(key *identity.Key, server string, id protocol.ID) *di
 
 func (f *fixture) request(key *identity.Key, set protocols.Name, texts ...string) *protocols.Request {
 	f.t.Helper()
-	r, err := protocols.SignRequest(key, f.cluster.ID(), protocols.Header{Kind: protocols.KindAdd, Name: set}, bytesOf(texts))
+	r, err := protocols.SignRequest(key, f.cluster.ID(), protocols.Header{Kind: protocols.KindAdd, Name: set},
+		bytesOf(texts))
 	check(f.t, err)
 	return r.Request()
 }

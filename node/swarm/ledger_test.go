@@ -111,10 +111,12 @@ func TestAnOrderedLedgerSurvivesAWipeAndNeedsAccess(t *testing.T) {
 	}
 	// The liar admits a stranger's request, which is one admission too few.
 	stranger := identity.GenerateKey()
-	r, err := protocols.SignRequest(stranger, f.cluster.ID(), protocols.Header{Kind: protocols.KindOrder, Name: "l"}, bytesOf([]string{"intruder"}))
+	r, err := protocols.SignRequest(stranger, f.cluster.ID(), protocols.Header{Kind: protocols.KindOrder, Name: "l"},
+		bytesOf([]string{"intruder"}))
 	check(t, err)
 	check(t, f.directAs(stranger, "s4", transport.WriteProtocol).Send(r.Request().Bytes))
-	if _, err := f.connect(stranger).OrderedLedger("l").Append(t.Context(), []byte("intruder")); !errors.Is(err, client.ErrDenied) {
+	if _, err := f.connect(stranger).OrderedLedger("l").Append(t.Context(), []byte("intruder")); !errors.Is(err,
+		client.ErrDenied) {
 		t.Errorf("got %v", err)
 	}
 	f.wipe("s1")
@@ -155,7 +157,8 @@ func TestAReceiptFromALargeImportIsSmallAndShowsNoOtherRecord(t *testing.T) {
 	check(t, err)
 	r, err := f.client.Receipt(t.Context(), "s", ids[12_345])
 	check(t, err)
-	if text, _ := json.Marshal(r); len(text) > 600 || strings.Count(string(text), "bafkrei") != 1 || r.Verify(f.cluster.Committee()) != nil {
+	if text, _ := json.Marshal(r); len(text) > 600 || strings.Count(string(text), "bafkrei") != 1 ||
+		r.Verify(f.cluster.Committee()) != nil {
 		t.Errorf("the receipt is %s", text)
 	}
 }

@@ -32,7 +32,8 @@ func TestReadsReturnExactlyWhatWasAddedUnderEveryLie(t *testing.T) {
 				}
 				f.expectSet("s", texts)
 				for text, want := range map[string]bool{texts[0]: true, liar.ForgedRecord: false} {
-					if has, err := f.client.Has(t.Context(), "s", client.IDOf([]byte(text))); err != nil || has != want {
+					if has, err := f.client.Has(t.Context(), "s", client.IDOf([]byte(text))); err != nil ||
+						has != want {
 						t.Errorf("has %q: got %v, %v", text, has, err)
 					}
 				}
@@ -65,7 +66,8 @@ func TestLyingClientsLeaveAllServersAlike(t *testing.T) {
 		check(t, err)
 		d.close()
 	}
-	replay, err := protocols.SignRequest(key, identity.ClusterID{1}, protocols.Header{Kind: protocols.KindAdd, Name: "s"}, [][]byte{[]byte("replayed")})
+	replay, err := protocols.SignRequest(key, identity.ClusterID{1},
+		protocols.Header{Kind: protocols.KindAdd, Name: "s"}, [][]byte{[]byte("replayed")})
 	check(t, err)
 	for _, s := range f.cluster.Servers() {
 		_, err := f.direct(s.Name, transport.WriteProtocol).call(replay.Request().Bytes)

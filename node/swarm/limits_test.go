@@ -71,7 +71,8 @@ func crowd(t *testing.T, speaker func(*fixture) *identity.Key) {
 		check(t, err)
 		t.Cleanup(func() { _ = h.Close() })
 		for range 2 {
-			s, err := transport.Open(t.Context(), h, s1, transport.ReadProtocol, transport.ClientHello(f.cluster.ID(), key, h.ID()))
+			s, err := transport.Open(t.Context(), h, s1, transport.ReadProtocol,
+				transport.ClientHello(f.cluster.ID(), key, h.ID()))
 			if err != nil {
 				refusal = err
 			} else if first == nil {
@@ -101,7 +102,8 @@ func TestFailedAndAbandonedRequestsLeaveNothingBehind(t *testing.T) {
 		_, _ = f.client.Add(ctx, "s", []byte{byte(i), byte(i >> 8)})
 		_, _ = f.client.Has(ctx, "s", client.ID{})
 		_, _ = stranger.Has(t.Context(), "s", client.ID{})
-		s, err := transport.Open(t.Context(), h, s1, []protocol.ID{transport.WriteProtocol, transport.ReadProtocol}[i%2], hello)
+		s, err := transport.Open(t.Context(), h, s1,
+			[]protocol.ID{transport.WriteProtocol, transport.ReadProtocol}[i%2], hello)
 		if err == nil {
 			_, _ = s.Write([][]byte{nil, {100, 1, 2}, {1, 0xff}}[i%3]) // Nothing, half a frame, or junk.
 			s.Abort()
@@ -123,7 +125,9 @@ func TestFailedAndAbandonedRequestsLeaveNothingBehind(t *testing.T) {
 	for i := range 1500 {
 		abuse(i)
 	}
-	eventually(t, "the baseline", func() bool { return streams() <= baseStreams && runtime.NumGoroutine() <= baseGoroutines+4 })
+	eventually(t, "the baseline", func() bool {
+		return streams() <= baseStreams && runtime.NumGoroutine() <= baseGoroutines+4
+	})
 	f.add("s", "still serving")
 }
 

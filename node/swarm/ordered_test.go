@@ -129,7 +129,8 @@ func TestAServerWhoseOrderingIsStuckIsNotReadyAndHoldsNoSetUp(t *testing.T) {
 	eventually(t, "s1 not to be ready", func() bool { return !ready() })
 	statuses, err := f.client.Status(t.Context())
 	check(t, err)
-	if s1, s2 := statuses[0], statuses[1]; s1.Height != 0 || s2.Height != 1 || !strings.Contains(s1.Problem, "stalled") {
+	if s1, s2 := statuses[0], statuses[1]; s1.Height != 0 || s2.Height != 1 ||
+		!strings.Contains(s1.Problem, "stalled") {
 		t.Errorf("the statuses are %+v and %+v", s1, s2)
 	}
 	f.add("s", "y")

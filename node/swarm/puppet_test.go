@@ -63,12 +63,14 @@ func (p *puppet) say(to string, channel replica.Channel, frames ...[]byte) {
 	p.t.Helper()
 	var s *transport.Stream
 	eventually(p.t, "a stream to "+to, func() (opened bool) {
-		s, _ = transport.Open(p.t.Context(), p.host, p.key(to).Public().PeerID(), protocol.ID(channel.Protocol()), transport.MemberHello(p.cluster.ID()))
+		s, _ = transport.Open(p.t.Context(), p.host, p.key(to).Public().PeerID(), protocol.ID(channel.Protocol()),
+			transport.MemberHello(p.cluster.ID()))
 		return s != nil
 	})
 	check(p.t, s.Send(frames...))
 }
 
 func (p *puppet) batch(number uint64, request *protocols.Request) *brb.Batch {
-	return brb.SignBatch(p.signer, p.cluster.ID(), brb.Origin{Member: p.member}.At(number), []protocols.Digest{request.Digest}, nil)
+	return brb.SignBatch(p.signer, p.cluster.ID(), brb.Origin{Member: p.member}.At(number),
+		[]protocols.Digest{request.Digest}, nil)
 }

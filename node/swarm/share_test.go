@@ -70,7 +70,8 @@ func TestConcurrentAppendsShareRequestsAndEachLearnsItsOwnIndex(t *testing.T) {
 	}
 	for i, text := range texts {
 		if stored[indexes[i]] != text || len(stored) != len(texts) {
-			t.Fatalf("%q was given index %d, which has %q, of %d entries", text, indexes[i], stored[indexes[i]], len(stored))
+			t.Fatalf("%q was given index %d, which has %q, of %d entries", text, indexes[i], stored[indexes[i]],
+				len(stored))
 		}
 	}
 }
@@ -83,7 +84,8 @@ func TestEveryAddThatRunsOutOfTimeGetsAClusterError(t *testing.T) {
 	for _, text := range numbered("record", 50) {
 		adds.Go(func() error {
 			_, err := f.client.Add(ctx, "s", []byte(text))
-			if _, typed := errors.AsType[*client.ClusterError](err); !typed || !errors.Is(err, client.ErrNoQuorum) || !errors.Is(err, context.DeadlineExceeded) {
+			if _, typed := errors.AsType[*client.ClusterError](err); !typed || !errors.Is(err, client.ErrNoQuorum) ||
+				!errors.Is(err, context.DeadlineExceeded) {
 				return errors.Join(errors.New("an add ended otherwise"), err)
 			}
 			return nil

@@ -58,7 +58,10 @@ func (d Dir) prepare(o Options) (*Swarm, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Swarm{dir: d, cluster: cluster, failed: make(chan error, 1), cleanUp: func() {}, hooks: map[string]*hooks.Hooks{}, nodes: map[string]*node.Node{}}
+	s := &Swarm{
+		dir: d, cluster: cluster, failed: make(chan error, 1), cleanUp: func() {}, hooks: map[string]*hooks.Hooks{},
+		nodes: map[string]*node.Node{},
+	}
 	for _, server := range cluster.Servers() {
 		s.hooks[server.Name] = &hooks.Hooks{Wrap: lying.Wrap(o.Byzantine[server.Name])}
 	}

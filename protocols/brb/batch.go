@@ -41,14 +41,18 @@ func SignBatch(key *identity.Key, cluster identity.ClusterID, slot Slot, fresh, 
 }
 
 func encodeBatch(slot Slot, fresh, seconded []protocols.Digest) []byte {
-	return pb.Marshal(&pb.Batch{Version: batchVersion, Slot: slot.Proto(), Fresh: protocols.JoinHashes(fresh), Seconded: protocols.JoinHashes(seconded)})
+	return pb.Marshal(&pb.Batch{
+		Version: batchVersion, Slot: slot.Proto(), Fresh: protocols.JoinHashes(fresh),
+		Seconded: protocols.JoinHashes(seconded),
+	})
 }
 
 // VerifyBatch checks the form and the signature of a batch. The result keeps
 // data.
 func VerifyBatch(committee *identity.Committee, data []byte) (*Batch, error) {
 	b, err := ParseBatch(committee, data)
-	if err == nil && !committee.Key(b.Slot.Member).Verify(identity.PurposeBatch, committee.ID(), b.Digest[:], identity.Signature(data)) {
+	if err == nil && !committee.Key(b.Slot.Member).Verify(identity.PurposeBatch, committee.ID(), b.Digest[:],
+		identity.Signature(data)) {
 		return nil, errors.New("the batch's signature is wrong")
 	}
 	return b, err

@@ -28,7 +28,8 @@ func TestABatchIsRefusedIfPaddedMisattributedOrOfAnotherCluster(t *testing.T) {
 		"signed by another":  SignBatch(keys[1], committee.ID(), slot, fresh, nil).Bytes,
 		"of another cluster": SignBatch(keys[0], identity.ClusterID{}, slot, fresh, nil).Bytes,
 		"empty":              SignBatch(keys[0], committee.ID(), slot, nil, nil).Bytes,
-		"too long":           SignBatch(keys[0], committee.ID(), slot, make([]protocols.Digest, MaxEndorsements), fresh).Bytes,
+		"too long": SignBatch(keys[0], committee.ID(), slot, make([]protocols.Digest, MaxEndorsements),
+			fresh).Bytes,
 	} {
 		if _, err := VerifyBatch(committee, data); err == nil {
 			t.Errorf("a batch that is %s was accepted", what)

@@ -104,7 +104,9 @@ type instance struct {
 // New returns the machine of the member that holds key. A new server passes
 // the zero Saved.
 func New(committee *identity.Committee, key *identity.Key, self identity.Member, log Log, saved Saved) *Machine {
-	m := &Machine{committee: committee, key: key, self: self, log: log, members: make([]member, committee.N()), announce: true}
+	m := &Machine{
+		committee: committee, key: key, self: self, log: log, members: make([]member, committee.N()), announce: true,
+	}
 	for id := range committee.All().Members() {
 		m.learn(Origin{Member: id})
 	}

@@ -38,7 +38,8 @@ func (s Slot) Proto() *pb.Slot {
 
 // ParseSlot checks a peer's slot. Number 0 passes: in progress it means "none".
 func ParseSlot(committee *identity.Committee, m *pb.Slot) (Slot, error) {
-	if int64(m.GetMember()) >= int64(committee.N()) || m.GetIncarnation() >= MaxIncarnations || m.GetNumber() > maxNumber {
+	if int64(m.GetMember()) >= int64(committee.N()) || m.GetIncarnation() >= MaxIncarnations ||
+		m.GetNumber() > maxNumber {
 		return Slot{}, errors.New("the slot is out of range")
 	}
 	return Origin{identity.Member(m.GetMember()), Incarnation(m.GetIncarnation())}.At(m.GetNumber()), nil

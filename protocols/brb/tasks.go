@@ -28,7 +28,9 @@ func (m *Machine) Tasks(buffer []Task) []Task {
 		}
 	}
 	for _, r := range m.own.recalls {
-		buffer = append(buffer, Task{Vote: r.batch.Vote(), Batch: r.batch, Recall: true, Holders: m.committee.All().Without(m.self)})
+		buffer = append(buffer, Task{
+			Vote: r.batch.Vote(), Batch: r.batch, Recall: true, Holders: m.committee.All().Without(m.self),
+		})
 	}
 	return buffer
 }
@@ -52,7 +54,8 @@ func (m *Machine) originTasks(buffer []Task, o *origin, mayEcho bool) []Task {
 		default:
 			continue
 		}
-		task.Holders = (in.echoes.voters(task.Digest) | in.readies.voters(task.Digest)).With(slot.Member).Without(m.self)
+		voters := in.echoes.voters(task.Digest) | in.readies.voters(task.Digest)
+		task.Holders = voters.With(slot.Member).Without(m.self)
 		buffer = append(buffer, task)
 	}
 	return buffer

@@ -45,7 +45,8 @@ func PostNotice(key *identity.Key, cluster identity.ClusterID, leg protocols.Leg
 func PostAcceptance(r protocols.VerifiedRequest) ([]byte, error) {
 	record := pb.Marshal(&pb.Posting{Of: &pb.Posting_Acceptance{Acceptance: r.Request().Bytes}})
 	if over := len(record) - protocols.MaxRecordSize; over > 0 {
-		return nil, fmt.Errorf("with helpers, a leg's record and the terms must fit in one record together, and these are %d bytes too large", over)
+		return nil, fmt.Errorf("with helpers, a leg's record and the terms must fit in one record together, "+
+			"and these are %d bytes too large", over)
 	}
 	return record, nil
 }
@@ -58,14 +59,19 @@ func ParsePosting(cluster identity.ClusterID, record []byte, wanted func(protoco
 		return Posting{}, err
 	}
 	if n := m.GetNotice(); n != nil {
-		if len(n.GetDeal()) != protocols.DigestSize || len(n.GetHelper()) != protocols.DigestSize || len(n.GetSignature()) != identity.SignatureSize || n.GetLeg() >= MaxLegs {
+		if len(n.GetDeal()) != protocols.DigestSize || len(n.GetHelper()) != protocols.DigestSize ||
+			len(n.GetSignature()) != identity.SignatureSize || n.GetLeg() >= MaxLegs {
 			return Posting{}, errors.New("the notice is malformed")
 		}
-		notice := Notice{protocols.LegID{Deal: protocols.DealID(n.GetDeal()), Number: uint8(n.GetLeg())}, n.GetIndex(), identity.PublicKey(n.GetHelper())}
+		notice := Notice{
+			protocols.LegID{Deal: protocols.DealID(n.GetDeal()), Number: uint8(n.GetLeg())}, n.GetIndex(),
+			identity.PublicKey(n.GetHelper()),
+		}
 		if !wanted(notice.Leg.Deal) {
 			return Posting{}, nil
 		}
-		if !notice.Helper.Verify(identity.PurposeNotice, cluster, notice.signed(), identity.Signature(n.GetSignature())) {
+		if !notice.Helper.Verify(identity.PurposeNotice, cluster, notice.signed(),
+			identity.Signature(n.GetSignature())) {
 			return Posting{}, errors.New("the notice's signature is wrong")
 		}
 		return Posting{Notice: &notice}, nil
@@ -95,7 +101,9 @@ func NewBoard(t *Terms) *Board { return &Board{newStatus(t), map[Notice]identity
 
 // Read takes any record of the set. A leg counts as delivered on the notices of t+1 helpers.
 func (b *Board) Read(record []byte) {
-	posting, _ := ParsePosting(b.Terms.Coordinator, record, func(id protocols.DealID) bool { return id == b.Terms.ID() })
+	posting, _ := ParsePosting(b.Terms.Coordinator, record, func(id protocols.DealID) bool {
+		return id == b.Terms.ID()
+	})
 	if a := posting.Acceptance; a != nil && !b.Accepted.Has(a.Leg) {
 		b.Accept(a.Leg)
 		b.Promises = append(b.Promises, a.Promises)

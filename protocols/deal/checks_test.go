@@ -78,7 +78,8 @@ func TestAClusterPromisesOnlyWhatItCanKeep(t *testing.T) {
 	} {
 		for _, g := range []grudge{"", "name", "party", "carriers", "target", "ordering"} {
 			refusal := Vet(c.terms, c.role, c.cluster.ID(), g, g)
-			fixture.Expect(t, (refusal != nil) == slices.Contains(c.stopBy, g), fmt.Sprint(c.role, " ", g, ": ", refusal))
+			fixture.Expect(t, (refusal != nil) == slices.Contains(c.stopBy, g),
+				fmt.Sprint(c.role, " ", g, ": ", refusal))
 		}
 	}
 	const none = grudge("")

@@ -54,11 +54,16 @@ func promised(t *Terms, role Role, signers ...int) (p Promise) {
 }
 
 func parcel(t *Terms, carrier int) *Parcel {
-	return &Parcel{Terms: t, Record: []byte("r"), Promise: promised(t, Take, 20, 21, 22), Coordinator: coordinator, Carrier: key(carrier).Public(), Vote: Vote(key(carrier), t)}
+	return &Parcel{
+		Terms: t, Record: []byte("r"), Promise: promised(t, Take, 20, 21, 22), Coordinator: coordinator,
+		Carrier: key(carrier).Public(), Vote: Vote(key(carrier), t),
+	}
 }
 
 func TestAGateNeedsOneMoreVoteThanCanBeLies(t *testing.T) {
-	for _, tc := range []struct{ helpers, firstCarrier, liars int }{{0, 10, 2}, {1, 30, 0}, {3, 30, 1}, {4, 30, 1}, {5, 30, 2}} {
+	for _, tc := range []struct{ helpers, firstCarrier, liars int }{
+		{0, 10, 2}, {1, 30, 0}, {3, 30, 1}, {4, 30, 1}, {5, 30, 2},
+	} {
 		terms := sale(t, tc.helpers)
 		gate := ClusterGate(target)
 		for i := range 3 * tc.liars {
@@ -95,8 +100,12 @@ func TestAGateRefusesWhatIsForged(t *testing.T) {
 func TestTheIDCoversAllThatIsAgreed(t *testing.T) {
 	ids := []protocols.DealID{sale(t, 0).ID(), sale(t, 1).ID(), sale(t, 3).ID()}
 	for _, change := range []func(*Terms){
-		func(t *Terms) { t.Label += "!" }, func(t *Terms) { t.Coordinator[0]++ }, func(t *Terms) { slices.Reverse(t.Legs) },
-		func(t *Terms) { t.Legs[1].Party[0]++ }, func(t *Terms) { t.Legs[1].Target[0]++ }, func(t *Terms) { t.Legs[1].Record[0]++ },
+		func(t *Terms) { t.Label += "!" }, func(t *Terms) { t.Coordinator[0]++ }, func(t *Terms) {
+			slices.Reverse(t.Legs)
+		},
+		func(t *Terms) { t.Legs[1].Party[0]++ }, func(t *Terms) { t.Legs[1].Target[0]++ }, func(t *Terms) {
+			t.Legs[1].Record[0]++
+		},
 		func(t *Terms) { t.Legs[1].Into.Name = "z" }, func(t *Terms) { t.Legs[1].Into.Kind = protocols.KindOrder },
 	} {
 		terms := sale(t, 0)
@@ -133,7 +142,10 @@ func FuzzDealMessages(f *testing.F) {
 	terms := sale(f, 3)
 	acceptance, _ := Acceptance{Terms: terms}.Sign(key(0), []byte("r"))
 	posting, _ := PostAcceptance(acceptance)
-	for _, seed := range [][]byte{terms.Encode(), parcel(terms, 30).Encode(), parcel(sale(f, 0), 10).Encode(), posting, PostNotice(key(30), terms.Coordinator, protocols.LegID{Deal: terms.ID()}, 1)} {
+	for _, seed := range [][]byte{
+		terms.Encode(), parcel(terms, 30).Encode(), parcel(sale(f, 0), 10).Encode(), posting,
+		PostNotice(key(30), terms.Coordinator, protocols.LegID{Deal: terms.ID()}, 1),
+	} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
@@ -149,7 +161,8 @@ func FuzzDealMessages(f *testing.F) {
 			t.Error("something was forged")
 		}
 		var reply pb.Reply
-		if inquiry := NewInquiry(coordinator, terms.ID(), terms, true); pb.Unmarshal(data, &reply, len(data)) == nil && inquiry.Hear(0, &reply) == nil {
+		if inquiry := NewInquiry(coordinator, terms.ID(), terms, true); pb.Unmarshal(data, &reply, len(data)) == nil &&
+			inquiry.Hear(0, &reply) == nil {
 			if status, _ := inquiry.Status(); status.Accepted != 0 {
 				t.Error("one server's word was enough")
 			}

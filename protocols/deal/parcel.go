@@ -29,7 +29,10 @@ func Vote(key *identity.Key, t *Terms) identity.Signature {
 
 // Encode returns the parcel as it travels.
 func (p *Parcel) Encode() []byte {
-	m := &pb.Parcel{Terms: p.Terms.Encode(), Leg: uint32(p.Leg), Record: p.Record, Promise: p.Promise, Carrier: p.Carrier[:], Vote: p.Vote[:]}
+	m := &pb.Parcel{
+		Terms: p.Terms.Encode(), Leg: uint32(p.Leg), Record: p.Record, Promise: p.Promise, Carrier: p.Carrier[:],
+		Vote: p.Vote[:],
+	}
 	if p.Coordinator != nil {
 		m.Committee = p.Coordinator.Encode()
 	}
@@ -39,14 +42,18 @@ func (p *Parcel) Encode() []byte {
 // ParseParcel checks a parcel's form. A [Gate] checks the rest.
 func ParseParcel(data []byte) (*Parcel, error) {
 	var m pb.Parcel
-	if pb.Unmarshal(data, &m, 8) != nil || len(m.GetCarrier()) != len(identity.PublicKey{}) || len(m.GetVote()) != identity.SignatureSize {
+	if pb.Unmarshal(data, &m, 8) != nil || len(m.GetCarrier()) != len(identity.PublicKey{}) ||
+		len(m.GetVote()) != identity.SignatureSize {
 		return nil, errors.New("the parcel is malformed")
 	}
 	t, err := ParseTerms(m.GetTerms())
 	if err != nil {
 		return nil, err
 	}
-	p := &Parcel{Terms: t, Leg: int(m.GetLeg()), Record: m.GetRecord(), Promise: m.GetPromise(), Carrier: identity.PublicKey(m.GetCarrier()), Vote: identity.Signature(m.GetVote())}
+	p := &Parcel{
+		Terms: t, Leg: int(m.GetLeg()), Record: m.GetRecord(), Promise: m.GetPromise(),
+		Carrier: identity.PublicKey(m.GetCarrier()), Vote: identity.Signature(m.GetVote()),
+	}
 	if t.Helpers == nil {
 		p.Coordinator, err = identity.DecodeCommittee(m.GetCommittee())
 		if err != nil {

@@ -33,7 +33,8 @@ func (p Promise) Binds(committee *identity.Committee, role Role, id protocols.De
 	var signers identity.MemberSet
 	for pledge := range slices.Chunk(p, pledgeSize) {
 		m := identity.Member(pledge[0])
-		if int(m) >= committee.N() || signers.Has(m) || !committee.Key(m).Verify(role, committee.ID(), id[:], identity.Signature(pledge[1:])) {
+		if int(m) >= committee.N() || signers.Has(m) ||
+			!committee.Key(m).Verify(role, committee.ID(), id[:], identity.Signature(pledge[1:])) {
 			return false
 		}
 		signers = signers.With(m)
@@ -54,7 +55,8 @@ type Policy interface {
 // Vet returns why a server of a cluster must not promise a role, or nil. All that could ever
 // make it refuse the deal is checked here, since its promise binds.
 func Vet(t *Terms, role Role, cluster identity.ClusterID, access protocols.Access, policy Policy) *protocols.Refusal {
-	if role == Coordinate && (t.Coordinator != cluster || t.Helpers != nil) || role == Take && !slices.Contains(t.Targets(), cluster) {
+	if role == Coordinate && (t.Coordinator != cluster || t.Helpers != nil) ||
+		role == Take && !slices.Contains(t.Targets(), cluster) {
 		return protocols.Refuse(protocols.Invalid, "the deal has no such part for this cluster")
 	}
 	for i, l := range t.Legs {
@@ -92,7 +94,9 @@ type Pledge struct {
 
 // NewPledge asks a cluster to promise a role.
 func NewPledge(committee *identity.Committee, role Role, t *Terms) *Pledge {
-	query := pb.Marshal(&pb.Query{Of: &pb.Query_Promise{Promise: &pb.PromiseQuery{Terms: t.Encode(), Coordinate: role == Coordinate}}})
+	query := pb.Marshal(&pb.Query{
+		Of: &pb.Query_Promise{Promise: &pb.PromiseQuery{Terms: t.Encode(), Coordinate: role == Coordinate}},
+	})
 	return &Pledge{committee: committee, role: role, id: t.ID(), query: query}
 }
 

@@ -72,7 +72,10 @@ func (t *Terms) Seal() error {
 		m.Helpers = protocols.JoinHashes(t.Helpers.Keys)
 	}
 	for _, l := range t.Legs {
-		m.Legs = append(m.Legs, &pb.Leg{Party: l.Party[:], Target: l.Target[:], Kind: l.Into.Kind, Name: string(l.Into.Name), Record: l.Record[:], Size: l.Size})
+		m.Legs = append(m.Legs, &pb.Leg{
+			Party: l.Party[:], Target: l.Target[:], Kind: l.Into.Kind, Name: string(l.Into.Name), Record: l.Record[:],
+			Size: l.Size,
+		})
 	}
 	t.encoded = pb.Marshal(m)
 	t.id = sha256.Sum256(append([]byte("bdso/1/deal\x00"), t.encoded...))
@@ -98,7 +101,9 @@ func (t *Terms) check() error {
 	if t.Helpers == nil {
 		return nil
 	}
-	keys := slices.SortedFunc(slices.Values(t.Helpers.Keys), func(a, b identity.PublicKey) int { return bytes.Compare(a[:], b[:]) })
+	keys := slices.SortedFunc(slices.Values(t.Helpers.Keys), func(a, b identity.PublicKey) int {
+		return bytes.Compare(a[:], b[:])
+	})
 	if len(keys) == 0 || len(keys) > identity.MaxMembers || len(slices.Compact(slices.Clone(keys))) != len(keys) {
 		return fmt.Errorf("a deal has 1 to %d helpers, each named once", identity.MaxMembers)
 	}
@@ -156,7 +161,8 @@ func (t *Terms) Carriers() identity.ClusterID {
 	if t.Helpers == nil {
 		return t.Coordinator
 	}
-	return sha256.Sum256(slices.Concat([]byte("bdso/1/helpers\x00"), t.Coordinator[:], []byte(t.Helpers.Set), []byte{0}, protocols.JoinHashes(t.Helpers.Keys)))
+	return sha256.Sum256(slices.Concat([]byte("bdso/1/helpers\x00"), t.Coordinator[:], []byte(t.Helpers.Set), []byte{0},
+		protocols.JoinHashes(t.Helpers.Keys)))
 }
 
 // Legs is a set of a deal's legs.

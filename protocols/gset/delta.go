@@ -73,7 +73,8 @@ func ParseCursor(committee *identity.Committee, set protocols.Name, text string)
 	data, err := base64.RawURLEncoding.DecodeString(text)
 	cluster := committee.ID()
 	switch {
-	case err != nil || pb.Unmarshal(data, &m, 2*brb.MaxProgressFields) != nil || len(m.GetAfter()) != len(protocols.RecordID{}):
+	case err != nil || pb.Unmarshal(data, &m, 2*brb.MaxProgressFields) != nil ||
+		len(m.GetAfter()) != len(protocols.RecordID{}):
 		return nil, "", errors.New("that is not a cursor")
 	case m.GetVersion() != cursorVersion:
 		return nil, "", errors.New("the cursor is of a newer version than this program's")

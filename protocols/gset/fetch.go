@@ -27,7 +27,9 @@ func NewFetch(set protocols.Name, wanted []Finding) *Fetch {
 	for i := range f.ids {
 		f.ids[i] = wanted[i].ID()
 	}
-	f.query = pb.Marshal(&pb.Query{Of: &pb.Query_Fetch{Fetch: &pb.FetchQuery{Set: string(set), Ids: protocols.JoinHashes(f.ids)}}})
+	f.query = pb.Marshal(&pb.Query{
+		Of: &pb.Query_Fetch{Fetch: &pb.FetchQuery{Set: string(set), Ids: protocols.JoinHashes(f.ids)}},
+	})
 	return f
 }
 

@@ -45,13 +45,18 @@ func (l Listing) scope() *pb.Scope {
 func (l Listing) Page(above Key) *Read {
 	r := l.Find()
 	r.page = newPage(r.probe, KeyWidth(r.scope), l.PageSize, above)
-	r.pageQuery = pb.Marshal(&pb.Query{Ordered: l.Ordered, Of: &pb.Query_Page{Page: &pb.PageQuery{Scope: r.scope, After: []byte(above)}}})
+	r.pageQuery = pb.Marshal(&pb.Query{
+		Ordered: l.Ordered, Of: &pb.Query_Page{Page: &pb.PageQuery{Scope: r.scope, After: []byte(above)}},
+	})
 	return r
 }
 
 // Find returns the read of the given keys.
 func (l Listing) Find(keys ...Key) *Read {
-	return &Read{scope: l.scope(), ordered: l.Ordered, probe: newProbe(l.Committee, l.Consistency, keys...), asked: make([][]Key, l.Committee.N())}
+	return &Read{
+		scope: l.scope(), ordered: l.Ordered, probe: newProbe(l.Committee, l.Consistency, keys...),
+		asked: make([][]Key, l.Committee.N()),
+	}
 }
 
 // A Read is the [protocols.Exchange] that decides which of some keys are in. It asks
@@ -77,7 +82,11 @@ func (r *Read) Ask(to identity.Member) []byte {
 	if r.asked[to] == nil {
 		return nil
 	}
-	return pb.Marshal(&pb.Query{Ordered: r.ordered, Of: &pb.Query_Probe{Probe: &pb.ProbeQuery{Scope: r.scope, Keys: []byte(strings.Join(r.asked[to], ""))}}})
+	return pb.Marshal(&pb.Query{
+		Ordered: r.ordered, Of: &pb.Query_Probe{
+			Probe: &pb.ProbeQuery{Scope: r.scope, Keys: []byte(strings.Join(r.asked[to], ""))},
+		},
+	})
 }
 
 // Hear takes a server's reply.

@@ -93,7 +93,10 @@ func TestAWriteWaitsForItsOwnThreshold(t *testing.T) {
 		wait  Wait
 		reply *pb.Reply
 		need  int // At n = 6 and f = 1.
-	}{{WaitVisible, stored, 4}, {WaitStored, stored, 2}, {WaitAccepted, accepted, 3}, {WaitVisible, accepted, 7}, {WaitStored, accepted, 7}} {
+	}{
+		{WaitVisible, stored, 4}, {WaitStored, stored, 2}, {WaitAccepted, accepted, 3}, {WaitVisible, accepted, 7},
+		{WaitStored, accepted, 7},
+	} {
 		w := NewWrite(listing(6, Linearizable).Committee, tc.wait, nil)
 		for m := range identity.Member(6) {
 			_ = w.Hear(m, tc.reply)
@@ -116,7 +119,9 @@ func FuzzReply(f *testing.F) {
 		if pb.Unmarshal(data, &reply, len(data)) != nil {
 			return
 		}
-		for _, exchange := range []protocols.Exchange{l.Page(""), l.Find(key(1)), NewFetch("s", []Finding{{Key: key(1)}})} {
+		for _, exchange := range []protocols.Exchange{
+			l.Page(""), l.Find(key(1)), NewFetch("s", []Finding{{Key: key(1)}}),
+		} {
 			exchange.Ask(0)
 			_ = exchange.Hear(0, &reply)
 			if exchange.Done() {

@@ -63,7 +63,9 @@ func (b *Book) Add(r *Run) {
 
 // startingFrom returns the position of the first open run that starts at or past an index.
 func (b *Book) startingFrom(index uint64) int {
-	at, _ := slices.BinarySearchFunc(b.open, index, func(r *Run, index uint64) int { return cmp.Compare(r.first, index) })
+	at, _ := slices.BinarySearchFunc(b.open, index, func(r *Run, index uint64) int {
+		return cmp.Compare(r.first, index)
+	})
 	return at
 }
 

@@ -14,7 +14,9 @@ import (
 
 var (
 	four  = fixture.NewCluster(4)
-	diary = Source{four.Committee, protocols.Object{Kind: protocols.KindAppend, Name: "diary", Owner: fixture.Client.Public()}}
+	diary = Source{
+		four.Committee, protocols.Object{Kind: protocols.KindAppend, Name: "diary", Owner: fixture.Client.Public()},
+	}
 )
 
 func entries(name protocols.Name, after Head, texts ...string) protocols.VerifiedRequest {
@@ -68,12 +70,15 @@ func TestALengthIsOneThatAQuorumHas(t *testing.T) {
 func TestAFetchTakesAllThatItAskedForAndNoMore(t *testing.T) {
 	a := runOf(Head{}, "a").Head()
 	reply := func(records *pb.Records, rest []byte) *pb.Reply {
-		return &pb.Reply{Of: &pb.Reply_Entries{Entries: &pb.Entries{Previous: make([]byte, 32), Records: records, Rest: rest}}}
+		return &pb.Reply{
+			Of: &pb.Reply_Entries{Entries: &pb.Entries{Previous: make([]byte, 32), Records: records, Rest: rest}},
+		}
 	}
 	one := &pb.Records{Sizes: []uint32{1}, Data: []byte("a")}
 	fixture.Must(0, diary.Fetch(1, a).Hear(0, reply(one, nil)))
 	b := protocols.IDOf([]byte("b"))
-	fixture.Expect(t, diary.Fetch(1, a.Next(b)).Hear(0, reply(one, b[:])) != nil, "a reply with room to spare was taken")
+	fixture.Expect(t, diary.Fetch(1, a.Next(b)).Hear(0, reply(one, b[:])) != nil,
+		"a reply with room to spare was taken")
 }
 
 func TestEvidenceIsTheOwnersRivalEntriesAfterTheHead(t *testing.T) {

@@ -66,7 +66,8 @@ func (l *Length) Hear(from identity.Member, reply *pb.Reply) error {
 // Done reports whether the length is decided.
 func (l *Length) Done() bool {
 	need := l.consistency.Replies(l.committee)
-	return len(l.most) >= need && (l.consistency == gset.Eventual || l.Result() >= slices.Sorted(maps.Values(l.least))[need-1])
+	return len(l.most) >= need && (l.consistency == gset.Eventual ||
+		l.Result() >= slices.Sorted(maps.Values(l.least))[need-1])
 }
 
 // Result returns the length, once the exchange is done.
@@ -90,7 +91,10 @@ type Mark struct {
 
 // Mark asks about an entry that some correct server has stored.
 func (s Source) Mark(index uint64) *Mark {
-	return &Mark{query: s.headQuery(index), committee: s.Committee, said: map[identity.Member]protocols.Digest{}, Head: Head{Length: index}}
+	return &Mark{
+		query: s.headQuery(index), committee: s.Committee, said: map[identity.Member]protocols.Digest{},
+		Head: Head{Length: index},
+	}
 }
 
 // Hear takes a server's hash.
@@ -125,7 +129,9 @@ type Fetch struct {
 
 // Fetch asks for the entries from first up to end, at most [gset.PageSize] of them.
 func (s Source) Fetch(first uint64, end Head) *Fetch {
-	q := &pb.Query{Of: &pb.Query_Entries{Entries: &pb.EntriesQuery{Ledger: s.Ledger.Proto(), First: first, Last: end.Length}}}
+	q := &pb.Query{
+		Of: &pb.Query_Entries{Entries: &pb.EntriesQuery{Ledger: s.Ledger.Proto(), First: first, Last: end.Length}},
+	}
 	return &Fetch{query: s.query(q), first: first, end: end}
 }
 
@@ -134,7 +140,8 @@ func (f *Fetch) Hear(_ identity.Member, reply *pb.Reply) error {
 	entries := reply.GetEntries()
 	rest, err := protocols.SplitHashes[protocols.RecordID](entries.GetRest(), gset.PageSize)
 	count := len(entries.GetRecords().GetSizes())
-	if err != nil || len(entries.GetPrevious()) != protocols.DigestSize || uint64(count+len(rest)) != f.end.Length+1-f.first ||
+	if err != nil || len(entries.GetPrevious()) != protocols.DigestSize ||
+		uint64(count+len(rest)) != f.end.Length+1-f.first ||
 		len(rest) > 0 && len(entries.GetRecords().GetData()) < gset.FetchBytes {
 		return errors.New("it did not send the entries that were asked for")
 	}

@@ -29,7 +29,11 @@ func (s Source) Successor(head Head, need int) *Signed { return s.signed(head, n
 func (s Source) Conflict(head Head) *Signed { return s.signed(head, s.Committee.Quorum(), true) }
 
 func (s Source) signed(head Head, need int, conflictOnly bool) *Signed {
-	q := &pb.Query{Of: &pb.Query_Signed{Signed: &pb.SignedQuery{Ledger: s.Ledger.Proto(), Index: head.Length + 1, ConflictOnly: conflictOnly}}}
+	q := &pb.Query{
+		Of: &pb.Query_Signed{
+			Signed: &pb.SignedQuery{Ledger: s.Ledger.Proto(), Index: head.Length + 1, ConflictOnly: conflictOnly},
+		},
+	}
 	return &Signed{query: s.query(q), source: s, head: head, need: need}
 }
 
@@ -61,7 +65,8 @@ func (s *Signed) Hear(from identity.Member, reply *pb.Reply) error {
 func (s *Signed) Note(verified protocols.VerifiedRequest) {
 	run := RunOf(verified.Request())
 	next := s.head.Length + 1
-	if run.extends(s.head) && (len(s.Requests) == 0 || len(s.Requests) == 1 && RunOf(s.Requests[0].Request()).Hash(next) != run.Hash(next)) {
+	if run.extends(s.head) && (len(s.Requests) == 0 ||
+		len(s.Requests) == 1 && RunOf(s.Requests[0].Request()).Hash(next) != run.Hash(next)) {
 		s.Requests = append(s.Requests, verified)
 	}
 }

@@ -31,7 +31,9 @@ func (e *equivocator) Send(frames []replica.Frame) []replica.Frame {
 		case replica.Echo, replica.Ready:
 			some := f.To & identity.MemberSet(e.rng.Uint64())
 			votes := decode(f.Data, &pb.Votes{})
-			votes.Votes = slices.DeleteFunc(votes.Votes, func(v *pb.Vote) bool { return v.GetSlot().GetMember() == uint32(e.self) })
+			votes.Votes = slices.DeleteFunc(votes.Votes, func(v *pb.Vote) bool {
+				return v.GetSlot().GetMember() == uint32(e.self)
+			})
 			out = append(out, replica.Frame{To: some, Channel: f.Channel, Data: pb.Marshal(votes)})
 			for _, v := range votes.GetVotes() {
 				v.Digest[0] ^= byte(e.rng.IntN(2))
@@ -55,7 +57,8 @@ func (e *equivocator) twoBatches(f replica.Frame) []replica.Frame {
 	}
 	// The twin is as worthy of an echo as the original: it names one request twice.
 	twin := slices.Concat(b.Fresh, []protocols.Digest{b.Requests()[0]})
-	return append(e.campaign(f.To&e.first, b.Slot, b.Fresh, b.Seconded), e.campaign(f.To&^e.first, b.Slot, twin, b.Seconded)...)
+	return append(e.campaign(f.To&e.first, b.Slot, b.Fresh, b.Seconded),
+		e.campaign(f.To&^e.first, b.Slot, twin, b.Seconded)...)
 }
 
 func (e *equivocator) Hear(from identity.Member, channel replica.Channel, data []byte) []replica.Frame {
@@ -63,7 +66,9 @@ func (e *equivocator) Hear(from identity.Member, channel replica.Channel, data [
 	if channel != replica.Echo || e.rng.IntN(4) == 0 {
 		return nil
 	}
-	return []replica.Frame{{To: from.Set(), Channel: replica.Echo, Data: data}, {To: from.Set(), Channel: replica.Ready, Data: data}}
+	return []replica.Frame{
+		{To: from.Set(), Channel: replica.Echo, Data: data}, {To: from.Set(), Channel: replica.Ready, Data: data},
+	}
 }
 
 func (e *equivocator) Receive() (claimStored, pass bool) { return e.rng.IntN(2) == 0, true }

@@ -42,7 +42,8 @@ func (f *flooder) Tick() (frames []replica.Frame, requests []protocols.VerifiedR
 	for i := range digests {
 		digests[i] = f.digest()
 	}
-	frames = append(replica.VoteFrames(f.others, replica.Echo, votes), replica.VoteFrames(f.others, replica.Ready, votes)...)
+	frames = append(replica.VoteFrames(f.others, replica.Echo, votes),
+		replica.VoteFrames(f.others, replica.Ready, votes)...)
 	if f.ticks > junkPhase || f.Seed%2 == 1 {
 		incarnation := brb.Incarnation(min(f.ticks/4, brb.MaxIncarnations-1))
 		slot := brb.Origin{Member: f.self, Incarnation: incarnation}.At(1 + f.rng.Uint64N(brb.Window))
@@ -65,7 +66,10 @@ func (f *flooder) Tick() (frames []replica.Frame, requests []protocols.VerifiedR
 }
 
 func (f *flooder) slot() brb.Slot {
-	origin := brb.Origin{Member: identity.Member(f.rng.IntN(f.Committee.N())), Incarnation: brb.Incarnation(f.rng.IntN(brb.MaxIncarnations))}
+	origin := brb.Origin{
+		Member:      identity.Member(f.rng.IntN(f.Committee.N())),
+		Incarnation: brb.Incarnation(f.rng.IntN(brb.MaxIncarnations)),
+	}
 	switch f.rng.IntN(3) {
 	case 0:
 		return origin.At(f.rng.Uint64N(1 << 60))
@@ -94,7 +98,9 @@ func (f *flooder) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 		return heldReply(q.GetProbe(), 1)
 	case q.GetFetch() != nil:
 		size := 4096 * f.Volume
-		return &pb.Reply{Of: &pb.Reply_Records{Records: &pb.Records{Sizes: []uint32{uint32(size)}, Data: make([]byte, size)}}}
+		return &pb.Reply{
+			Of: &pb.Reply_Records{Records: &pb.Records{Sizes: []uint32{uint32(size)}, Data: make([]byte, size)}},
+		}
 	}
 	return reply
 }

@@ -83,7 +83,8 @@ func (f *forger) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	case q.GetFetch() != nil:
 		count := len(q.GetFetch().GetIds()) / len(protocols.RecordID{})
 		return &pb.Reply{Of: &pb.Reply_Records{Records: &pb.Records{
-			Sizes: slices.Repeat([]uint32{uint32(len(ForgedRecord))}, count), Data: bytes.Repeat([]byte(ForgedRecord), count),
+			Sizes: slices.Repeat([]uint32{uint32(len(ForgedRecord))}, count),
+			Data:  bytes.Repeat([]byte(ForgedRecord), count),
 		}}}
 	}
 	return reply
@@ -99,7 +100,8 @@ func (f *forger) page(q *pb.PageQuery, reply *pb.Reply) *pb.Reply {
 	}
 	forged = append(forged, make([]byte, protocols.ProvenanceSize)...)[:gset.KeyWidth(q.GetScope())]
 	keys := slices.Collect(slices.Chunk(reply.GetPage(), len(forged)))
-	if at, found := slices.BinarySearchFunc(keys, forged, bytes.Compare); !found && bytes.Compare(forged, q.GetAfter()) > 0 {
+	if at, found := slices.BinarySearchFunc(keys, forged, bytes.Compare); !found &&
+		bytes.Compare(forged, q.GetAfter()) > 0 {
 		keys = slices.Insert(keys, at, forged)
 	}
 	return pageReply(slices.Concat(keys[:min(len(keys), f.PageSize)]...))

@@ -163,7 +163,8 @@ func (h *honest) campaign(to identity.MemberSet, slot brb.Slot, fresh, seconded 
 // be an ordinary write and no lie.
 func (h *honest) invent(set protocols.Name, record []byte) (request protocols.VerifiedRequest, denied bool) {
 	key := identity.KeyFromSeed(h.digest())
-	request, err := protocols.SignRequest(key, h.Committee.ID(), protocols.Header{Kind: protocols.KindAdd, Name: set}, [][]byte{record})
+	request, err := protocols.SignRequest(key, h.Committee.ID(), protocols.Header{Kind: protocols.KindAdd, Name: set},
+		[][]byte{record})
 	return request, err == nil && !h.Access.Allows(key.Public(), protocols.Write, set)
 }
 
@@ -182,5 +183,7 @@ func (h *honest) headReply(length uint64) *pb.Reply {
 
 // heldReply answers a probe with the same byte for every key.
 func heldReply(probe *pb.ProbeQuery, held byte) *pb.Reply {
-	return &pb.Reply{Of: &pb.Reply_Held{Held: slices.Repeat([]byte{held}, len(probe.GetKeys())/gset.KeyWidth(probe.GetScope()))}}
+	return &pb.Reply{
+		Of: &pb.Reply_Held{Held: slices.Repeat([]byte{held}, len(probe.GetKeys())/gset.KeyWidth(probe.GetScope()))},
+	}
 }

@@ -54,7 +54,9 @@ func ClaimOf(o protocols.Object, index uint64, record protocols.RecordID) Claim 
 
 // Object returns the set or ledger that the claim is about.
 func (c Claim) Object() protocols.Object {
-	kinds := map[Kind]protocols.Kind{KindSet: protocols.KindAdd, KindLedger: protocols.KindAppend, KindOrdered: protocols.KindOrder}
+	kinds := map[Kind]protocols.Kind{
+		KindSet: protocols.KindAdd, KindLedger: protocols.KindAppend, KindOrdered: protocols.KindOrder,
+	}
 	return protocols.Object{Kind: kinds[c.Kind], Name: c.Name, Owner: c.Owner}
 }
 
@@ -153,7 +155,8 @@ func Parse(text []byte) (*Receipt, error) {
 	}
 	// Repeating a field, in any spelling, makes the text longer than its own value.
 	var compact bytes.Buffer
-	if again, _ := json.Marshal(r); json.Compact(&compact, text) != nil || bytes.Count(compact.Bytes(), []byte(`":`)) > bytes.Count(again, []byte(`":`)) {
+	if again, _ := json.Marshal(r); json.Compact(&compact, text) != nil ||
+		bytes.Count(compact.Bytes(), []byte(`":`)) > bytes.Count(again, []byte(`":`)) {
 		return nil, errors.New("it repeats a field, or has one that is empty")
 	}
 	return r, nil

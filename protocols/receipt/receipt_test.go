@@ -21,7 +21,10 @@ func sample() (*identity.Committee, *Receipt) {
 		public = append(public, keys[i].Public())
 	}
 	committee, _ := identity.NewCommittee(identity.Nonce{}, 2, public)
-	r := &Receipt{Version: formatVersion, Cluster: committee.ID(), Claim: Claim{Kind: KindLedger, Name: "diary", Owner: public[0], Index: 12, Record: protocols.IDOf(nil)}}
+	r := &Receipt{
+		Version: formatVersion, Cluster: committee.ID(),
+		Claim: Claim{Kind: KindLedger, Name: "diary", Owner: public[0], Index: 12, Record: protocols.IDOf(nil)},
+	}
 	for _, key := range keys[:3] {
 		signature := r.Sign(key, committee.ID())
 		r.Signatures = append(r.Signatures, Signature{key.Public(), signature[:]})
@@ -73,7 +76,8 @@ func TestWhatNobodySignedIsRefused(t *testing.T) {
 			t.Errorf("%s was let through", extra)
 		}
 	}
-	if _, err := verify(committee, []byte(strings.Replace(string(text), `"version":1`, `"version":2,"more":1`, 1))); !errors.Is(err, ErrNewer) {
+	if _, err := verify(committee, []byte(strings.Replace(string(text), `"version":1`, `"version":2,"more":1`,
+		1))); !errors.Is(err, ErrNewer) {
 		t.Errorf("got %v", err)
 	}
 }
@@ -83,7 +87,8 @@ func TestTheSignedBytesAreAsDocumented(t *testing.T) {
 	_, r := sample()
 	words := strings.Join([]string{"ledger", "diary", r.Owner.String(), "12", r.Record.String()}, " ")
 	for _, s := range r.Signatures {
-		if !ed25519.Verify(s.Server[:], slices.Concat([]byte("bdso/1/receipt\x00"), r.Cluster[:], []byte(words)), s.Signature) {
+		if !ed25519.Verify(s.Server[:], slices.Concat([]byte("bdso/1/receipt\x00"), r.Cluster[:], []byte(words)),
+			s.Signature) {
 			t.Error("the documented check fails")
 		}
 	}

@@ -37,7 +37,8 @@ func (r Reader) promise(q *pb.PromiseQuery) (*pb.Reply, error) {
 
 // maySee lets a deal's parties ask about it, and any key with some access that knows its ID.
 func (r Reader) maySee(record *state.Deal) error {
-	if record == nil || record.Terms.LegsOf(r.Caller) != 0 || r.Access.AllowsSome(r.Caller, protocols.Read, protocols.Deal) {
+	if record == nil || record.Terms.LegsOf(r.Caller) != 0 ||
+		r.Access.AllowsSome(r.Caller, protocols.Read, protocols.Deal) {
 		return nil
 	}
 	return protocols.Refuse(protocols.Denied, "the deal does not name this key")
@@ -86,5 +87,7 @@ func (r Reader) provenance(view *state.View, m *pb.Provenance) (listing, error) 
 			})
 		}
 	}
-	return listing{scan: scan, has: func(key []byte) bool { return view.HasProvenance(name, key) }}, cmp.Or(err, subjectsErr)
+	return listing{scan: scan, has: func(key []byte) bool {
+		return view.HasProvenance(name, key)
+	}}, cmp.Or(err, subjectsErr)
 }

@@ -14,7 +14,8 @@ import (
 // that, and a party whose right is revoked after another has accepted must still be able to.
 func (r *Replica) vet(request *protocols.Request) error {
 	a, err := deal.AcceptanceIn(r.committee.ID(), request)
-	if err == nil && (a.Terms.Helpers != nil || !a.Promises.Coordinator.Binds(r.committee, deal.Coordinate, a.Terms.ID())) {
+	if err == nil && (a.Terms.Helpers != nil ||
+		!a.Promises.Coordinator.Binds(r.committee, deal.Coordinate, a.Terms.ID())) {
 		return errors.New("this cluster has not promised to coordinate the deal")
 	}
 	return err
@@ -88,7 +89,8 @@ func (r *Replica) SubmitLeg(request *protocols.Request) *protocols.Outcome {
 }
 
 func legInSet(view *state.View, r *protocols.Request) bool {
-	return view.HasProvenance(r.Name, protocols.Provenance{Subject: protocols.Digest(r.IDs[0]), Leg: *r.Leg, Party: r.Author}.Key())
+	return view.HasProvenance(r.Name,
+		protocols.Provenance{Subject: protocols.Digest(r.IDs[0]), Leg: *r.Leg, Party: r.Author}.Key())
 }
 
 // Landed returns the outcome of a leg that the storage already has, or nil. It must be asked
@@ -107,7 +109,9 @@ func Landed(storage protocols.Reader, leg *protocols.Request) (*protocols.Outcom
 }
 
 // StoredAcceptance returns the acceptance of one leg of a matched deal, with its record.
-func StoredAcceptance(storage protocols.Reader, cluster identity.ClusterID, leg protocols.LegID) (deal.Acceptance, []byte, error) {
+func StoredAcceptance(
+	storage protocols.Reader, cluster identity.ClusterID, leg protocols.LegID,
+) (deal.Acceptance, []byte, error) {
 	view := state.NewView(storage)
 	if record := view.Deal(leg.Deal); record != nil && record.Accepted.Has(int(leg.Number)) {
 		if request := view.RequestAt(state.Place(record.Places[leg.Number])); request != nil {

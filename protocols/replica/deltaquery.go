@@ -118,7 +118,9 @@ func (d deltaScan) candidates(above []byte) (ids []protocols.RecordID) {
 			seen[digest] = true
 			d.held[h.Place] = h
 			if request := d.view.Request(h, digest); request != nil {
-				ids = append(ids, slices.DeleteFunc(request.IDs, func(id protocols.RecordID) bool { return bytes.Compare(id[:], above) <= 0 })...)
+				ids = append(ids, slices.DeleteFunc(request.IDs, func(id protocols.RecordID) bool {
+					return bytes.Compare(id[:], above) <= 0
+				})...)
 			}
 			if len(ids) > 4*d.pageSize {
 				trim()

@@ -10,13 +10,15 @@ import (
 
 // The refusals that pass with time.
 var (
-	errExhausted  = protocols.Refuse(protocols.NotYet, "its key has used up its incarnations, and can endorse nothing more")
+	errExhausted = protocols.Refuse(protocols.NotYet,
+		"its key has used up its incarnations, and can endorse nothing more")
 	errRecovering = protocols.Refuse(protocols.NotYet, "it has lost its disk, and is recovering")
-	errStarting   = protocols.Refuse(protocols.NotYet, "it has just started, and is checking what it has endorsed before")
-	errUnsettled  = protocols.Refuse(protocols.NotYet, "too few servers have endorsed the request so far")
-	errKeyFull    = protocols.Refuse(protocols.Overloaded, "too many bytes are pending for this key")
-	errQueueFull  = protocols.Refuse(protocols.Overloaded, "too many bytes are pending on this server")
-	errAsking     = protocols.Refuse(protocols.Overloaded, "it is asking whether the other servers allow the request")
+	errStarting   = protocols.Refuse(protocols.NotYet,
+		"it has just started, and is checking what it has endorsed before")
+	errUnsettled = protocols.Refuse(protocols.NotYet, "too few servers have endorsed the request so far")
+	errKeyFull   = protocols.Refuse(protocols.Overloaded, "too many bytes are pending for this key")
+	errQueueFull = protocols.Refuse(protocols.Overloaded, "too many bytes are pending on this server")
+	errAsking    = protocols.Refuse(protocols.Overloaded, "it is asking whether the other servers allow the request")
 )
 
 // Submit takes a client's request. If it returns no outcome, this server has endorsed
@@ -187,5 +189,7 @@ func (r *Replica) requeue() {
 		}
 	}
 	r.reserve.entries = nil
-	r.queue = slices.DeleteFunc(r.pool.OldestFirst(), func(e *pool.Entry) bool { return !e.Endorsed || inFlight[e.Digest] })
+	r.queue = slices.DeleteFunc(r.pool.OldestFirst(), func(e *pool.Entry) bool {
+		return !e.Endorsed || inFlight[e.Digest]
+	})
 }

@@ -118,7 +118,9 @@ func (r *Replica) ask(member identity.Member, tasks []brb.Task) {
 	}
 	p.nextID++
 	a.id = p.nextID
-	r.send(member.Set(), Want, pb.Marshal(&pb.Want{Id: a.id, Batches: votesProto(a.batches), Requests: protocols.JoinHashes(a.requests)}))
+	r.send(member.Set(), Want, pb.Marshal(&pb.Want{
+		Id: a.id, Batches: votesProto(a.batches), Requests: protocols.JoinHashes(a.requests),
+	}))
 }
 
 func (r *Replica) bestHolder(member identity.Member, holders identity.MemberSet) bool {
@@ -210,7 +212,8 @@ func (r *Replica) takeSupplied(request *protocols.Request, why reason) {
 // answeredBy reports whether a Supply has all that was asked for, or the first
 // of it and no room for more.
 func (a *ask) answeredBy(m *Message) bool {
-	if len(m.batches) > len(a.batches) || len(m.requests) > len(a.requests) || len(m.requests) > 0 && len(m.batches) < len(a.batches) {
+	if len(m.batches) > len(a.batches) || len(m.requests) > len(a.requests) ||
+		len(m.requests) > 0 && len(m.batches) < len(a.batches) {
 		return false
 	}
 	for i, b := range m.batches {

@@ -20,7 +20,9 @@ func (s *Sequence) Err() error { return s.state.Err() }
 // Apply appends the records of each request that has not been applied before. It returns the
 // index of each request's first record, and how many records were new. To save look-ups, the
 // caller may name requests that it knows to be unapplied; each is struck off as it is applied.
-func (s *Sequence) Apply(requests []*protocols.Request, unapplied map[protocols.Digest]struct{}) (firsts []uint64, appended int) {
+func (s *Sequence) Apply(
+	requests []*protocols.Request, unapplied map[protocols.Digest]struct{},
+) (firsts []uint64, appended int) {
 	isUnapplied := func(request protocols.Digest) bool {
 		_, known := unapplied[request]
 		return known

@@ -148,7 +148,8 @@ func TestRestartsDoNotLetAServerRunUpADebt(t *testing.T) {
 			c.outwait()
 			s.restart()
 		}
-		c.expect(c.servers[1].debt(0) <= c.budgets.Member/2+c.budgets.Client/8, "backlog: it owes %d", c.servers[1].debt(0))
+		c.expect(c.servers[1].debt(0) <= c.budgets.Member/2+c.budgets.Client/8, "backlog: it owes %d",
+			c.servers[1].debt(0))
 		c.servers[3].crash()
 		c.demandPromptWrites(c.user(), c.owner())
 	})
@@ -264,7 +265,8 @@ func TestAServerThatCannotEndorseKeepsNothing(t *testing.T) {
 		user := c.user()
 		for range 20 {
 			request, _ := user.appendTo(c.newName(), ledger.Head{}, make([]byte, 1<<20))
-			c.expect(strings.Contains(s.refusalOf(request), "just started"), "it endorsed before it had heard the others")
+			c.expect(strings.Contains(s.refusalOf(request), "just started"),
+				"it endorsed before it had heard the others")
 		}
 		c.expect(s.disk.LogSize() == 0, "disk: it has kept %d bytes of what it refused", s.disk.LogSize())
 	})
@@ -293,7 +295,8 @@ func TestALiarsJunkStopsAtItsBucketThroughRestartsAndResumesWithTime(t *testing.
 		c.expect(held > c.budgets.Member*3/4 && held < c.budgets.Member*13/8, "disk: it holds %d bytes of junk", held)
 		resend(50 * time.Second)
 		more := s.heldCost(all) - held
-		c.expect(more >= c.budgets.Member/8 && more <= c.budgets.Member/2, "rate: a quarter of the time let %d more in", more)
+		c.expect(more >= c.budgets.Member/8 && more <= c.budgets.Member/2, "rate: a quarter of the time let %d more in",
+			more)
 	})
 }
 
@@ -356,7 +359,8 @@ func TestALiarPaysForWhatItPassesOffAsSeconded(t *testing.T) {
 		c.expect(s.disk.LogSize() == 0, "backlog: it charged for a second without waiting to hear of it")
 		c.runFor(4 * time.Second)
 		c.expect(s.debt(3) > 0, "progress: a second that nobody vouches for is refused for good")
-		c.expect(s.debt(3) <= c.budgets.Member/2, "backlog: seconds have taken %d, which is over half a bucket", s.debt(3))
+		c.expect(s.debt(3) <= c.budgets.Member/2, "backlog: seconds have taken %d, which is over half a bucket",
+			s.debt(3))
 	})
 }
 
@@ -369,12 +373,14 @@ func TestAMemberOverItsBucketAtOneServerDoesNotSlowThatServer(t *testing.T) {
 		c.runFor(time.Second)
 		c.expect(s.debt(3) > c.budgets.Member*3/4, "the scene is not set")
 		for range 6 {
-			d.say(group(0, 1), d.sign(plain(c.stranger().junk(c.budgets.Member/8, c.budgets.Member)...)...), replica.Send, replica.Ready)
+			d.say(group(0, 1), d.sign(plain(c.stranger().junk(c.budgets.Member/8, c.budgets.Member)...)...),
+				replica.Send, replica.Ready)
 			d.slot.Number++
 			c.runFor(200 * ms)
 		}
 		c.runFor(700 * ms)
-		c.expect(s.delivered(d.slot.Origin) == 6, "termination: it has delivered only %d batches", s.delivered(d.slot.Origin))
+		c.expect(s.delivered(d.slot.Origin) == 6, "termination: it has delivered only %d batches",
+			s.delivered(d.slot.Origin))
 	})
 }
 
@@ -430,14 +436,17 @@ func TestThereIsRoomForALegWhenThereIsNoneForItsParty(t *testing.T) {
 		c.expect(strings.Contains(refusal, "on this server"), "memory: a full server said %q", refusal)
 		submit := func(number uint8) (outcome *protocols.Outcome) {
 			into := protocols.Object{Kind: protocols.KindAdd, Name: "s"}
-			leg, _ := protocols.LegRequest(protocols.LegID{Number: number}, party.key.Public(), into, make([]byte, 4000))
+			leg, _ := protocols.LegRequest(protocols.LegID{Number: number}, party.key.Public(), into,
+				make([]byte, 4000))
 			s.input(func() { outcome = s.replica.SubmitLeg(leg) })
 			c.runFor(10 * ms)
-			c.expect(s.holds(leg.Digest) == (outcome == nil || strings.Contains(outcome.Refusal.Error(), "asking")), "it is wrongly held")
+			c.expect(s.holds(leg.Digest) == (outcome == nil || strings.Contains(outcome.Refusal.Error(), "asking")),
+				"it is wrongly held")
 			return outcome
 		}
 		first := submit(0)
-		c.expect(first == nil || strings.Contains(first.Refusal.Error(), "asking"), "progress: the leg was crowded out: %v", first)
+		c.expect(first == nil || strings.Contains(first.Refusal.Error(), "asking"),
+			"progress: the leg was crowded out: %v", first)
 	})
 }
 
@@ -460,7 +469,8 @@ func TestCallersGetAnAnswerWhateverBecomesOfTheirRequests(t *testing.T) {
 		c.partition(group(2))
 		undelivered := final(c.servers[2], c.user().request("s", "y"))
 		c.outwait()
-		c.expect(*unseconded == protocols.NotYet && *contested == protocols.Conflict && *undelivered == protocols.NotYet,
+		c.expect(*unseconded == protocols.NotYet && *contested == protocols.Conflict &&
+			*undelivered == protocols.NotYet,
 			"answers: the callers were told %v, %v and %v", *unseconded, *contested, *undelivered)
 	})
 }
@@ -525,7 +535,8 @@ func TestALiarCannotAppendWithAWrongSignature(t *testing.T) {
 		d.slot.Number++
 		d.say(c.committee.All(), d.sign(forged), replica.Send)
 		c.runFor(3 * time.Second)
-		c.expect(!c.servers[0].holds(forged.Digest), "consistency: a server holds an append that its owner did not sign")
+		c.expect(!c.servers[0].holds(forged.Digest),
+			"consistency: a server holds an append that its owner did not sign")
 	})
 }
 
@@ -539,7 +550,8 @@ func TestASupplyTakesLittleMoreMemoryThanItsFrame(t *testing.T) {
 		}
 		frame := pb.Marshal(supply)
 		m, err := replica.Decode(c.committee, replica.Supply, frame)
-		c.expect(err == nil && m.Cost() > len(frame) && m.Cost() <= len(frame)+3<<19, "memory: %d bytes cost %d: %v", len(frame), m.Cost(), err)
+		c.expect(err == nil && m.Cost() > len(frame) && m.Cost() <= len(frame)+3<<19, "memory: %d bytes cost %d: %v",
+			len(frame), m.Cost(), err)
 	})
 }
 

@@ -35,7 +35,10 @@ type position struct {
 }
 
 func newBroadcastHistory() broadcastHistory {
-	return broadcastHistory{map[statement]protocols.Digest{}, map[brb.Slot]protocols.Digest{}, map[position]uint64{}, map[brb.Origin]uint64{}}
+	return broadcastHistory{
+		map[statement]protocols.Digest{}, map[brb.Slot]protocols.Digest{}, map[position]uint64{},
+		map[brb.Origin]uint64{},
+	}
 }
 
 // forget excuses a server that has lost its disk from what it said, and from
@@ -68,7 +71,8 @@ func (c *cluster) checkFrame(s *server, f replica.Frame) {
 	switch f.Channel {
 	case replica.Send:
 		// Receivers count this as its ECHO, which matters unless it has been delivered.
-		if b, _ := brb.ParseBatch(c.committee, f.Data); b.Slot.Member == s.id && c.broadcasts.delivered[b.Slot] != b.Digest {
+		if b, _ := brb.ParseBatch(c.committee, f.Data); b.Slot.Member == s.id &&
+			c.broadcasts.delivered[b.Slot] != b.Digest {
 			c.checkVote(s, replica.Echo, b.Vote())
 		}
 	case replica.Echo, replica.Ready:
@@ -138,7 +142,8 @@ func (c *cluster) checkDelivery(s *server, b *brb.Batch) {
 	if other, seen := h.delivered[b.Slot]; seen && other != b.Digest {
 		c.failf("agreement: correct servers delivered two batches for slot %v", b.Slot)
 	}
-	if origin := c.servers[b.Slot.Member]; origin.liar == nil && origin.losses == 0 && !origin.amnesic && origin.view().Batch(b.Vote()) == nil {
+	if origin := c.servers[b.Slot.Member]; origin.liar == nil && origin.losses == 0 && !origin.amnesic &&
+		origin.view().Batch(b.Vote()) == nil {
 		c.failf("validity: server %d delivered a batch for slot %v that its origin never broadcast", s.id, b.Slot)
 	}
 	h.progress[at] = b.Slot.Number

@@ -39,12 +39,17 @@ func (s *server) carryLegs(match deal.Match) {
 		id := protocols.LegID{Deal: t.ID(), Number: uint8(leg)}
 		binds := func(t *deal.Terms, p deal.Promise) bool { return p.Binds(target.committee, deal.Take, t.ID()) }
 		parcel, err := deal.Pack(s.key, s.committee, t, leg, binds, func(leg int) (deal.Acceptance, []byte, error) {
-			return replica.StoredAcceptance(s.disk.synced, s.committee.ID(), protocols.LegID{Deal: t.ID(), Number: uint8(leg)})
+			return replica.StoredAcceptance(s.disk.synced, s.committee.ID(),
+				protocols.LegID{Deal: t.ID(), Number: uint8(leg)})
 		})
 		s.expect(err == nil, "server %d cannot carry a leg: %v", s.id, err)
 		write := gset.NewWrite(target.committee, gset.WaitVisible, parcel.Encode())
 		life := s.life
-		r := &round{client: client{target, s.key}, exchange: write, deliver: (*server).takeParcel, abandoned: func() bool { return s.life != life }}
+		r := &round{
+			client: client{target, s.key}, exchange: write, deliver: (*server).takeParcel, abandoned: func() bool {
+				return s.life != life
+			},
+		}
 		r.then = func(refusal *protocols.Refusal) {
 			s.expect(refusal == nil, "a leg was refused after the match: %v", refusal)
 			s.input(func() { s.replica.Carried(id, write.First) })

@@ -46,8 +46,11 @@ func (c client) junk(cost, piece int) (requests []protocols.VerifiedRequest) {
 }
 
 // appendTo signs one append to any of the client's ledgers.
-func (c client) appendTo(name protocols.Name, after ledger.Head, records ...[]byte) (protocols.VerifiedRequest, ledger.Head) {
-	r := c.sign(protocols.Header{Kind: protocols.KindAppend, Name: name, First: after.Length + 1, Previous: after.Hash}, records...)
+func (c client) appendTo(
+	name protocols.Name, after ledger.Head, records ...[]byte,
+) (protocols.VerifiedRequest, ledger.Head) {
+	r := c.sign(protocols.Header{Kind: protocols.KindAppend, Name: name, First: after.Length + 1, Previous: after.Hash},
+		records...)
 	return r, ledger.RunOf(r.Request()).Head()
 }
 

@@ -81,7 +81,9 @@ func (c *cluster) correct() []*server {
 }
 
 func (s *server) lie(mode liar.Mode) {
-	c := liar.Config{Committee: s.committee, Key: s.key, Access: s.rules, PageSize: pageSize, Seed: s.rng.Uint64(), Volume: 1}
+	c := liar.Config{
+		Committee: s.committee, Key: s.key, Access: s.rules, PageSize: pageSize, Seed: s.rng.Uint64(), Volume: 1,
+	}
 	s.liar = liar.New(mode, c)
 	s.orderer.voter = liar.NewVoter(mode, c)
 }
@@ -106,7 +108,9 @@ func (r *rules) Allows(key identity.PublicKey, right protocols.Right, name proto
 }
 
 func (r *rules) AllowsSome(key identity.PublicKey, rights ...protocols.Right) bool {
-	return slices.ContainsFunc(r.grants, func(g grant) bool { return slices.Contains(rights, g.right) && r.Allows(key, g.right, g.name) })
+	return slices.ContainsFunc(r.grants, func(g grant) bool {
+		return slices.Contains(rights, g.right) && r.Allows(key, g.right, g.name)
+	})
 }
 
 func (r *rules) allow(key identity.PublicKey, name protocols.Name, rights ...protocols.Right) {

@@ -43,7 +43,10 @@ func (w *world) bargain(label string, keys []*identity.Key, kinds ...protocols.K
 		record := fmt.Append(nil, "record ", w.rng.IntN(3))
 		into := protocols.Object{Kind: pick(w, kinds...), Name: "t"}
 		b.records = append(b.records, record)
-		b.terms.Legs = append(b.terms.Legs, deal.Leg{Party: key.Public(), Target: pick(w, w.clusters...).committee.ID(), Into: into, Record: protocols.IDOf(record), Size: uint32(len(record))})
+		b.terms.Legs = append(b.terms.Legs, deal.Leg{
+			Party: key.Public(), Target: pick(w, w.clusters...).committee.ID(), Into: into,
+			Record: protocols.IDOf(record), Size: uint32(len(record)),
+		})
 	}
 	return b.seal()
 }
@@ -104,10 +107,11 @@ func (b *bargain) accept(leg int, sly bool) {
 		if sly {
 			promises.Of(b.terms, b.terms.Legs[leg].Target)[5] ^= 1
 		}
-		client{b.clusters[0], b.keys[leg]}.write(b.sign(leg, promises), gset.WaitVisible, func(refusal *protocols.Refusal) {
-			b.expect(refusal == nil, "an acceptance was refused: %v", refusal)
-			b.stored = b.stored.With(leg)
-		})
+		client{b.clusters[0], b.keys[leg]}.write(b.sign(leg, promises), gset.WaitVisible,
+			func(refusal *protocols.Refusal) {
+				b.expect(refusal == nil, "an acceptance was refused: %v", refusal)
+				b.stored = b.stored.With(leg)
+			})
 	})
 }
 
@@ -133,7 +137,8 @@ func (b *bargain) rush() {
 // checkLeg is safety's first half: a leg lands only if every party has signed its very deal.
 func (s *server) checkLeg(r *protocols.Request) {
 	i := slices.IndexFunc(s.bargains, func(b *bargain) bool { return b.terms.ID() == r.Leg.Deal })
-	s.expect(s.bargains[i].signed == s.bargains[i].terms.All(), "deal safety: leg %d of %s landed, and not all have accepted", r.Leg.Number, s.bargains[i].terms.Label)
+	s.expect(s.bargains[i].signed == s.bargains[i].terms.All(),
+		"deal safety: leg %d of %s landed, and not all have accepted", r.Leg.Number, s.bargains[i].terms.Label)
 }
 
 // landings counts how often a leg is in its target on one server.
@@ -168,7 +173,8 @@ func (b *bargain) tally() (least, most int) {
 // parties can learn which.
 func (b *bargain) settle() {
 	_, most := b.tally()
-	b.expect(most == 0 || b.signed == b.terms.All(), "deal safety: a leg of %s landed, and not all have accepted", b.terms.Label)
+	b.expect(most == 0 || b.signed == b.terms.All(), "deal safety: a leg of %s landed, and not all have accepted",
+		b.terms.Label)
 	if most == 0 && b.stored != b.terms.All() {
 		b.inquire(func(s deal.Status) {
 			b.expect(s.Delivered == 0 || b.signed == b.terms.All(), "a party was told of a leg that has not landed")
@@ -246,7 +252,8 @@ func randomDeals(w *world, n int) {
 		w.stormyCluster(pick(w, 4, 4, 4, 6, 7))
 	}
 	keys := []*identity.Key{w.party(), w.party(), w.party()}
-	kinds := pick(w, []protocols.Kind{protocols.KindAdd}, []protocols.Kind{protocols.KindOrder}, []protocols.Kind{protocols.KindAdd, protocols.KindOrder})
+	kinds := pick(w, []protocols.Kind{protocols.KindAdd}, []protocols.Kind{protocols.KindOrder},
+		[]protocols.Kind{protocols.KindAdd, protocols.KindOrder})
 	for i := range 1 + w.rng.IntN(2) {
 		b := w.bargain(fmt.Sprint("deal ", i), keys[:2+w.rng.IntN(2)], kinds...)
 		last := len(b.keys) - 1
@@ -281,7 +288,9 @@ func TestADealCompletesThoughEveryRightIsRevokedAfterThePromises(t *testing.T) {
 		buyer := client{c, b.keys[1]}
 		buyer.query(inquiry, func() {
 			status, _ := inquiry.Status()
-			buyer.write(b.sign(1, status.Promises[0]), gset.WaitVisible, func(*protocols.Refusal) { b.stored = b.terms.All() })
+			buyer.write(b.sign(1, status.Promises[0]), gset.WaitVisible, func(*protocols.Refusal) {
+				b.stored = b.terms.All()
+			})
 		})
 		c.awaitClients()
 		b.settle()
@@ -291,7 +300,8 @@ func TestADealCompletesThoughEveryRightIsRevokedAfterThePromises(t *testing.T) {
 func TestADealSurvivesACrashOfAllCarriersBetweenMatchAndDelivery(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
 		target := c.newCluster(7).start()
-		b := c.start().bargain("sale", []*identity.Key{c.party(), c.party()}, protocols.KindAdd).variant(func(v *bargain) {
+		b := c.start().bargain("sale", []*identity.Key{c.party(), c.party()},
+			protocols.KindAdd).variant(func(v *bargain) {
 			v.terms.Label = "sale elsewhere"
 			v.terms.Legs[0].Target = target.committee.ID()
 		})

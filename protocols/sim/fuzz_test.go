@@ -99,7 +99,9 @@ func FuzzDecodeMemberFrame(f *testing.F) {
 		if replica.Channel(channel)%replica.Channels == replica.Supply {
 			limit += 1 << 20
 		}
-		memcap.Check(t, limit, func() { _, _ = replica.Decode(c.committee, replica.Channel(channel)%replica.Channels, data) })
+		memcap.Check(t, limit, func() {
+			_, _ = replica.Decode(c.committee, replica.Channel(channel)%replica.Channels, data)
+		})
 	})
 }
 
@@ -119,12 +121,16 @@ func FuzzQuery(f *testing.F) {
 			return
 		}
 		for _, caller := range []identity.PublicKey{user.key.Public(), {}} {
-			reader := replica.Reader{Committee: c.committee, Key: c.servers[0].key, Access: c.servers[0].rules, Policy: c.servers[0], Caller: caller, PageSize: pageSize}
+			reader := replica.Reader{
+				Committee: c.committee, Key: c.servers[0].key, Access: c.servers[0].rules, Policy: c.servers[0],
+				Caller: caller, PageSize: pageSize,
+			}
 			reply, err := reader.Answer(c.servers[0].disk.synced, query)
 			if err != nil || pb.Marshal(reply) == nil {
 				t.Fatalf("got %v, %v", reply, err)
 			}
-			if leak := len(reply.GetPage()) + len(reply.GetRecords().GetData()); caller != user.key.Public() && leak > 0 {
+			if leak := len(reply.GetPage()) + len(reply.GetRecords().GetData()); caller != user.key.Public() &&
+				leak > 0 {
 				t.Fatalf("a key without access got %v", reply)
 			}
 		}
@@ -148,7 +154,9 @@ func FuzzStoredValue(f *testing.F) {
 			disk := newDisk(saved.clone())
 			disk.Set([]byte(saved.keys()[int(index)%len(saved.keys())]), value)
 			s := c.servers[0]
-			r, err := replica.New(replica.Config{Committee: c.committee, Key: s.key, Access: s.rules, Budgets: c.budgets, Storage: disk})
+			r, err := replica.New(replica.Config{
+				Committee: c.committee, Key: s.key, Access: s.rules, Budgets: c.budgets, Storage: disk,
+			})
 			if (r == nil) == (err == nil) {
 				t.Fatalf("got %v, %v", r, err)
 			}

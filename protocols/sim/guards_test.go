@@ -67,7 +67,8 @@ func (l lone) supply(r protocols.VerifiedRequest) {
 		var want pb.Want
 		fixture.Must(0, proto.Unmarshal(f.Data, &want))
 		for holder := range f.To.Members() {
-			l.hear(holder, replica.Supply, pb.Marshal(&pb.Supply{Id: want.GetId(), Requests: [][]byte{r.Request().Bytes}}))
+			l.hear(holder, replica.Supply,
+				pb.Marshal(&pb.Supply{Id: want.GetId(), Requests: [][]byte{r.Request().Bytes}}))
 		}
 	}
 }
@@ -98,8 +99,13 @@ func anAdd(text string) protocols.VerifiedRequest {
 // acceptanceOf returns the first party's of a deal with two legs, with or without the cluster's promise.
 func acceptanceOf(label string, record []byte, promised bool, helpers *deal.Helpers) protocols.VerifiedRequest {
 	into := protocols.Object{Kind: protocols.KindAdd, Name: "s"}
-	leg := deal.Leg{Party: fixture.Client.Public(), Target: four.ID(), Into: into, Record: protocols.IDOf(record), Size: uint32(len(record))}
-	a := deal.Acceptance{Terms: &deal.Terms{Label: label, Coordinator: four.ID(), Legs: []deal.Leg{leg, leg}, Helpers: helpers}}
+	leg := deal.Leg{
+		Party: fixture.Client.Public(), Target: four.ID(), Into: into, Record: protocols.IDOf(record),
+		Size: uint32(len(record)),
+	}
+	a := deal.Acceptance{
+		Terms: &deal.Terms{Label: label, Coordinator: four.ID(), Legs: []deal.Leg{leg, leg}, Helpers: helpers},
+	}
 	fixture.Must(0, a.Terms.Seal())
 	id := a.Terms.ID()
 	for member := 0; promised && member < four.Quorum(); member++ {
@@ -164,7 +170,8 @@ func TestAServerThatKnowsItWasWipedNeitherEchoesNorSendsWhatItHadQueued(t *testi
 	l.hear(3, replica.Send, batchOf(brb.Origin{Member: 3}.At(1), r).Bytes)
 	for range 5 {
 		for _, f := range fixture.Must(l.Flush()).Frames {
-			fixture.Expect(t, f.Channel != replica.Send && f.Channel != replica.Echo, "it spoke before it had recovered")
+			fixture.Expect(t, f.Channel != replica.Send && f.Channel != replica.Echo,
+				"it spoke before it had recovered")
 		}
 		l.Tick()
 	}
@@ -229,7 +236,9 @@ func TestAServerSignsOnlyWhatItHasStoredAndShowsOnlyWhatMayBeSeen(t *testing.T) 
 	}
 	l.said(replica.Send)
 	var access rules
-	reader := replica.Reader{Committee: four.Committee, Key: four.Keys[0], Access: &access, Caller: four.Key(1), PageSize: 9}
+	reader := replica.Reader{
+		Committee: four.Committee, Key: four.Keys[0], Access: &access, Caller: four.Key(1), PageSize: 9,
+	}
 	answer := func(query []byte) *pb.Reply {
 		return fixture.Must(reader.Answer(l.disk, fixture.Must(replica.ParseQuery(query))))
 	}

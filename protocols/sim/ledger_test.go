@@ -31,14 +31,18 @@ type owner struct {
 
 func (c *cluster) owner() *owner {
 	o := &owner{client: c.user(), signed: map[protocols.Digest]bool{}}
-	o.source = ledger.Source{Committee: c.committee, Ledger: protocols.Object{Kind: protocols.KindAppend, Name: "l", Owner: o.key.Public()}}
+	o.source = ledger.Source{
+		Committee: c.committee, Ledger: protocols.Object{Kind: protocols.KindAppend, Name: "l", Owner: o.key.Public()},
+	}
 	c.owners = append(c.owners, o)
 	return o
 }
 
 // entries signs entries that follow a head, and returns the head that they lead to.
 func (o *owner) entries(after ledger.Head, texts ...string) (protocols.VerifiedRequest, ledger.Head) {
-	request := o.sign(protocols.Header{Kind: protocols.KindAppend, Name: "l", First: after.Length + 1, Previous: after.Hash}, bytesOf(texts)...)
+	request := o.sign(protocols.Header{
+		Kind: protocols.KindAppend, Name: "l", First: after.Length + 1, Previous: after.Hash,
+	}, bytesOf(texts)...)
 	for _, id := range request.Request().IDs {
 		after = after.Next(id)
 		o.signed[after.Hash] = true
@@ -67,7 +71,8 @@ func (o *owner) shown(h ledger.Head) {
 		o.chain = append(o.chain, protocols.Digest{})
 	}
 	known := &o.chain[h.Length-1]
-	o.expect(*known == protocols.Digest{} || *known == h.Hash, "strong prefix: two different entries are stored at index %d", h.Length)
+	o.expect(*known == protocols.Digest{} || *known == h.Hash,
+		"strong prefix: two different entries are stored at index %d", h.Length)
 	*known = h.Hash
 }
 
@@ -86,7 +91,8 @@ func (s *server) checkLedgers() {
 func (c *cluster) checkAppendAcknowledgement(s *server, r *protocols.Request, reply *pb.Reply) {
 	if r.Kind == protocols.KindAppend && reply.GetStored() != nil {
 		head := ledger.RunOf(r).Head()
-		c.expect(s.view().Head(r.Object()).Length >= head.Length && s.view().EntryHash(r.Object(), head.Length) == head.Hash,
+		c.expect(s.view().Head(r.Object()).Length >= head.Length &&
+			s.view().EntryHash(r.Object(), head.Length) == head.Hash,
 			"server %d acknowledged an entry that it has not stored", s.id)
 	}
 }
@@ -98,7 +104,8 @@ func (o *owner) get(consistency gset.Consistency, then func(length uint64)) {
 	o.query(length, func() {
 		o.notef("a read shows %d entries", length.Result())
 		if consistency == gset.Linearizable {
-			o.expect(length.Result() >= must, "linearizability: a read shows %d entries, and %d were visible before it began", length.Result(), must)
+			o.expect(length.Result() >= must,
+				"linearizability: a read shows %d entries, and %d were visible before it began", length.Result(), must)
 			o.visible = max(o.visible, length.Result())
 		}
 		o.readFrom(ledger.Head{}, length.Result(), then)
@@ -163,7 +170,8 @@ func (o *owner) equivocate() {
 		rest, _ := o.entries(middle, texts[1:]...)
 		for _, s := range o.servers {
 			if s.liar != nil || split.Has(s.id) == side {
-				for _, request := range pick(o.world, []protocols.VerifiedRequest{whole}, []protocols.VerifiedRequest{first, rest}) {
+				for _, request := range pick(o.world, []protocols.VerifiedRequest{whole},
+					[]protocols.VerifiedRequest{first, rest}) {
 					o.drop(request, s)
 				}
 			}
@@ -226,7 +234,9 @@ func TestAReadShowsOnlyTheUnbrokenPrefix(t *testing.T) {
 		later, _ := o.entries(head, "3", "4")
 		o.drop(later, c.servers...)
 		c.runFor(2 * time.Second)
-		o.get(gset.Eventual, func(length uint64) { c.expect(length == 1, "with entry 2 missing, a read shows %d entries", length) })
+		o.get(gset.Eventual, func(length uint64) {
+			c.expect(length == 1, "with entry 2 missing, a read shows %d entries", length)
+		})
 		c.awaitClients()
 		o.drop(second, c.servers...)
 		o.write(later, gset.WaitVisible, func(*protocols.Refusal) {})
@@ -248,7 +258,8 @@ func TestAUsedIndexIsAcknowledgedOnlyForThatVeryEntryOnceStored(t *testing.T) {
 		c.expect(s.offer(entry) == nil && s.offer(again) == nil, "an entry was acknowledged before it was stored")
 		s.crash()
 		s.start()
-		c.expect(s.offer(other).GetRefusal().GetCode() == protocols.Conflict, "after a restart, a second entry was not refused")
+		c.expect(s.offer(other).GetRefusal().GetCode() == protocols.Conflict,
+			"after a restart, a second entry was not refused")
 		c.heal()
 		c.runFor(2 * time.Second)
 		c.expect(s.offer(again).GetStored() != nil, "the stored entry was not acknowledged")

@@ -45,7 +45,8 @@ func testimonyTo(asker *recovery.Machine, witness identity.Member, echoed ...*br
 }
 
 func firstBatchOf(member identity.Member, request byte) *brb.Batch {
-	return brb.SignBatch(four.Keys[member], four.ID(), brb.Origin{Member: member}.At(1), []protocols.Digest{{request}}, nil)
+	return brb.SignBatch(four.Keys[member], four.ID(), brb.Origin{Member: member}.At(1), []protocols.Digest{{request}},
+		nil)
 }
 
 func TestAFirstStartIsConfirmedOnlyByMembersThatKnowItsLife(t *testing.T) {
@@ -84,7 +85,8 @@ func TestARecoveredServerEchoesNothingWhereItsWitnessesDiffer(t *testing.T) {
 	m.Update()
 	m.OnBatch(a)
 	m.Update()
-	fixture.Expect(t, m.MayEcho(a.Vote()) && !m.MayEcho(b.Vote()), "it is not held to the batch that it may have echoed")
+	fixture.Expect(t, m.MayEcho(a.Vote()) && !m.MayEcho(b.Vote()),
+		"it is not held to the batch that it may have echoed")
 	fixture.Expect(t, !m.Status().Recovered, "one batch stood in for another")
 	m.OnBatch(b)
 	m.Update()

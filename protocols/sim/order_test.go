@@ -64,7 +64,8 @@ func (o *orderer) start() {
 	}
 	var err error
 	o.machine, err = order.New(order.Config{
-		Committee: o.committee, Key: o.key, Storage: o.disk, Committed: o.committed, Room: o.ordering.room, AwaitLife: true,
+		Committee: o.committee, Key: o.key, Storage: o.disk, Committed: o.committed, Room: o.ordering.room,
+		AwaitLife: true,
 	})
 	o.expect(err == nil, "server %d cannot start ordering: %v", o.id, err)
 	o.disk.sync()
@@ -74,7 +75,9 @@ func (o *orderer) start() {
 }
 
 func (o *orderer) crash() {
-	*o = orderer{server: o.server, disk: newDisk(o.disk.synced), voter: o.voter, committed: o.committed, checked: o.checked}
+	*o = orderer{
+		server: o.server, disk: newDisk(o.disk.synced), voter: o.voter, committed: o.committed, checked: o.checked,
+	}
 }
 
 // faulty spares a server that has lost its disk if it is told so at once: it must then keep to its earlier votes.

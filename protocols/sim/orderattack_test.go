@@ -57,7 +57,9 @@ func (s stage) stuff(cheat client, m identity.Member) {
 		refused := false
 		for ; !refused; s.runFor(3 * ms) {
 			request := cheat.entry(strings.Repeat("x", size)).Request()
-			s.servers[m].orderer.submit(request, func(reply *pb.Reply) { refused = refused || reply.GetRefusal() != nil })
+			s.servers[m].orderer.submit(request, func(reply *pb.Reply) {
+				refused = refused || reply.GetRefusal() != nil
+			})
 		}
 	}
 }
@@ -232,7 +234,9 @@ func TestALeaderAndAClientCannotKeepARequestFromBeingWatched(t *testing.T) {
 			s.runFor(500 * ms)
 		}
 		s.expect(s.now > 32*time.Second && !s.health(1).Leading, "the scene is not set")
-		s.until("the victim", 2*time.Second, func() bool { return s.ordering.votes.decidedAt[victim.Request().Digest] > 0 })
+		s.until("the victim", 2*time.Second, func() bool {
+			return s.ordering.votes.decidedAt[victim.Request().Digest] > 0
+		})
 	})
 }
 

@@ -176,7 +176,8 @@ func (c *cluster) awaitOrdering(limit time.Duration) {
 		return ""
 	})
 	for _, s := range up {
-		c.expect(slices.Equal(s.orderer.entries(), up[0].orderer.entries()), "agreement: server %d has another ledger", s.id)
+		c.expect(slices.Equal(s.orderer.entries(), up[0].orderer.entries()), "agreement: server %d has another ledger",
+			s.id)
 	}
 	err := order.Check(pick(c.world, up...).orderer.disk.synced, c.committee)
 	c.expect(err == nil, "a store fails its check: %v", err)

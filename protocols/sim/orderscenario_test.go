@@ -52,7 +52,9 @@ func (s stage) until(what string, limit time.Duration, holds func() bool) {
 
 func (s stage) reach(height uint64, members ...identity.Member) {
 	s.until(fmt.Sprintf("%d to reach height %d", members, height), 10*time.Second, func() bool {
-		return !slices.ContainsFunc(members, func(m identity.Member) bool { return s.servers[m].orderer.height() < height })
+		return !slices.ContainsFunc(members, func(m identity.Member) bool {
+			return s.servers[m].orderer.height() < height
+		})
 	})
 }
 
@@ -88,7 +90,8 @@ func (s stage) end(texts ...string) {
 	s.awaitOrdering(10 * time.Second)
 	for _, server := range s.correct() {
 		got := server.orderer.entries()
-		s.expect(server.orderer.machine == nil || slices.Equal(got, append(texts, "last")), "server %d has %q", server.id, got)
+		s.expect(server.orderer.machine == nil || slices.Equal(got, append(texts, "last")), "server %d has %q",
+			server.id, got)
 	}
 }
 
@@ -121,7 +124,8 @@ func TestALateProposalOfTheNextRoundDoesNotFork(t *testing.T) {
 		s.begin()
 		// Round 0 locks all but server 1 on P, which server 0 alone decides. Server 1 knows only of Q.
 		hidden := func(p packet) bool {
-			return p.to == 1 && p.GetVote() == nil && p.GetReport() == nil || p.GetDecisions() != nil || p.GetPolka() != nil
+			return p.to == 1 && p.GetVote() == nil && p.GetReport() == nil || p.GetDecisions() != nil ||
+				p.GetPolka() != nil
 		}
 		s.losing(func(p packet) bool { return hidden(p) || p.isPrecommit() && p.from == 0 })
 		s.give("P", 0, 2, 3)
@@ -157,7 +161,8 @@ func TestAPrecommitOfALaterRoundIsNotForgotten(t *testing.T) {
 			return p.touches(0) || laterPrecommit && p.to != 1 || p.GetDecisions() != nil || p.GetPolka() != nil
 		})
 		s.reach(2, 1)
-		s.expect(s.servers[1].orderer.storedDecision(2).GetPrecommits().GetVote().GetRound() > 0, "the scene is not set")
+		s.expect(s.servers[1].orderer.storedDecision(2).GetPrecommits().GetVote().GetRound() > 0,
+			"the scene is not set")
 		s.losing(func(p packet) bool { return p.touches(1) })
 		s.give("Q", 0, 2, 3)
 		s.reach(3, 0, 2, 3)

@@ -41,7 +41,8 @@ func TestAParkedEndorsementStillBindsItsServer(t *testing.T) {
 		s.restart()
 		c.runFor(time.Second)
 		c.expect(s.parkedRuns(o) == 2 && s.refusalOf(first) == "", "the scene is not set")
-		c.expect(s.offer(rival).GetRefusal().GetCode() == protocols.Conflict, "strong prefix: it endorsed a rival of a parked entry")
+		c.expect(s.offer(rival).GetRefusal().GetCode() == protocols.Conflict,
+			"strong prefix: it endorsed a rival of a parked entry")
 		c.expect(s.refusalOf(both) == "", "progress: it refused what agrees with the parked entries")
 	})
 }

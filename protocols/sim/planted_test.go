@@ -117,7 +117,8 @@ var plants = map[string]plant{
 		"TestRandomOrdering", `n = 5.*(quorum|one round|certificates)`,
 	},
 	"a round that waits for those that have left it": {
-		"../internal/tendermint/rules.go", "m.timers.precommit.running || !isQuorum(m.committee, voters|m.beyond(m.Round))",
+		"../internal/tendermint/rules.go",
+		"m.timers.precommit.running || !isQuorum(m.committee, voters|m.beyond(m.Round))",
 		"m.timers.precommit.running || !isQuorum(m.committee, voters)",
 		"TestRandomOrdering", "progress",
 	},
@@ -163,7 +164,8 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 	}
 	for name, p := range plants {
 		t.Run(name, func(t *testing.T) {
-			out, err := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", p.overlay(t), "-run", "^"+p.test+"$", ".", "-seeds", "3000").CombinedOutput()
+			out, err := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", p.overlay(t), "-run",
+				"^"+p.test+"$", ".", "-seeds", "3000").CombinedOutput()
 			failure := regexp.MustCompile(`seed \d+ .*(` + p.caught + `).*`).Find(out)
 			if err == nil || failure == nil {
 				t.Fatalf("the bug was not caught:\n%s", out)
@@ -182,7 +184,9 @@ func (p plant) overlay(t *testing.T) string {
 	planted := filepath.Join(t.TempDir(), "planted.go")
 	overlay := filepath.Join(t.TempDir(), "overlay.json")
 	mapping, _ := json.Marshal(map[string]map[string]string{"Replace": {p.file: planted}})
-	for path, data := range map[string]string{planted: strings.Replace(string(source), p.correct, p.wrong, 1), overlay: string(mapping)} {
+	for path, data := range map[string]string{
+		planted: strings.Replace(string(source), p.correct, p.wrong, 1), overlay: string(mapping),
+	} {
 		if err := os.WriteFile(path, []byte(data), 0o600); err != nil {
 			t.Fatal(err)
 		}

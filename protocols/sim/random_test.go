@@ -32,7 +32,8 @@ const (
 
 // tightBudgets are met by a handful of requests.
 var tightBudgets = replica.Budgets{
-	Client: 16 << 10, Own: 32 << 10, Member: 64 << 10, Patience: protocols.TicksPerSecond, Refill: 3600 * protocols.TicksPerSecond,
+	Client: 16 << 10, Own: 32 << 10, Member: 64 << 10, Patience: protocols.TicksPerSecond,
+	Refill: 3600 * protocols.TicksPerSecond,
 }
 
 // simulate runs one seed, and returns its fingerprint or what went wrong.
@@ -64,7 +65,9 @@ func eachSeed(t *testing.T, sizes []int, script func(w *world, n int)) {
 				seed := *firstSeed + i
 				n := sizes[seed%uint64(len(sizes))]
 				if _, failure := simulate(t, seed, func(w *world) { script(w, n) }); failure != "" {
-					t.Errorf("seed %d (n = %d) %s\nreplay: go test ./protocols/sim -run '^%s$' -first %d -seeds 1 -v -transcript", seed, n, failure, t.Name(), seed)
+					t.Errorf("seed %d (n = %d) %s\nreplay: "+
+						"go test ./protocols/sim -run '^%s$' -first %d -seeds 1 -v -transcript", seed, n, failure,
+						t.Name(), seed)
 				}
 			}
 		})

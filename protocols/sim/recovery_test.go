@@ -75,7 +75,8 @@ func TestABatchFromBeforeAWipeCannotForkALedgerLater(t *testing.T) {
 				c.outwait()
 				d := c.corrupt(3)
 				o.allowOnly(c.servers...)
-				c.expect(strings.Contains(wiped.refusalOf(b), "another entry"), "strong prefix: it has forgotten its entry")
+				c.expect(strings.Contains(wiped.refusalOf(b), "another entry"),
+					"strong prefix: it has forgotten its entry")
 				c.drop = nil
 				c.servers[0].take(a)
 				c.servers[1].take(b)
@@ -144,7 +145,9 @@ func TestAnEchoFromBeforeAWipeCannotSplitASlotLater(t *testing.T) {
 				last.arrive()
 
 				d := c.corrupt(3)
-				c.drop = func(from, to identity.Member, _ replica.Channel) bool { return from != 3 && (from == 0 || to == 0) }
+				c.drop = func(from, to identity.Member, _ replica.Channel) bool {
+					return from != 3 && (from == 0 || to == 0)
+				}
 				d.say(group(0), a, replica.Send)
 				d.say(group(1, 2), b, replica.Send)
 				c.runFor(200 * ms)
@@ -219,11 +222,15 @@ func TestAServerHasNotRecoveredUntilItHasWhatItsWitnessesHad(t *testing.T) {
 		wiped := c.servers[2]
 		user.add("s", gset.WaitVisible, "stored")
 		c.awaitClients()
-		c.drop = func(_, to identity.Member, channel replica.Channel) bool { return to == 2 && channel == replica.Ready }
+		c.drop = func(_, to identity.Member, channel replica.Channel) bool {
+			return to == 2 && channel == replica.Ready
+		}
 		wiped.wipe()
 		c.runFor(2 * time.Second)
-		c.expect(wiped.recovery.Recovering && wiped.recovery.HoldsBack, "it stands at %+v without the record", wiped.recovery)
-		c.expect(strings.Contains(wiped.refusalOf(user.request("s", "new")), "recovering"), "it accepted while it recovers")
+		c.expect(wiped.recovery.Recovering && wiped.recovery.HoldsBack, "it stands at %+v without the record",
+			wiped.recovery)
+		c.expect(strings.Contains(wiped.refusalOf(user.request("s", "new")), "recovering"),
+			"it accepted while it recovers")
 		c.reconnect()
 		wiped.awaitRecovery()
 		c.expect(wiped.stores("s", "stored"), "it has recovered without the record")
@@ -289,7 +296,8 @@ func TestAFirstStartServesAndSaysThatItIsNotConfirmed(t *testing.T) {
 		c.demandPromptWrites(c.user(), c.owner())
 		c.start().runFor(time.Second)
 		for _, s := range c.servers {
-			c.expect(s.recovery == replica.Recovery{Informed: true, Recovered: true}, "server %d stands at %+v", s.id, s.recovery)
+			c.expect(s.recovery == replica.Recovery{Informed: true, Recovered: true}, "server %d stands at %+v", s.id,
+				s.recovery)
 		}
 	})
 }
@@ -301,7 +309,10 @@ func TestALiarCannotMakeAServerHoldBackOrLoseItsVotes(t *testing.T) {
 		forged := append([]byte{0, 0, 9}, make([]byte, 16+identity.SignatureSize)...)
 		c.fill(forged[3:])
 		d.send(d.server, []replica.Frame{
-			{To: group(0, 1, 2), Channel: replica.Progress, Data: pb.Marshal(&pb.Progress{Lives: forged, Recovering: true})},
+			{
+				To: group(0, 1, 2), Channel: replica.Progress,
+				Data: pb.Marshal(&pb.Progress{Lives: forged, Recovering: true}),
+			},
 			{To: group(0, 1, 2), Channel: replica.Echo, Data: pb.Marshal(&pb.Votes{Lives: forged})},
 		})
 		c.demandPromptWrites(c.user(), c.owner())
@@ -362,7 +373,8 @@ func TestAServerWithNoIncarnationLeftAcceptsNothing(t *testing.T) {
 		c.partition(group(0))
 		s.restart()
 		refusal := s.refusalOf(user.request("s", "second"))
-		c.expect(strings.Contains(refusal, "incarnations") && s.recovery.Exhausted, "nothing is lost: it said %q", refusal)
+		c.expect(strings.Contains(refusal, "incarnations") && s.recovery.Exhausted, "nothing is lost: it said %q",
+			refusal)
 	})
 }
 
@@ -392,7 +404,8 @@ func TestAWipedServerRejoinsAnIdleOrderingAndThenCounts(t *testing.T) {
 				c.awaitOrdering(resumption)
 				c.ordering.rule = func(p packet) fate {
 					vote := p.GetVote().GetVote()
-					c.expect(p.from != m || vote == nil || vote.GetHeight() > 3, "one vote: it voted at height %d", vote.GetHeight())
+					c.expect(p.from != m || vote == nil || vote.GetHeight() > 3, "one vote: it voted at height %d",
+						vote.GetHeight())
 					return pass
 				}
 				wiped.wipe()
@@ -426,7 +439,8 @@ func TestALiarGetsTwoEmptyHeightsForEachLifeThatItClaims(t *testing.T) {
 		claim(1, group(0, 1, 2), 2)
 		claim(2, group(1), 2)
 		c.awaitOrdering(promptly)
-		c.expect(c.servers[0].orderer.height() == 4, "disk: two lives have filled %d heights", c.servers[0].orderer.height())
+		c.expect(c.servers[0].orderer.height() == 4, "disk: two lives have filled %d heights",
+			c.servers[0].orderer.height())
 	})
 }
 
@@ -479,7 +493,9 @@ func TestALateWordFromAnEarlierLifeDoesNotUndoARecovery(t *testing.T) {
 		wiped.amnesic = true // The harness would otherwise stop at the new incarnation, before the stall shows.
 		var p pb.Progress
 		_ = pb.Unmarshal(report, &p, len(report))
-		d.send(d.server, []replica.Frame{{To: group(2), Channel: replica.Echo, Data: pb.Marshal(&pb.Votes{Lives: p.GetLives()})}})
+		d.send(d.server, []replica.Frame{
+			{To: group(2), Channel: replica.Echo, Data: pb.Marshal(&pb.Votes{Lives: p.GetLives()})},
+		})
 		c.runFor(time.Second)
 		c.demandPromptWrites(c.user(), c.owner())
 	})
@@ -506,7 +522,8 @@ func TestAServerWipedAtItsUpgradeDoesNotSayThatItHasRecovered(t *testing.T) {
 		c.start()
 		for range 100 {
 			c.runFor(10 * ms)
-			c.expect(!wiped.recovery.Recovered || wiped.stores("s", "stored"), "it has recovered with nothing: %+v", wiped.recovery)
+			c.expect(!wiped.recovery.Recovered || wiped.stores("s", "stored"), "it has recovered with nothing: %+v",
+				wiped.recovery)
 		}
 	})
 }
@@ -525,7 +542,8 @@ func TestALiarsTestimonyPutsNoJunkOnTheDisk(t *testing.T) {
 			d.slot.Number++
 			b := d.sign(plain(c.stranger().junk(c.budgets.Member, c.budgets.Member)...)...)
 			batches[b.Digest] = b.Bytes
-			testimony.Echoes = slices.Concat(testimony.Echoes, []byte{6, 0, 0, 0, 0, 0, 0, 0, 0, 0, byte(d.slot.Number)}, b.Digest[:])
+			testimony.Echoes = slices.Concat(testimony.Echoes,
+				[]byte{6, 0, 0, 0, 0, 0, 0, 0, 0, 0, byte(d.slot.Number)}, b.Digest[:])
 		}
 		supply := d.overhear
 		d.overhear = func(from identity.Member, f replica.Frame) {
@@ -535,11 +553,15 @@ func TestALiarsTestimonyPutsNoJunkOnTheDisk(t *testing.T) {
 				d.send(d.server, []replica.Frame{{To: from.Set(), Channel: replica.Supply, Data: pb.Marshal(m)}})
 			}
 			switch {
-			case f.Channel == replica.Progress && pb.Unmarshal(f.Data, &progress, len(f.Data)) == nil && progress.GetRecovering():
+			case f.Channel == replica.Progress && pb.Unmarshal(f.Data, &progress, len(f.Data)) == nil &&
+				progress.GetRecovering():
 				testimony.Life = progress.GetLives()[:3+len(identity.Nonce{})+identity.SignatureSize]
 				reply(testimony)
-			case f.Channel == replica.Want && pb.Unmarshal(f.Data, &want, len(f.Data)) == nil && len(want.GetBatches()) > 0:
-				reply(&pb.Supply{Id: want.GetId(), Batches: [][]byte{batches[protocols.Digest(want.GetBatches()[0].GetDigest())]}})
+			case f.Channel == replica.Want && pb.Unmarshal(f.Data, &want, len(f.Data)) == nil &&
+				len(want.GetBatches()) > 0:
+				reply(&pb.Supply{
+					Id: want.GetId(), Batches: [][]byte{batches[protocols.Digest(want.GetBatches()[0].GetDigest())]},
+				})
 			default:
 				supply(from, f)
 			}
@@ -548,6 +570,7 @@ func TestALiarsTestimonyPutsNoJunkOnTheDisk(t *testing.T) {
 		wiped.wipe()
 		c.runFor(2 * time.Second)
 		held := wiped.heldCost(func(r *protocols.Request) bool { return r.Name == "junk" })
-		c.expect(held <= 2*c.budgets.Member, "disk: it holds %d buckets of junk, and has charged %d bytes", held/c.budgets.Member, wiped.debt(6))
+		c.expect(held <= 2*c.budgets.Member, "disk: it holds %d buckets of junk, and has charged %d bytes",
+			held/c.budgets.Member, wiped.debt(6))
 	})
 }

@@ -26,7 +26,8 @@ func TestAnEndorsementInReserveIsNotBroadcastIfTheOthersAreEnough(t *testing.T) 
 		c.start().user().addWithReserve("x")
 		c.runFor(2 * time.Second)
 		s := c.servers[2]
-		c.expect(s.stores("s", "x") && s.delivered(brb.Origin{Member: 2}) == 0, "the add is not stored, or the reserve has broadcast")
+		c.expect(s.stores("s", "x") && s.delivered(brb.Origin{Member: 2}) == 0,
+			"the add is not stored, or the reserve has broadcast")
 	})
 }
 
@@ -69,13 +70,20 @@ func TestAnAddWithAWrongSignatureIsNeverEndorsed(t *testing.T) {
 	scenario(t, 4, func(c *cluster) {
 		puppet := c.puppet(3)
 		user := c.start().user()
-		data := bytes.Clone(user.sign(protocols.Header{Kind: protocols.KindAdd, Name: "s"}, []byte("forged")).Request().Bytes)
+		data := bytes.Clone(user.sign(protocols.Header{Kind: protocols.KindAdd, Name: "s"},
+			[]byte("forged")).Request().Bytes)
 		data[0] ^= 1
 		forged, _ := protocols.ParseRequest(data)
-		b := brb.SignBatch(puppet.key, c.committee.ID(), brb.Origin{Member: 3}.At(1), []protocols.Digest{forged.Digest}, nil)
+		b := brb.SignBatch(puppet.key, c.committee.ID(), brb.Origin{Member: 3}.At(1), []protocols.Digest{forged.Digest},
+			nil)
 		puppet.say(group(0, 1, 2), b, replica.Send)
 		c.runFor(200 * ms)
-		c.send(puppet, []replica.Frame{{To: group(0, 1, 2), Channel: replica.Supply, Data: pb.Marshal(&pb.Supply{Id: 1, Requests: [][]byte{data}})}})
+		c.send(puppet, []replica.Frame{
+			{
+				To: group(0, 1, 2), Channel: replica.Supply,
+				Data: pb.Marshal(&pb.Supply{Id: 1, Requests: [][]byte{data}}),
+			},
+		})
 		c.runFor(2 * time.Second)
 		c.servers[0].crash()
 		c.servers[0].start()
@@ -83,7 +91,8 @@ func TestAnAddWithAWrongSignatureIsNeverEndorsed(t *testing.T) {
 		for _, s := range c.correct() {
 			c.expect(!s.stores("s", "forged"), "server %d stores what no allowed client added", s.id)
 			_, err := replica.Check(s.disk.synced, c.committee)
-			c.expect(s.delivered(b.Slot.Origin) == 1 && s.holds(forged.Digest) && err == nil, "server %d does not hold it, or takes that for damage: %v", s.id, err)
+			c.expect(s.delivered(b.Slot.Origin) == 1 && s.holds(forged.Digest) && err == nil,
+				"server %d does not hold it, or takes that for damage: %v", s.id, err)
 		}
 	})
 }

@@ -122,7 +122,8 @@ func TestHavingDeliveredCountsAsAReady(t *testing.T) {
 		puppet.say(group(0, 1), a, replica.Send, replica.Echo)
 		puppet.say(group(0), a, replica.Ready)
 		c.runFor(time.Second)
-		c.expect(c.servers[0].delivered(a.Slot.Origin) == 1 && c.servers[1].delivered(a.Slot.Origin) == 0, "the scene is not set")
+		c.expect(c.servers[0].delivered(a.Slot.Origin) == 1 && c.servers[1].delivered(a.Slot.Origin) == 0,
+			"the scene is not set")
 		c.heal()
 	})
 }
@@ -143,7 +144,8 @@ func TestAClientThatDiesHalfwayLeavesNothingHalfDone(t *testing.T) {
 		user.drop(user.request("s", "told to one"), c.servers[2])
 		c.runFor(2 * time.Second)
 		for _, s := range c.servers {
-			c.expect(s.stores("s", "told to one") && s.replica.Pending() == 0, "server %d has not finished the request", s.id)
+			c.expect(s.stores("s", "told to one") && s.replica.Pending() == 0, "server %d has not finished the request",
+				s.id)
 		}
 	})
 }
@@ -173,7 +175,8 @@ func TestLiarsCannotGetRoundTheAccessRules(t *testing.T) {
 		request := stranger.request("s", "let me in")
 		stranger.drop(request, c.servers...)
 		c.runFor(3 * time.Second)
-		c.expect(c.servers[0].holds(request.Request().Digest) && !c.servers[0].stores("s", "let me in"), "the liars' endorsements were lost, or were enough")
+		c.expect(c.servers[0].holds(request.Request().Digest) && !c.servers[0].stores("s", "let me in"),
+			"the liars' endorsements were lost, or were enough")
 		c.converge()
 	})
 }
@@ -183,7 +186,9 @@ func TestADefaultReadNeverShowsLessThanAnEarlierOne(t *testing.T) {
 		c.servers[3].lie(liar.Omit)
 		user := c.start().user()
 		// Only server 0 stores the record; with the liar's word that is the paper's f+1.
-		c.drop = func(_, to identity.Member, channel replica.Channel) bool { return channel == replica.Ready && to != 0 }
+		c.drop = func(_, to identity.Member, channel replica.Channel) bool {
+			return channel == replica.Ready && to != 0
+		}
 		user.add("s", gset.WaitStored, "x")
 		c.awaitClients()
 		eventual := user.get("s", gset.Eventual)
@@ -246,7 +251,8 @@ func TestARolledBackServerWhoseEchoesSplitStartsANewIncarnation(t *testing.T) {
 		c.servers[2].rules.allow(picky.key.Public(), "", protocols.Write)
 		picky.add("s", gset.WaitStored, "after")
 		c.converge()
-		c.expect(s.delivered(brb.Origin{Member: 0, Incarnation: 1}) > 0 && s.stores("s", "after"), "its new incarnation does not count")
+		c.expect(s.delivered(brb.Origin{Member: 0, Incarnation: 1}) > 0 && s.stores("s", "after"),
+			"its new incarnation does not count")
 	})
 }
 
@@ -281,7 +287,8 @@ func TestEndlessPagesDoNotSlowAReader(t *testing.T) {
 		began := c.now
 		read := user.get("s", gset.Linearizable)
 		c.awaitClients()
-		c.expect(len(read.found) == 10*pageSize && c.now-began <= 2*tickTime, "%d records took %v", len(read.found), c.now-began)
+		c.expect(len(read.found) == 10*pageSize && c.now-began <= 2*tickTime, "%d records took %v", len(read.found),
+			c.now-began)
 	})
 }
 

@@ -275,7 +275,9 @@ func (s *server) read(caller identity.PublicKey, frame []byte, send func(*pb.Rep
 	if err != nil {
 		s.failf("a client sent a bad query: %v", err)
 	}
-	reply, err := replica.Reader{Committee: s.committee, Key: s.key, Access: s.access(), Policy: s, Caller: caller, PageSize: pageSize}.Answer(s.disk.synced, query)
+	reply, err := replica.Reader{
+		Committee: s.committee, Key: s.key, Access: s.access(), Policy: s, Caller: caller, PageSize: pageSize,
+	}.Answer(s.disk.synced, query)
 	if err != nil {
 		s.failf("server %d: %v", s.id, err)
 	}

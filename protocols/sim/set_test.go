@@ -92,7 +92,9 @@ func (c *cluster) checkAcknowledgement(s *server, r *protocols.Request, reply *p
 	if reply.GetAccepted() != nil && !s.holds(r.Digest) {
 		c.failf("save, then send: server %d accepted a request before saving it", s.id)
 	}
-	if reply.GetStored() != nil && slices.ContainsFunc(r.IDs, func(id protocols.RecordID) bool { return !s.view().Has(r.Name, id) }) {
+	if reply.GetStored() != nil && slices.ContainsFunc(r.IDs, func(id protocols.RecordID) bool {
+		return !s.view().Has(r.Name, id)
+	}) {
 		c.failf("save, then send: server %d acknowledged a record before storing it", s.id)
 	}
 	if c.allowers(r) == len(c.correct()) && !s.amnesic && !c.sets.fickle {
@@ -109,7 +111,11 @@ type reading struct {
 }
 
 func (c client) read(set protocols.Name, consistency gset.Consistency) *reading {
-	r := &reading{client: c, listing: gset.Listing{Committee: c.committee, Consistency: consistency, Set: set, PageSize: pageSize}}
+	r := &reading{
+		client: c, listing: gset.Listing{
+			Committee: c.committee, Consistency: consistency, Set: set, PageSize: pageSize,
+		},
+	}
 	if consistency == gset.Linearizable {
 		r.must = maps.Clone(c.sets.visible)
 	}
@@ -196,7 +202,8 @@ func (c *cluster) awaitSets() {
 					e := element{object.Name, protocols.RecordID(id)}
 					c.sets.owed[e] = true
 					if !c.sets.allowed[e] {
-						c.failf("consistency: server %d stores %v in %s, which no allowed client added", s.id, e.id, e.set)
+						c.failf("consistency: server %d stores %v in %s, which no allowed client added", s.id, e.id,
+							e.set)
 					}
 					return true
 				})

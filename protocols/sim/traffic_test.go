@@ -23,7 +23,8 @@ func traffic(c *cluster, adds int) (frames, bytes float64) {
 	}
 	c.runFor(period)
 	c.expect(c.open == 0, "the adds did not finish")
-	return float64(c.traffic.frames-2*quiet.frames+start.frames) / float64(adds), float64(c.traffic.bytes-2*quiet.bytes+start.bytes) / float64(adds)
+	return float64(c.traffic.frames-2*quiet.frames+start.frames) / float64(adds),
+		float64(c.traffic.bytes-2*quiet.bytes+start.bytes) / float64(adds)
 }
 
 var allSizes = flag.Bool("traffic", false, "count traffic up to 31 servers, which takes minutes; -v prints the table")
@@ -36,7 +37,9 @@ func TestBatchingSharesMessagesAmongAdds(t *testing.T) {
 	for _, n := range sizes {
 		var frames, bytes [2]float64
 		for i, adds := range []int{1, 500} {
-			if _, failure := simulate(t, 0, func(w *world) { frames[i], bytes[i] = traffic(w.newCluster(n), adds) }); failure != "" {
+			if _, failure := simulate(t, 0, func(w *world) {
+				frames[i], bytes[i] = traffic(w.newCluster(n), adds)
+			}); failure != "" {
 				t.Fatal(failure)
 			}
 		}

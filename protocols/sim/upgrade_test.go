@@ -34,7 +34,8 @@ func (s stage) oldProposal(height, view uint64, requests ...protocols.VerifiedRe
 		s.ordering.votes.allowed[r.Digest] = r
 		d.Payload = protowire.AppendBytes(d.Payload, r.Bytes)
 		for _, admitter := range s.servers[:2] {
-			header.Admissions = append(header.Admissions, order.SignAdmission(s.committee, admitter.key, []protocols.Digest{r.Digest}))
+			header.Admissions = append(header.Admissions,
+				order.SignAdmission(s.committee, admitter.key, []protocols.Digest{r.Digest}))
 		}
 	}
 	d.Header = pb.Marshal(&header)
@@ -45,7 +46,8 @@ func (s stage) oldProposal(height, view uint64, requests ...protocols.VerifiedRe
 	digest := sha256.Sum256(hashed)
 	for _, signer := range s.servers[:3] {
 		signature := signer.key.Sign(identity.PurposeCommit, s.committee.ID(), digest[:])
-		d.Signatures = append(d.Signatures, &pb.CommitSignature{Signer: uint64(signer.id) + 1, Value: signature[:], Message: digest[:]})
+		d.Signatures = append(d.Signatures,
+			&pb.CommitSignature{Signer: uint64(signer.id) + 1, Value: signature[:], Message: digest[:]})
 	}
 	return d
 }

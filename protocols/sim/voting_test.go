@@ -127,7 +127,8 @@ func (o *orderer) checkPrevote(b ballot, digest protocols.Digest) {
 
 func (o *orderer) checkPrecommit(b ballot, digest protocols.Digest) {
 	h := &o.ordering.votes
-	o.expect(o.couldWin(ballot{b.height, b.round, false}, digest), "quorum: server %d precommitted in %+v with too few prevotes", o.id, b)
+	o.expect(o.couldWin(ballot{b.height, b.round, false}, digest),
+		"quorum: server %d precommitted in %+v with too few prevotes", o.id, b)
 	h.locks[seat{o.id, b.height}] = lock{b.round, digest}
 	if !o.couldWin(b, digest) {
 		return
@@ -159,7 +160,8 @@ func (o *orderer) checkDecision(height uint64) {
 		o.checkCertificate(height, d.GetPrecommits())
 	}
 	if first, known := h.decided[height]; known {
-		o.expect(h.mayFork || first == string(d.GetPayload()), "agreement: server %d has other requests at height %d", o.id, height)
+		o.expect(h.mayFork || first == string(d.GetPayload()), "agreement: server %d has other requests at height %d",
+			o.id, height)
 		return
 	}
 	h.decided[height] = string(d.GetPayload())
@@ -203,7 +205,8 @@ func (o *orderer) checkOutcome(r *protocols.Request, reply *pb.Reply) {
 	}
 	view := state.NewView(o.disk.synced)
 	for i, e := range view.Entries(r.Object(), stored.GetFirst(), stored.GetFirst()+uint64(len(ids))-1) {
-		o.expect(e.ID == ids[i], "acknowledgement: server %d does not have the record at index %d", o.id, stored.GetFirst()+uint64(i))
+		o.expect(e.ID == ids[i], "acknowledgement: server %d does not have the record at index %d", o.id,
+			stored.GetFirst()+uint64(i))
 	}
 }
 

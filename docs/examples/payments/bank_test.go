@@ -19,7 +19,8 @@ func TestADoubleSpendFails(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	cluster, err := swarm.Temporary(swarm.Layout{Servers: 4, Open: true}, swarm.Options{Byzantine: map[string]liar.Mode{"s4": liar.Equivocate}})
+	cluster, err := swarm.Temporary(swarm.Layout{Servers: 4, Open: true},
+		swarm.Options{Byzantine: map[string]liar.Mode{"s4": liar.Equivocate}})
 	check(err)
 	defer func() { check(cluster.Close()) }()
 	ctx := t.Context()

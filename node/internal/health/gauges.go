@@ -39,7 +39,9 @@ func (m *Monitor) addPeerGauges(to *metrics.Metrics, member identity.Member) {
 	to.Gauge("peer_lag_batches", "Batches that f+1 members have delivered and this one has not.", labels,
 		func() float64 { return float64(m.Lag.Of(member)) })
 	if member != m.Me.Self {
-		to.Flag("peer_up", "Whether the streams to a member are open.", labels, func() bool { return m.Reaches(member) })
+		to.Flag("peer_up", "Whether the streams to a member are open.", labels, func() bool {
+			return m.Reaches(member)
+		})
 	}
 }
 

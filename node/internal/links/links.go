@@ -96,7 +96,9 @@ func (m *Mesh) Offer(spec Spec) *Service {
 		m.links = append(m.links, s.links[member])
 	}
 	for channel, c := range spec.Channels {
-		m.Accept(c.Protocol, func(from identity.Member, stream *transport.Stream) { s.links[from].serve(stream, channel) })
+		m.Accept(c.Protocol, func(from identity.Member, stream *transport.Stream) {
+			s.links[from].serve(stream, channel)
+		})
 	}
 	return s
 }

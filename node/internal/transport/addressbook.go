@@ -96,7 +96,8 @@ func (b *AddressBook) Announce(key *identity.Key, addresses []multiaddr.Multiadd
 func (b *AddressBook) Learn(r *pb.AddressRecord) error {
 	committee := b.cluster.Committee()
 	m := identity.Member(r.GetMember())
-	if int64(r.GetMember()) >= int64(committee.N()) || len(r.GetAddresses()) > MaxAddresses || len(r.GetSignature()) != identity.SignatureSize || pb.HasUnknown(r) {
+	if int64(r.GetMember()) >= int64(committee.N()) || len(r.GetAddresses()) > MaxAddresses ||
+		len(r.GetSignature()) != identity.SignatureSize || pb.HasUnknown(r) {
 		return errors.New("the address record is malformed")
 	}
 	b.mu.Lock()
@@ -106,7 +107,8 @@ func (b *AddressBook) Learn(r *pb.AddressRecord) error {
 		return nil
 	}
 	addresses, err := configs.ParseAddresses(r.GetAddresses())
-	if err != nil || !committee.Key(m).Verify(identity.PurposeAddress, committee.ID(), unsigned(r), identity.Signature(r.GetSignature())) {
+	if err != nil || !committee.Key(m).Verify(identity.PurposeAddress, committee.ID(), unsigned(r),
+		identity.Signature(r.GetSignature())) {
 		return errors.New("the address record is not genuine")
 	}
 	b.records[m] = r
@@ -114,8 +116,11 @@ func (b *AddressBook) Learn(r *pb.AddressRecord) error {
 	stale, _ := configs.ParseAddresses(previous.GetAddresses())
 	known := slices.Concat(stale, server.Addresses)
 	b.host.Peerstore().SetAddrs(server.Key.PeerID(), stale, 0)
-	b.host.Peerstore().AddAddrs(server.Key.PeerID(), slices.Concat(addresses, server.Addresses), peerstore.PermanentAddrTTL)
-	if slices.ContainsFunc(addresses, func(a multiaddr.Multiaddr) bool { return !slices.ContainsFunc(known, a.Equal) }) {
+	b.host.Peerstore().AddAddrs(server.Key.PeerID(), slices.Concat(addresses, server.Addresses),
+		peerstore.PermanentAddrTTL)
+	if slices.ContainsFunc(addresses, func(a multiaddr.Multiaddr) bool {
+		return !slices.ContainsFunc(known, a.Equal)
+	}) {
 		close(b.moved[m])
 		b.moved[m] = make(chan struct{})
 		b.unsaved = b.unsaved.With(m)
@@ -157,7 +162,11 @@ func (b *AddressBook) Save() {
 func (b *AddressBook) Directory() *pb.Directory {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return &pb.Directory{Version: directoryVersion, Records: slices.DeleteFunc(slices.Clone(b.records), func(r *pb.AddressRecord) bool { return r == nil })}
+	return &pb.Directory{
+		Version: directoryVersion, Records: slices.DeleteFunc(slices.Clone(b.records), func(r *pb.AddressRecord) bool {
+			return r == nil
+		}),
+	}
 }
 
 // Ask learns the records that one member holds.
@@ -191,7 +200,9 @@ func (b *AddressBook) askAround() <-chan struct{} {
 }
 
 // Open is like the function [Open], and also finds a member that has moved.
-func (b *AddressBook) Open(ctx context.Context, m identity.Member, id protocol.ID, hello []byte) (s *Stream, err error) {
+func (b *AddressBook) Open(
+	ctx context.Context, m identity.Member, id protocol.ID, hello []byte,
+) (s *Stream, err error) {
 	for range 2 {
 		b.mu.Lock()
 		moved := b.moved[m]
@@ -210,7 +221,9 @@ func (b *AddressBook) Open(ctx context.Context, m identity.Member, id protocol.I
 }
 
 // openUnless gives up as soon as the member is known to have moved.
-func (b *AddressBook) openUnless(ctx context.Context, moved <-chan struct{}, m identity.Member, id protocol.ID, hello []byte) (*Stream, error) {
+func (b *AddressBook) openUnless(
+	ctx context.Context, moved <-chan struct{}, m identity.Member, id protocol.ID, hello []byte,
+) (*Stream, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	peer := b.cluster.Server(m).Key.PeerID()

@@ -38,7 +38,9 @@ func TestEachMembersMoveIsSavedAtOnceThoughAnotherHasJustMoved(t *testing.T) {
 	var servers []configs.Server
 	for i := range 4 {
 		keys = append(keys, identity.GenerateKey())
-		servers = append(servers, configs.Server{Name: fmt.Sprint("s", i), Key: keys[i].Public(), Addresses: atPort(1000 + i)})
+		servers = append(servers, configs.Server{
+			Name: fmt.Sprint("s", i), Key: keys[i].Public(), Addresses: atPort(1000 + i),
+		})
 	}
 	cluster, err := configs.NewCluster(servers, 1)
 	check(t, err)

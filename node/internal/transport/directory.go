@@ -25,7 +25,8 @@ const (
 // parseDirectory decodes a directory. Nothing in it is checked yet.
 func parseDirectory(data []byte) (*pb.Directory, error) {
 	d := new(pb.Directory)
-	if pb.Unmarshal(data, d, identity.MaxMembers*(MaxAddresses+4)+2) != nil || len(d.GetRecords()) > identity.MaxMembers || d.GetVersion() != directoryVersion {
+	if pb.Unmarshal(data, d, identity.MaxMembers*(MaxAddresses+4)+2) != nil ||
+		len(d.GetRecords()) > identity.MaxMembers || d.GetVersion() != directoryVersion {
 		return nil, errors.New("its directory is malformed, or of a newer version")
 	}
 	return d, nil

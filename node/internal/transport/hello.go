@@ -145,12 +145,15 @@ func Explain(err error) error {
 		return refusal
 	}
 	if mismatch, ok := errors.AsType[sec.ErrPeerIDMismatch](err); ok {
-		return protocols.Refuse(protocols.WrongCluster, fmt.Sprintf("a server of another cluster, with the key %s, answers at its address", mismatch.Actual))
+		return protocols.Refuse(protocols.WrongCluster,
+			fmt.Sprintf("a server of another cluster, with the key %s, answers at its address", mismatch.Actual))
 	}
-	if closed, ok := errors.AsType[*network.ConnError](err); ok && closed.ErrorCode == network.ConnResourceLimitExceeded {
+	if closed, ok := errors.AsType[*network.ConnError](err); ok &&
+		closed.ErrorCode == network.ConnResourceLimitExceeded {
 		return protocols.Refuse(protocols.Overloaded, "it has too many connections")
 	}
-	if reset, ok := errors.AsType[*network.StreamError](err); ok && reset.ErrorCode == network.StreamResourceLimitExceeded {
+	if reset, ok := errors.AsType[*network.StreamError](err); ok &&
+		reset.ErrorCode == network.StreamResourceLimitExceeded {
 		return protocols.Refuse(protocols.Overloaded, "it has too many streams")
 	}
 	switch {

@@ -18,7 +18,8 @@ func FuzzHello(f *testing.F) {
 		if pb.Unmarshal(data, &hello, maxHelloFields) != nil {
 			return
 		}
-		if caller, refusal := Caller(identity.ClusterID{}, &hello, key.Public().PeerID()); refusal == nil && caller == key.Public() {
+		if caller, refusal := Caller(identity.ClusterID{}, &hello, key.Public().PeerID()); refusal == nil &&
+			caller == key.Public() {
 			t.Error("a greeting for one peer ID was accepted from another")
 		}
 	})

@@ -89,7 +89,9 @@ func newResourceManager(servers []configs.Server) (network.ResourceManager, erro
 		Peer:        map[peer.ID]rcmgr.ResourceLimits{},
 	}
 	for _, s := range servers {
-		limits.Peer[s.Key.PeerID()] = rcmgr.ResourceLimits{Conns: memberConns, StreamsInbound: memberStreams, Memory: memberMemory}
+		limits.Peer[s.Key.PeerID()] = rcmgr.ResourceLimits{
+			Conns: memberConns, StreamsInbound: memberStreams, Memory: memberMemory,
+		}
 	}
 	const perAddress = 2 * (MaxClientConns + maxHandshakes) // Never the limit that is met first.
 	return rcmgr.NewResourceManager(

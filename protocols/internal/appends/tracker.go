@@ -98,7 +98,9 @@ func (t *Tracker) book(l protocols.Object) *book {
 		t.books[l] = b
 	}
 	if b.stale {
-		b.Book = ledger.NewBook(t.Committee, b.head, func(index uint64) protocols.Digest { return t.State.EntryHash(l, index) })
+		b.Book = ledger.NewBook(t.Committee, b.head, func(index uint64) protocols.Digest {
+			return t.State.EntryHash(l, index)
+		})
 		// In any other order, each would shift all that follow it.
 		slices.SortStableFunc(b.open(), func(x, y *ledger.Run) int { return cmp.Compare(x.First(), y.First()) })
 		for _, run := range b.listed {

@@ -118,7 +118,8 @@ func (noStorage) LogSize() uint64                            { return 0 }
 func (noStorage) Err() error                                 { return nil }
 
 func TestAValueHasABoundedNumberOfRecords(t *testing.T) {
-	full := four.Request(protocols.Header{Kind: protocols.KindOrder, Name: "l"}, make([]string, protocols.MaxRequestRecords)...)
+	full := four.Request(protocols.Header{Kind: protocols.KindOrder, Name: "l"},
+		make([]string, protocols.MaxRequestRecords)...)
 	tooMany := slices.Repeat([]Admitted{{Request: full.Request()}}, maxValueRecords/protocols.MaxRequestRecords+1)
 	fixture.Refused(t, "a value with too many")(received(Metadata{}, tooMany...).Requests())
 }

@@ -41,7 +41,10 @@ func TestGoldenValuesVotesAndHistory(t *testing.T) {
 		{"history", history[:], "b2058b60cfb3ddac0aeb70a3e71520c0fe7efdc07e76ffa1e859cda61c871f2c"},
 		{"value", value.digest[:], "93e671d6f758e86e39c9ead3ddb69f538b2df3f44296cfcc091eeb98977a9a76"},
 		{"prevote", voteHash(tendermint.Prevote), "5e3e0c7c12452cdc27c90b2c744c6a8f90a03ca068f8406a8e30b8d4e1dcccc0"},
-		{"precommit", voteHash(tendermint.Precommit), "0705738ff7e5c1f9f69c0c57b60a5cf0b88e9067a6abacb38bbb0d641a8613d4"},
+		{
+			"precommit", voteHash(tendermint.Precommit),
+			"0705738ff7e5c1f9f69c0c57b60a5cf0b88e9067a6abacb38bbb0d641a8613d4",
+		},
 	} {
 		if got := hex.EncodeToString(c.got); got != c.want {
 			t.Errorf("%s = %s, want %s", c.name, got, c.want)

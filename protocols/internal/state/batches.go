@@ -36,7 +36,9 @@ func (s *State) SaveDelivered(b *brb.Batch, echoed bool) {
 func (v *View) Delivered(origin brb.Origin, first, last uint64) []brb.Vote {
 	var votes []brb.Vote
 	from := slotKey(tagBatch, origin.At(first))
-	v.scanVotes(from, slotKey(tagBatch, origin.At(last+1)), func(vote brb.Vote, _ []byte) { votes = append(votes, vote) })
+	v.scanVotes(from, slotKey(tagBatch, origin.At(last+1)), func(vote brb.Vote, _ []byte) {
+		votes = append(votes, vote)
+	})
 	if uint64(len(votes)) != last+1-first {
 		v.damaged(from)
 	}
@@ -114,13 +116,16 @@ func (v *View) Broadcasts(committee *identity.Committee) brb.Saved {
 }
 
 // Endorsed returns the requests that an origin's delivered batches, first to last, name.
-func (v *View) Endorsed(committee *identity.Committee, origin brb.Origin, first, last uint64) (requests []protocols.Digest) {
-	v.scanVotes(slotKey(tagBatch, origin.At(first)), slotKey(tagBatch, origin.At(last+1)), func(vote brb.Vote, data []byte) {
-		if b, err := brb.ParseBatch(committee, data); err == nil && b.Vote() == vote {
-			requests = append(requests, b.Requests()...)
-		} else {
-			v.damaged(slotKey(tagBatch, vote.Slot))
-		}
-	})
+func (v *View) Endorsed(
+	committee *identity.Committee, origin brb.Origin, first, last uint64,
+) (requests []protocols.Digest) {
+	v.scanVotes(slotKey(tagBatch, origin.At(first)), slotKey(tagBatch, origin.At(last+1)),
+		func(vote brb.Vote, data []byte) {
+			if b, err := brb.ParseBatch(committee, data); err == nil && b.Vote() == vote {
+				requests = append(requests, b.Requests()...)
+			} else {
+				v.damaged(slotKey(tagBatch, vote.Slot))
+			}
+		})
 	return requests
 }

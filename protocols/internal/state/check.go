@@ -51,14 +51,17 @@ func (v *View) Check(committee *identity.Committee) (c Census) {
 		}
 		return v.Err() == nil
 	})
-	v.scanAbove([]byte{tagDeal}, nil, len(protocols.DealID{}), func(id []byte) bool { return v.Deal(protocols.DealID(id)) != nil })
+	v.scanAbove([]byte{tagDeal}, nil, len(protocols.DealID{}), func(id []byte) bool {
+		return v.Deal(protocols.DealID(id)) != nil
+	})
 	return c
 }
 
 func (v *View) checkRequest(committee *identity.Committee, place Place, r *protocols.Request, held Held) {
 	// A liar may have endorsed an add with a wrong signature, which is then held but never stored.
 	inSet := r.Kind == protocols.KindAdd && gset.Stored(committee, held.Endorsers())
-	if held.Place != place || held.Object != r.Object() || (inSet || r.Kind != protocols.KindAdd) && r.Verify(committee.ID()) != nil {
+	if held.Place != place || held.Object != r.Object() ||
+		(inSet || r.Kind != protocols.KindAdd) && r.Verify(committee.ID()) != nil {
 		v.damagedLog(place)
 		return
 	}

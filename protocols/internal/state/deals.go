@@ -24,7 +24,9 @@ type Deal struct {
 // NewDeal returns the record of a deal whose first acceptance has yet to be counted.
 func NewDeal(a deal.Acceptance) *Deal {
 	k := len(a.Terms.Legs)
-	return &Deal{Match: deal.Match{Terms: a.Terms}, Places: make([]uint64, k), Indexes: make([]uint64, k), Promises: a.Promises}
+	return &Deal{
+		Match: deal.Match{Terms: a.Terms}, Places: make([]uint64, k), Indexes: make([]uint64, k), Promises: a.Promises,
+	}
 }
 
 func dealKey(tag byte, id protocols.DealID) []byte { return append([]byte{tag}, id[:]...) }
@@ -35,7 +37,10 @@ func partyPrefix(party identity.PublicKey) []byte {
 
 // Proto returns the record as parties are told it.
 func (d *Deal) Proto() *pb.DealState {
-	return &pb.DealState{Terms: d.Terms.Encode(), Accepted: uint64(d.Accepted), Delivered: uint64(d.Delivered), Indexes: d.Indexes, Promises: d.Promises.Proto()}
+	return &pb.DealState{
+		Terms: d.Terms.Encode(), Accepted: uint64(d.Accepted), Delivered: uint64(d.Delivered), Indexes: d.Indexes,
+		Promises: d.Promises.Proto(),
+	}
 }
 
 // SaveDeal keeps a deal's record.
@@ -65,7 +70,8 @@ func (v *View) Deal(id protocols.DealID) *Deal {
 	var m pb.DealState
 	err := proto.Unmarshal(value, &m)
 	t, termsErr := deal.ParseTerms(m.GetTerms())
-	if err != nil || termsErr != nil || t.ID() != id || len(m.GetPlaces()) != len(t.Legs) || len(m.GetIndexes()) != len(t.Legs) {
+	if err != nil || termsErr != nil || t.ID() != id || len(m.GetPlaces()) != len(t.Legs) ||
+		len(m.GetIndexes()) != len(t.Legs) {
 		v.damaged(dealKey(tagDeal, id))
 		return nil
 	}
@@ -99,7 +105,8 @@ func provenancePrefix(name protocols.Name) []byte {
 
 func (s *State) addProvenance(r *protocols.Request, subject protocols.Digest) {
 	if r.Leg != nil {
-		s.kv.Set(append(provenancePrefix(r.Name), protocols.Provenance{Subject: subject, Leg: *r.Leg, Party: r.Author}.Key()...), nil)
+		s.kv.Set(append(provenancePrefix(r.Name),
+			protocols.Provenance{Subject: subject, Leg: *r.Leg, Party: r.Author}.Key()...), nil)
 	}
 }
 

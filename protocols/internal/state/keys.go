@@ -50,7 +50,8 @@ const (
 )
 
 func originKey(tag byte, o brb.Origin) []byte {
-	return binary.BigEndian.AppendUint16(append(make([]byte, 0, 1+slotSize), tag, byte(o.Member)), uint16(o.Incarnation))
+	return binary.BigEndian.AppendUint16(append(make([]byte, 0, 1+slotSize), tag, byte(o.Member)),
+		uint16(o.Incarnation))
 }
 
 func slotKey(tag byte, s brb.Slot) []byte {

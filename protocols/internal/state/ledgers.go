@@ -61,7 +61,9 @@ func (v *View) Entries(l protocols.Object, first, last uint64) []Entry {
 			return false
 		}
 		place, span, _ := v.cutLocation(key, value[2*protocols.DigestSize:])
-		entries = append(entries, Entry{protocols.Digest(value), protocols.RecordID(value[protocols.DigestSize:]), place, span})
+		entries = append(entries, Entry{
+			protocols.Digest(value), protocols.RecordID(value[protocols.DigestSize:]), place, span,
+		})
 		return true
 	})
 	if uint64(len(entries)) != last+1-first {

@@ -37,7 +37,9 @@ func (v *View) ledgerIn(key []byte) (l protocols.Object, rest []byte) {
 		v.damaged(key)
 		return l, nil
 	}
-	return protocols.Object{Kind: protocols.KindAppend, Name: protocols.Name(name), Owner: identity.PublicKey(key[1:])}, rest
+	return protocols.Object{
+		Kind: protocols.KindAppend, Name: protocols.Name(name), Owner: identity.PublicKey(key[1:]),
+	}, rest
 }
 
 // SaveOpen keeps an open append that is pending.
@@ -88,7 +90,9 @@ func (v *View) ParkedRuns(l protocols.Object, past Open, index uint64, limit int
 			return false
 		}
 		word := binary.BigEndian.Uint64
-		some = append(some, Open{Place: Place(word(key[len(key)-8:])), First: word(key[len(key)-16:]), Last: word(value)})
+		some = append(some, Open{
+			Place: Place(word(key[len(key)-8:])), First: word(key[len(key)-16:]), Last: word(value),
+		})
 		return len(some) < limit
 	})
 	return some

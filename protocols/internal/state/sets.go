@@ -62,7 +62,9 @@ func (v *View) Records(set protocols.Name, ids []protocols.RecordID, enough int)
 		sizes = append(sizes, span.Size)
 		total += int(span.Size)
 	}
-	slices.SortFunc(found, func(a, b located) int { return cmp.Compare(a.place+Place(a.span.Offset), b.place+Place(b.span.Offset)) })
+	slices.SortFunc(found, func(a, b located) int {
+		return cmp.Compare(a.place+Place(a.span.Offset), b.place+Place(b.span.Offset))
+	})
 	data = make([]byte, total)
 	for _, l := range found {
 		v.appendSpan(data[l.offset:l.offset], l.place, l.span)

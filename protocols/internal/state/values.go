@@ -56,7 +56,9 @@ func appendLocation(out []byte, place Place, span protocols.Span) []byte {
 func (v *View) cutLocation(key, value []byte) (place Place, span protocols.Span, rest []byte) {
 	d := decoder{rest: value}
 	place = Place(d.number(anyNumber))
-	span = protocols.Span{Offset: uint32(d.number(protocols.MaxRequestSize)), Size: uint32(d.number(protocols.MaxRecordSize))}
+	span = protocols.Span{
+		Offset: uint32(d.number(protocols.MaxRequestSize)), Size: uint32(d.number(protocols.MaxRecordSize)),
+	}
 	if d.failed {
 		v.damaged(key)
 	}
@@ -66,7 +68,8 @@ func (v *View) cutLocation(key, value []byte) (place Place, span protocols.Span,
 // A held is place, size, first index, kind, the name's length and the name; for an append, the
 // owner; then the number of endorsements, and the member, incarnation and number of each.
 func appendHeld(out []byte, h *Held) []byte {
-	out = append(appendNumbers(out, uint64(h.Place), uint64(h.Size), h.First, uint64(h.Kind), uint64(len(h.Name))), h.Name...)
+	out = append(appendNumbers(out, uint64(h.Place), uint64(h.Size), h.First, uint64(h.Kind), uint64(len(h.Name))),
+		h.Name...)
 	if h.Kind == protocols.KindAppend {
 		out = append(out, h.Owner[:]...)
 	}
@@ -87,7 +90,10 @@ func (d *decoder) held() (h Held) {
 		copy(h.Owner[:], d.bytes(len(h.Owner)))
 	}
 	for range d.number(identity.MaxMembers * brb.MaxIncarnations) {
-		origin := brb.Origin{Member: identity.Member(d.number(identity.MaxMembers - 1)), Incarnation: brb.Incarnation(d.number(brb.MaxIncarnations - 1))}
+		origin := brb.Origin{
+			Member:      identity.Member(d.number(identity.MaxMembers - 1)),
+			Incarnation: brb.Incarnation(d.number(brb.MaxIncarnations - 1)),
+		}
 		h.Endorsements = append(h.Endorsements, origin.At(d.number(anyNumber)))
 	}
 	return h

@@ -11,7 +11,8 @@ func TestAVoteOrAQuorumMustBearItsSignatures(t *testing.T) {
 	four := fixture.NewCluster(4)
 	vote := Vote{Precommit, 1, 0, letter('A').Digest()}
 	fixture.Must(VerifyVote(four.Committee, 0, Sign(four.Committee, four.Keys[0], vote).Proto()))
-	fixture.Refused(t, "another's vote")(VerifyVote(four.Committee, 1, Sign(four.Committee, four.Keys[0], vote).Proto()))
+	fixture.Refused(t, "another's vote")(VerifyVote(four.Committee, 1,
+		Sign(four.Committee, four.Keys[0], vote).Proto()))
 
 	verify := func(v Vote, claimed identity.MemberSet, signers ...identity.Member) (*Quorum, error) {
 		q := Quorum{Vote: v, signers: claimed}

@@ -116,7 +116,9 @@ func (h *honest) vote(to identity.MemberSet, v tendermint.Vote) order.Frame {
 }
 
 func prevoteFor(v *order.Value, round uint32) tendermint.Vote {
-	return tendermint.Vote{Step: tendermint.Prevote, Height: v.Height, Round: tendermint.Round(round), Digest: v.Digest()}
+	return tendermint.Vote{
+		Step: tendermint.Prevote, Height: v.Height, Round: tendermint.Round(round), Digest: v.Digest(),
+	}
 }
 
 // back returns a prevote, and the precommit that goes with it.

@@ -81,7 +81,8 @@ func (in *Sources) eachLine(path string, yield func([]byte) bool) (more bool, er
 	for line, err := range configs.Lines(file, in.Encoding, protocols.MaxRecordSize) {
 		switch {
 		case errors.Is(err, configs.ErrNotText):
-			return false, fmt.Errorf("%s: %w: name its encoding with --encoding (windows-1252, utf-16le, …), or add its exact bytes with --file", name, err)
+			return false, fmt.Errorf("%s: %w: name its encoding with --encoding (windows-1252, utf-16le, …), "+
+				"or add its exact bytes with --file", name, err)
 		case err != nil:
 			return false, fmt.Errorf("%s: %w", name, err)
 		case len(line.Text) > 0 && !yield(line.Text):
@@ -111,7 +112,8 @@ func ReadRecord(path string) ([]byte, error) {
 	defer closeFile()
 	record, err := io.ReadAll(io.LimitReader(file, protocols.MaxRecordSize+1))
 	if len(record) > protocols.MaxRecordSize {
-		return nil, fmt.Errorf("%s is too large for one record: the limit is 1 MiB (%d bytes)", name, protocols.MaxRecordSize)
+		return nil, fmt.Errorf("%s is too large for one record: the limit is 1 MiB (%d bytes)", name,
+			protocols.MaxRecordSize)
 	}
 	return record, err
 }

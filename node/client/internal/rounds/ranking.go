@@ -45,7 +45,9 @@ func (r *Ranking) Note(m identity.Member, delay time.Duration) {
 	defer r.mu.Unlock()
 	if r.delays[m] != delay {
 		r.delays[m] = delay
-		r.order = slices.SortedStableFunc(slices.Values(r.order), func(a, b identity.Member) int { return cmp.Compare(r.delays[a], r.delays[b]) })
+		r.order = slices.SortedStableFunc(slices.Values(r.order), func(a, b identity.Member) int {
+			return cmp.Compare(r.delays[a], r.delays[b])
+		})
 	}
 }
 
