@@ -59,7 +59,7 @@ func addTo(number, more []byte) {
 	for i := range number {
 		carry += int(number[i]) + int(more[i])
 		number[i] = byte(carry)
-		carry = carry >> 8
+		carry >>= 8
 	}
 }
 

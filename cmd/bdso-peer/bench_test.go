@@ -10,6 +10,7 @@ import (
 
 // The figures are not judged, only that each run happens and reads back what it wrote.
 func TestBenchMeasuresARunningCluster(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, 4, "--ordered")
 	var ran []string
 	for _, r := range decodeLines[bench.Result](t, c.must("bench", "--running", "--work", "signed,shared,import",

@@ -43,6 +43,9 @@ func initCluster(t *testing.T, servers int, flags ...string) *cluster {
 
 func initClusterWith(t *testing.T, program string, servers int, flags ...string) *cluster {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("-short leaves processes to the scripts")
+	}
 	port, release, err := swarm.ReservePorts()
 	check(t, err)
 	t.Cleanup(release)

@@ -82,6 +82,7 @@ func (c *composition) awaitHealthy(servers ...string) {
 }
 
 func TestTheComposeSwarmKeepsEveryRecord(t *testing.T) {
+	t.Parallel()
 	skipWithoutDocker(t)
 	port, release, err := swarm.ReservePorts()
 	check(t, err)

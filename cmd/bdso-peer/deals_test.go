@@ -92,6 +92,7 @@ func (m *market) awaitStatus(sale string, code exitCode, text string) {
 }
 
 func TestACarSaleAcrossThreeClusters(t *testing.T) {
+	t.Parallel()
 	m := openMarket(t)
 
 	sale := m.sale("car-1")

@@ -33,6 +33,7 @@ started() { for _ in $(seq 300); do [ -s .job ] && break; sleep 0.1; done; sleep
 
 // Each page's sh blocks run in order, in one shell with a home and ports of its own.
 func TestEveryCommandInTheDocsRuns(t *testing.T) {
+	t.Parallel()
 	root, err := filepath.Abs("../..")
 	check(t, err)
 	pages, err := filepath.Glob(filepath.Join(root, "docs", "*.md"))
@@ -57,6 +58,9 @@ func TestEveryCommandInTheDocsRuns(t *testing.T) {
 				} else if block[2] == "sh" {
 					script += block[3]
 				}
+			}
+			if testing.Short() {
+				return
 			}
 			if script != "" {
 				runPage(t, root, script, expected)

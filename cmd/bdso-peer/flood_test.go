@@ -25,6 +25,7 @@ func (c *cluster) residentMiB(name string) int {
 }
 
 func TestMemoryStaysFlatUnderAFlood(t *testing.T) {
+	t.Parallel()
 	if *floodTime == 0 {
 		t.Skip("it is a long test: give -flood 1m")
 	}

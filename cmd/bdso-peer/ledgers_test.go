@@ -22,6 +22,7 @@ import (
 )
 
 func TestALongFileReadsBackIdenticalFromBothKindsWithAServerDown(t *testing.T) {
+	t.Parallel()
 	_, lines := realText(t)
 	lines = lines[:30_000]
 	c := initCluster(t, 4, "--ordered")
@@ -58,6 +59,7 @@ func expectEntries(t *testing.T, entries []string, acknowledged map[string]strin
 }
 
 func TestKilledAndSimultaneousAppendsLeaveTheLedgerWhole(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, 4)
 	acknowledged := map[string]string{}
 	// Kills are spread over the time that a whole append takes on this machine.
@@ -109,6 +111,7 @@ func TestKilledAndSimultaneousAppendsLeaveTheLedgerWhole(t *testing.T) {
 }
 
 func TestAnAppendThatTimedOutCanBeRetriedSafely(t *testing.T) {
+	t.Parallel()
 	c := initCluster(t, 4, "--ordered")
 	c.serve("s1", "s2")
 	r := c.run("ledger", "append", "--ordered", "l", "once", "--timeout", "1s")
@@ -128,6 +131,7 @@ func TestAnAppendThatTimedOutCanBeRetriedSafely(t *testing.T) {
 }
 
 func TestFollowPrintsEachNewEntry(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, 4, "--ordered")
 	for _, kind := range []string{"--ordered=false", "--ordered"} {
 		c.must("ledger", "append", kind, "l", "1", "2")
@@ -159,6 +163,7 @@ func (c *cluster) offer(name protocols.Name, after ledger.Head, text string, ser
 }
 
 func TestAnOwnerThatSignsTwoEntriesGetsExit4AndAFrozenLedger(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, 4)
 	c.must("ledger", "append", "l", "one")
 	c.offer("warm", ledger.Head{}, "all four are ready to endorse", c.names...)

@@ -33,6 +33,7 @@ func (c *cluster) awaitPage(server, path string, status int, pattern string) {
 }
 
 func TestMetricsAndHealthChecksTellTheTruth(t *testing.T) {
+	t.Parallel()
 	c := initCluster(t, 4, "--ordered")
 	c.serve("s1", "s2")
 	c.awaitPage("s1", "/healthz", http.StatusOK, "ok")
@@ -80,6 +81,7 @@ func TestMetricsAndHealthChecksTellTheTruth(t *testing.T) {
 }
 
 func TestAMemberThatMovesIsFoundWithNoFileEdited(t *testing.T) {
+	t.Parallel()
 	for _, gossip := range []string{"--no-gossip=false", "--no-gossip"} {
 		t.Run(gossip, func(t *testing.T) {
 			c := startCluster(t, 4, gossip)
@@ -103,6 +105,7 @@ func TestAMemberThatMovesIsFoundWithNoFileEdited(t *testing.T) {
 }
 
 func TestABackupTakenUnderLoadRestoresCatchesUpAndPassesCheck(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, 4, "--ordered")
 	c.must("ledger", "append", "own", "one")
 	c.must("ledger", "append", "--ordered", "shared", "one")
@@ -149,6 +152,7 @@ func TestABackupTakenUnderLoadRestoresCatchesUpAndPassesCheck(t *testing.T) {
 }
 
 func TestAFlippedByteAnywhereInTheStoreIsReported(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, 4, "--ordered")
 	path, _ := c.writeLines("import", 70_000)
 	c.must("add", "s", "--lines", path, "--quiet")

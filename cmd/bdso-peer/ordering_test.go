@@ -101,6 +101,7 @@ func (a *appenders) finish() {
 // Every other victim is the leader. A killed server is started again only once ordering has resumed
 // without it, and the next fault does not wait for it to catch up.
 func TestAnOrderedLedgerKeepsOneOrderThroughPausesAndKills(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, 4, "--ordered")
 	load := c.startAppenders(16)
 	defer load.finish()

@@ -22,6 +22,7 @@ func main() { fmt.Println(client.IDOf([]byte("hello"))) }
 
 // This builds the committed HEAD, and needs the module proxy.
 func TestTheProductWorksOutsideTheCheckout(t *testing.T) {
+	t.Parallel()
 	if os.Getenv("BDSO_TEST_RELEASE") == "" {
 		t.Skip("set BDSO_TEST_RELEASE=1 to build a release, and install from git")
 	}

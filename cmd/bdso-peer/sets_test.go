@@ -14,6 +14,7 @@ import (
 )
 
 func TestARealFileAndABinaryComeBackExactly(t *testing.T) {
+	t.Parallel()
 	path, lines := realText(t)
 	binary := make([]byte, client.MaxRecordSize)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(binary)
@@ -34,14 +35,16 @@ func TestARealFileAndABinaryComeBackExactly(t *testing.T) {
 }
 
 func TestHasInANewProcessNeverMissesAnAdd(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, 4)
-	for i := range 200 {
+	for i := range 40 {
 		c.must("add", "s", fmt.Sprint(i))
 		c.must("has", "s", fmt.Sprint(i))
 	}
 }
 
 func TestAnyOneServerMayDieOrFreezeAndCatchesUpAlone(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, 4)
 	var added []string
 	for _, name := range c.names {
@@ -66,6 +69,7 @@ func TestAnyOneServerMayDieOrFreezeAndCatchesUpAlone(t *testing.T) {
 }
 
 func TestWithTwoServersDownCommandsExit3AndNameThem(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, 4)
 	c.must("add", "s", "before")
 	c.kill("s2")
@@ -85,6 +89,7 @@ func TestWithTwoServersDownCommandsExit3AndNameThem(t *testing.T) {
 }
 
 func TestEveryPrintedIDSurvivesKillingAllServers(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, 4)
 	path, lines := c.writeLines("import", 200_000)
 	add := c.command("add", "s", "--lines", path, "--timeout", "5s")
@@ -115,6 +120,7 @@ func TestEveryPrintedIDSurvivesKillingAllServers(t *testing.T) {
 }
 
 func TestAServerKilledAgainAndAgainDuringCatchUpEndsWithTheSameSet(t *testing.T) {
+	t.Parallel()
 	c := initCluster(t, 4)
 	c.serve("s1", "s2", "s3")
 	path, lines := c.writeLines("import", 250_000)

@@ -66,6 +66,7 @@ func (u *upgrade) versions() []version { return []version{u.released, u.current}
 // The two versions need not order together. Whichever has three servers orders, so ordered appends
 // may pause while each has two. Nothing else may pause.
 func TestAClusterUpgradesFromTheReleaseOneServerAtATime(t *testing.T) {
+	t.Parallel()
 	u := startReleasedCluster(t)
 	u.makeReceipts(u.released, "before")
 	u.storeToken()

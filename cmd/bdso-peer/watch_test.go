@@ -17,6 +17,7 @@ func (c *cluster) watched(name string) []client.RecordJSON {
 }
 
 func TestWatchPrintsExactlyTheSetThroughARestartAndAForger(t *testing.T) {
+	t.Parallel()
 	c := initCluster(t, 4)
 	c.serve("s1", "s2", "s3")
 	c.spawn("s4", "swarm", "--dir", string(c.dir), "--only", "s4", "--byzantine", "s4=forge")

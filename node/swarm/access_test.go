@@ -17,6 +17,7 @@ import (
 )
 
 func TestAKeyWithoutAccessGetsNothingInEvenWithALiarsHelp(t *testing.T) {
+	t.Parallel()
 	f := start(t, 4, liars{"s4": liar.Forge})
 	key := identity.GenerateKey()
 	if _, err := f.connect(key).Add(t.Context(), "s", []byte("intruder")); !errors.Is(err, client.ErrDenied) {
@@ -33,6 +34,7 @@ func TestAKeyWithoutAccessGetsNothingInEvenWithALiarsHelp(t *testing.T) {
 }
 
 func TestRulesChangeWithNoRestartAndRecordsStay(t *testing.T) {
+	t.Parallel()
 	f := start(t, 4, nil)
 	f.add("secret", "x")
 	key := identity.GenerateKey()
@@ -73,6 +75,7 @@ func TestRulesChangeWithNoRestartAndRecordsStay(t *testing.T) {
 }
 
 func TestOnlyMembersOfThisClusterSpeakTheServerProtocols(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4, Open: true}, nil).run("s1")
 	open := func(key *identity.Key, id protocol.ID, hello []byte) error {
 		h, err := transport.NewHost(key, f.cluster)

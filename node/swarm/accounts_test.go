@@ -87,6 +87,7 @@ func (f *fixture) awaitRecovered(server string) {
 func saysItIsAsking(refusal string) bool { return strings.Contains(refusal, "asking") }
 
 func TestAppendsThatCanNeverBeStoredDoNotStopOthersWrites(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil)
 	keys := f.writers(20)
 	f.run().expectService()
@@ -105,6 +106,7 @@ func TestAppendsThatCanNeverBeStoredDoNotStopOthersWrites(t *testing.T) {
 }
 
 func TestKeysThatTwoServersAllowDoNotSilenceThem(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil)
 	keys := f.writers(12, "s1", "s2")
 	f.run().expectService()
@@ -125,6 +127,7 @@ func TestKeysThatTwoServersAllowDoNotSilenceThem(t *testing.T) {
 }
 
 func TestARestoredServerSaysThatItHasNotRecoveredUntilItHas(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run()
 	l := f.client.OrderedLedger("l")
 	home := f.dir.Home("s1")

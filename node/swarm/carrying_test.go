@@ -118,6 +118,7 @@ func (m *market) post(postings [][]byte) {
 }
 
 func TestAPartySignsOnlyOnceHelpersHavePromisedEveryLeg(t *testing.T) {
+	t.Parallel()
 	m := openMarket(t, "s1", "s2", "s3")
 	d := m.sale("car")
 
@@ -149,6 +150,7 @@ func TestAPartySignsOnlyOnceHelpersHavePromisedEveryLeg(t *testing.T) {
 }
 
 func TestOneHelperThatKeepsItsPromiseIsEnough(t *testing.T) {
+	t.Parallel()
 	m := openMarket(t, "s1", "s2", "s3")
 	d := m.sale("car")
 	m.listBank("s1", "s3")
@@ -167,6 +169,7 @@ func TestOneHelperThatKeepsItsPromiseIsEnough(t *testing.T) {
 }
 
 func TestADealOfTheReleaseWaitsWholeUntilHelpersListItsTargets(t *testing.T) {
+	t.Parallel()
 	m := openMarket(t, "s1", "s2", "s3")
 	d := m.sale("car")
 	here, err := m.client.Target().Promise(m.ctx, m.terms(d))
@@ -187,6 +190,7 @@ func TestADealOfTheReleaseWaitsWholeUntilHelpersListItsTargets(t *testing.T) {
 }
 
 func TestJunkDealsCostAHelperNoWorkers(t *testing.T) {
+	t.Parallel()
 	m := openMarket(t, "s1")
 	var junk [][]byte
 	for i := range 300 {
@@ -221,6 +225,7 @@ func (w watchedTarget) Deliver(ctx context.Context, p *deal.Parcel) (uint64, err
 }
 
 func TestARestartedHelperCarriesNoOldDeal(t *testing.T) {
+	t.Parallel()
 	m := openMarket(t, "s1")
 	stop := m.runHelper("s1", m.bank.client.Target())
 	for i := range 12 {
@@ -243,6 +248,7 @@ func TestARestartedHelperCarriesNoOldDeal(t *testing.T) {
 }
 
 func TestALegLandsThoughItsPartyLeavesOutItsTargetsPromise(t *testing.T) {
+	t.Parallel()
 	f := start(t, 4, nil)
 	cheat := f.key("s1")
 	d := f.swap("sly", f.connect(cheat))

@@ -14,6 +14,7 @@ import (
 )
 
 func TestRecordsOfEverySizeComeBackExactly(t *testing.T) {
+	t.Parallel()
 	f := start(t, 4, nil)
 	var records [][]byte
 	for _, size := range []int{
@@ -34,6 +35,7 @@ func TestRecordsOfEverySizeComeBackExactly(t *testing.T) {
 }
 
 func TestGetPagesInIDOrderAndCanBeLeftEarly(t *testing.T) {
+	t.Parallel()
 	f := start(t, 4, nil)
 	texts := numbered("r", 10_000)
 	f.add("big", slices.Concat(texts, texts[:100])...)
@@ -59,6 +61,7 @@ func TestGetPagesInIDOrderAndCanBeLeftEarly(t *testing.T) {
 }
 
 func TestOneClientServesManyGoroutinesAndEveryWait(t *testing.T) {
+	t.Parallel()
 	f := start(t, 4, nil)
 	texts := numbered("r", 120)
 	waits := []client.WriteOption{client.WaitVisible(), client.WaitStored(), client.WaitAccepted()}
@@ -79,6 +82,7 @@ func TestOneClientServesManyGoroutinesAndEveryWait(t *testing.T) {
 }
 
 func TestAnImportFromASlowSourceIsNotHeldBack(t *testing.T) {
+	t.Parallel()
 	f := start(t, 4, nil)
 	records := make(chan []byte, 1)
 	left := numbered("r", 5)
@@ -97,6 +101,7 @@ func TestAnImportFromASlowSourceIsNotHeldBack(t *testing.T) {
 }
 
 func TestErrorsAreTyped(t *testing.T) {
+	t.Parallel()
 	f := start(t, 4, nil)
 	ctx := t.Context()
 	huge := make([]byte, client.MaxRecordSize+1)
@@ -134,6 +139,7 @@ func TestErrorsAreTyped(t *testing.T) {
 }
 
 func TestClustersThatTolerateNoFaultWork(t *testing.T) {
+	t.Parallel()
 	for n := 1; n <= 3; n++ {
 		f := start(t, n, nil)
 		f.add("s", "x", "y")

@@ -40,6 +40,7 @@ func (f *fixture) swap(label string, other *client.Client) *client.Deal {
 }
 
 func TestSixteenPartiesDealWithALiarAndOrderedLedgersOff(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4, Open: true}, liars{"s4": liar.Forge}).run()
 	d := &client.Deal{Label: "sixteen"}
 	parties := []*client.Client{}
@@ -103,6 +104,7 @@ func (f *fixture) rush(d *client.Deal, carriers ...*identity.Key) {
 }
 
 func TestFCoordinatorServersCannotGetALegIn(t *testing.T) {
+	t.Parallel()
 	f := start(t, 7, nil)
 	d := f.swap("unmatched", f.connect(f.key("s1")))
 	check(t, f.client.Accept(t.Context(), d))
@@ -110,6 +112,7 @@ func TestFCoordinatorServersCannotGetALegIn(t *testing.T) {
 }
 
 func TestHelpersCarryADealAndTOfThemCannot(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run()
 	buyer := f.connect(f.key("s4"))
 	d := f.swap("helped", buyer)
@@ -142,6 +145,7 @@ func TestHelpersCarryADealAndTOfThemCannot(t *testing.T) {
 }
 
 func TestAThousandDealsInFlightAllComplete(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run()
 	buyer := f.connect(f.key("s1"))
 	count := 1000
@@ -210,6 +214,7 @@ func (o *outbox) Deliver(_ context.Context, p *deal.Parcel) (uint64, error) {
 }
 
 func TestAUserCanAddATargetOfTheirOwn(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil)
 	target := &outbox{key: identity.GenerateKey(), trusted: f.cluster.ID(), legs: map[protocols.LegID]string{}}
 	target.gate = deal.NewGate(target.ID(), target.Binds)

@@ -55,6 +55,7 @@ func (f *fixture) newDisk(server string) *vfs.MemFS {
 func (d fragileDisk) cutPower() *vfs.MemFS { return d.memory.CrashClone(vfs.CrashCloneCfg{}) }
 
 func TestPowerLossAtEveryAcknowledgementLosesNothing(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil)
 	disks := map[string]fragileDisk{}
 	for _, s := range f.cluster.Servers() {
@@ -84,6 +85,7 @@ func TestPowerLossAtEveryAcknowledgementLosesNothing(t *testing.T) {
 }
 
 func TestEachServersOwnAcknowledgementIsOnItsDisk(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil)
 	disk := f.mount("s1", f.newDisk("s1"))
 	d := f.run().direct("s1", transport.WriteProtocol)
@@ -106,6 +108,7 @@ func TestEachServersOwnAcknowledgementIsOnItsDisk(t *testing.T) {
 }
 
 func TestAServerThatLosesPowerAsItEchoesNeverEchoesASecondBatch(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil)
 	disk := f.mount("s1", f.newDisk("s1"))
 	var mu sync.Mutex
@@ -163,6 +166,7 @@ func (f *fixture) failingDisk(server string, fails func(errorfs.Op) bool, with e
 }
 
 func TestAFullDiskRefusesWritesServesReadsAndRecovers(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil)
 	full := f.failingDisk("s1", func(op errorfs.Op) bool {
 		return op.Kind == errorfs.OpFileWrite || op.Kind == errorfs.OpCreate
@@ -183,6 +187,7 @@ func TestAFullDiskRefusesWritesServesReadsAndRecovers(t *testing.T) {
 }
 
 func TestAServerWhoseSyncFailsStopsWithoutAcknowledging(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil)
 	broken := f.failingDisk("s1", isSync, syscall.EIO)
 	d := f.run().direct("s1", transport.WriteProtocol)
@@ -199,6 +204,7 @@ func TestAServerWhoseSyncFailsStopsWithoutAcknowledging(t *testing.T) {
 }
 
 func TestAWipedServerRejoinsAndCounts(t *testing.T) {
+	t.Parallel()
 	f := start(t, 4, nil)
 	var texts []string
 	for round, other := range []string{"s2", "s3"} {
@@ -212,6 +218,7 @@ func TestAWipedServerRejoinsAndCounts(t *testing.T) {
 		f.run(other).awaitHolds(other, "s", len(texts))
 		f.wipe("s1")
 		f.run("s1").awaitHolds("s1", "s", 50*(round+1))
+		f.awaitRecovered("s1")
 	}
 	// With s4 down and s3 refusing this key, an add needs the endorsement of s1.
 	check(t, f.Stop("s4"))

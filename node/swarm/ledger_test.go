@@ -44,6 +44,7 @@ func (f *fixture) offer(after ledger.Head, text string, servers ...string) {
 }
 
 func TestLedgersOfBothKindsAreRightUnderEveryLie(t *testing.T) {
+	t.Parallel()
 	for _, mode := range liar.Modes() {
 		t.Run(string(mode), func(t *testing.T) {
 			f := lay(t, Layout{Servers: 4, Ordered: true}, liars{"s2": mode}).run()
@@ -67,6 +68,7 @@ func TestLedgersOfBothKindsAreRightUnderEveryLie(t *testing.T) {
 }
 
 func TestAnOwnerOnANewMachineFinishesWhatIsPendingOnTheServers(t *testing.T) {
+	t.Parallel()
 	f := start(t, 4, nil)
 	_, err := f.client.Ledger("l").Append(t.Context(), []byte("one"))
 	check(t, err)
@@ -84,6 +86,7 @@ func TestAnOwnerOnANewMachineFinishesWhatIsPendingOnTheServers(t *testing.T) {
 }
 
 func TestAJournalledEntryThatReachedNoServerIsFinishedNotContradicted(t *testing.T) {
+	t.Parallel()
 	f := start(t, 4, nil)
 	journal := client.WithJournal(t.TempDir())
 	first := f.connect(f.key("client"), journal, client.WithTimeout(5*time.Second))
@@ -102,6 +105,7 @@ func TestAJournalledEntryThatReachedNoServerIsFinishedNotContradicted(t *testing
 }
 
 func TestAnOrderedLedgerSurvivesAWipeAndNeedsAccess(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4, Ordered: true}, liars{"s4": liar.Forge}).run()
 	l := f.client.OrderedLedger("l")
 	texts := numbered("r", 300)
@@ -129,6 +133,7 @@ func TestAnOrderedLedgerSurvivesAWipeAndNeedsAccess(t *testing.T) {
 }
 
 func TestSetsAndOwnLedgersWorkWhileConsensusIsStalled(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4, Ordered: true}, nil)
 	for _, name := range []string{"s1", "s2"} { // Two servers are too many to do without.
 		check(t, os.WriteFile(f.dir.Home(name).ClusterPath(), f.cluster.WithOrdered(false).Encode(), 0o600))
@@ -143,6 +148,7 @@ func TestSetsAndOwnLedgersWorkWhileConsensusIsStalled(t *testing.T) {
 }
 
 func TestClustersThatTolerateNoFaultHaveOrderedLedgers(t *testing.T) {
+	t.Parallel()
 	for n := 1; n <= 3; n++ {
 		f := lay(t, Layout{Servers: n, Ordered: true}, nil).run()
 		_, err := f.client.OrderedLedger("l").Append(t.Context(), []byte("x"))
@@ -152,6 +158,7 @@ func TestClustersThatTolerateNoFaultHaveOrderedLedgers(t *testing.T) {
 }
 
 func TestAReceiptFromALargeImportIsSmallAndShowsNoOtherRecord(t *testing.T) {
+	t.Parallel()
 	f := start(t, 4, nil)
 	ids, err := f.client.AddMany(t.Context(), "s", bytesOf(numbered("r", 20_000)))
 	check(t, err)

@@ -20,6 +20,7 @@ import (
 )
 
 func TestReadsReturnExactlyWhatWasAddedUnderEveryLie(t *testing.T) {
+	t.Parallel()
 	for _, mode := range liar.Modes() {
 		for servers, lying := range map[int]liars{4: {"s4": mode}, 7: {"s2": mode, "s7": mode}} {
 			t.Run(fmt.Sprint(mode, "/", servers), func(t *testing.T) {
@@ -57,6 +58,7 @@ func TestReadsReturnExactlyWhatWasAddedUnderEveryLie(t *testing.T) {
 }
 
 func TestLyingClientsLeaveAllServersAlike(t *testing.T) {
+	t.Parallel()
 	f := start(t, 4, nil)
 	key := f.key("client")
 	// A different request for each of three servers, all with one nonce.
@@ -102,6 +104,7 @@ var setModel = porcupine.Model{
 }
 
 func TestAddAndHasAreLinearizableWithALiarAndRestarts(t *testing.T) {
+	t.Parallel()
 	for _, mode := range []liar.Mode{liar.Equivocate, liar.Forge, liar.Omit} {
 		t.Run(string(mode), func(t *testing.T) {
 			f := start(t, 4, liars{"s4": mode})

@@ -19,6 +19,7 @@ import (
 )
 
 func TestOversizedAndMalformedFramesAreRefused(t *testing.T) {
+	t.Parallel()
 	f := start(t, 4, nil)
 	for _, id := range []protocol.ID{transport.WriteProtocol, transport.ReadProtocol} {
 		d := f.direct("s1", id)
@@ -35,6 +36,7 @@ func TestOversizedAndMalformedFramesAreRefused(t *testing.T) {
 }
 
 func TestOneKeysPendingBytesAreCappedAndOthersAreNot(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil).run("s1") // Alone, it can store nothing.
 	d := f.direct("s1", transport.WriteProtocol)
 	var accepted int
@@ -56,6 +58,7 @@ func TestOneKeysPendingBytesAreCappedAndOthersAreNot(t *testing.T) {
 }
 
 func TestNeitherStrangersNorOneKeyCanCrowdOutMembersOrUsers(t *testing.T) {
+	t.Parallel()
 	t.Run("strangers", func(t *testing.T) { crowd(t, func(*fixture) *identity.Key { return identity.GenerateKey() }) })
 	t.Run("one key", func(t *testing.T) { crowd(t, func(f *fixture) *identity.Key { return f.key("s4") }) })
 }
@@ -114,7 +117,7 @@ func TestFailedAndAbandonedRequestsLeaveNothingBehind(t *testing.T) {
 	f.add("s", "warm")
 	f.expectSet("s", f.get("s"))
 	eventually(t, "all servers to connect", func() bool { return serving("(*link).serve(") == 4*3*6 })
-	streams := func() int { return serving("transport.Handle.func1(") }
+	streams := func() int { return serving("transport/handle.go") }
 	eventually(t, "all clients to connect", func() bool {
 		_, _ = stranger.Status(t.Context())
 		f.add("s", time.Now().String())
@@ -131,7 +134,7 @@ func TestFailedAndAbandonedRequestsLeaveNothingBehind(t *testing.T) {
 	f.add("s", "still serving")
 }
 
-// serving counts the goroutines that are inside a function. Each
+// serving counts the goroutines that are inside a function or a file. Each
 // open stream of a server has one inside transport.Handle.
 func serving(function string) (count int) {
 	stacks := make([]byte, 8<<20)

@@ -35,6 +35,7 @@ func (f *fixture) appendOnce(l *client.Ledger, token string, texts []string) {
 }
 
 func TestARetryResumesHoweverTheRecordsWereGrouped(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4, Ordered: true}, liars{"s3": liar.Equivocate}).run()
 	const full = protocols.MaxRequestRecords
 	large := numbered(strings.Repeat("x", 300<<10), 9)
@@ -63,6 +64,7 @@ func TestARetryResumesHoweverTheRecordsWereGrouped(t *testing.T) {
 }
 
 func TestOtherRecordsOrAnotherTokenMakeANewAppend(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run()
 	l := f.client.OrderedLedger("l")
 	f.appendOnce(l, "token", []string{"1", "2", "3"})
@@ -74,6 +76,7 @@ func TestOtherRecordsOrAnotherTokenMakeANewAppend(t *testing.T) {
 }
 
 func TestAttemptsThatRaceAppendEachRecordOnce(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run()
 	l := f.client.OrderedLedger("l")
 	texts := numbered("r", 12)
@@ -90,6 +93,7 @@ func TestAttemptsThatRaceAppendEachRecordOnce(t *testing.T) {
 }
 
 func TestOrderingGoesOnUnderEveryLyingLeader(t *testing.T) {
+	t.Parallel()
 	for _, mode := range liar.Modes() {
 		t.Run(string(mode), func(t *testing.T) {
 			f := lay(t, Layout{Servers: 4, Ordered: true}, nil)
@@ -107,6 +111,7 @@ func TestOrderingGoesOnUnderEveryLyingLeader(t *testing.T) {
 }
 
 func TestAServerWhoseOrderingIsStuckIsNotReadyAndHoldsNoSetUp(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4, Ordered: true}, nil)
 	var stuck atomic.Bool
 	freed := make(chan struct{})

@@ -12,6 +12,7 @@ import (
 )
 
 func TestOneCallerGivingUpDoesNotFailTheAddsThatShareItsRequest(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil).run("s1")
 	texts := numbered("record", 200)
 	impatient, giveUp := context.WithCancel(t.Context())
@@ -36,6 +37,7 @@ func TestOneCallerGivingUpDoesNotFailTheAddsThatShareItsRequest(t *testing.T) {
 }
 
 func TestASignedAppendLandsOnceHoweverOftenItIsSent(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run()
 	write, err := f.client.OrderedLedger("l").SignAppend([]byte("once"))
 	check(t, err)
@@ -50,6 +52,7 @@ func TestASignedAppendLandsOnceHoweverOftenItIsSent(t *testing.T) {
 }
 
 func TestConcurrentAppendsShareRequestsAndEachLearnsItsOwnIndex(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run("s1") // Nothing ends until the others start.
 	ledger := f.client.OrderedLedger("l")
 	texts := numbered("entry", 300)
@@ -77,6 +80,7 @@ func TestConcurrentAppendsShareRequestsAndEachLearnsItsOwnIndex(t *testing.T) {
 }
 
 func TestEveryAddThatRunsOutOfTimeGetsAClusterError(t *testing.T) {
+	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil).run("s1")
 	ctx, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
 	defer cancel()

@@ -177,7 +177,7 @@ func (b *Book) Next() (Segment, bool) {
 		}
 		hash := r.Hash(from)
 		candidates[hash] = append(candidates[hash], r)
-		endorsers[hash] = endorsers[hash] | r.Endorsers
+		endorsers[hash] |= r.Endorsers
 		if endorsers[hash].Len() >= b.committee.Quorum() {
 			to := agreeUntil(candidates[hash], from)
 			b.head = Head{to, r.Hash(to)}

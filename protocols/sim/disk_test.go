@@ -8,18 +8,19 @@ import (
 
 // A table is a protocols.Writer in memory.
 type table struct {
-	// Each key is in sorted or in added, which are merged when the order is needed.
+	// Each key is in sorted or in added, which are merged when the order is needed. A deleted one stays there.
 	sorted, added []string
+	deleted       map[string]bool
 	values        map[string][]byte
 	log           []byte
 	// read counts the bytes that have been read from the log.
 	read int
 }
 
-func newTable() *table { return &table{values: map[string][]byte{}} }
+func newTable() *table { return &table{values: map[string][]byte{}, deleted: map[string]bool{}} }
 
 func (t *table) clone() *table {
-	return &table{sorted: slices.Clone(t.keys()), values: maps.Clone(t.values), log: slices.Clone(t.log)}
+	return &table{sorted: t.keys(), deleted: map[string]bool{}, values: maps.Clone(t.values), log: slices.Clone(t.log)}
 }
 
 func (t *table) Err() error { return nil }
@@ -30,9 +31,11 @@ func (t *table) Get(key []byte) ([]byte, bool) {
 }
 
 func (t *table) Scan(from, to []byte, visit func(key, value []byte) bool) {
-	first, _ := slices.BinarySearch(t.keys(), string(from))
+	t.merge()
+	first, _ := slices.BinarySearch(t.sorted, string(from))
 	for _, key := range t.sorted[first:] {
-		if key >= string(to) || !visit([]byte(key), t.values[key]) {
+		value, found := t.values[key]
+		if key >= string(to) || found && !visit([]byte(key), value) {
 			return
 		}
 	}
@@ -46,6 +49,11 @@ func (t *table) ReadLog(into []byte, offset uint64) bool {
 }
 
 func (t *table) keys() []string {
+	t.merge()
+	return slices.DeleteFunc(slices.Clone(t.sorted), func(key string) bool { return t.deleted[key] })
+}
+
+func (t *table) merge() {
 	slices.Sort(t.added)
 	unmoved := len(t.sorted)
 	t.sorted = append(t.sorted, t.added...)
@@ -56,19 +64,18 @@ func (t *table) keys() []string {
 		unmoved = at
 	}
 	t.added = t.added[:0]
-	return t.sorted
 }
 
 func (t *table) put(key string, value []byte) {
 	_, found := t.values[key]
 	if value != nil {
 		t.values[key] = value
-		if !found {
+		if !found && !t.deleted[key] {
 			t.added = append(t.added, key)
 		}
+		delete(t.deleted, key)
 	} else if found {
-		at, _ := slices.BinarySearch(t.keys(), key)
-		t.sorted = slices.Delete(t.sorted, at, at+1)
+		t.deleted[key] = true
 		delete(t.values, key)
 	}
 }

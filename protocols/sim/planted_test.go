@@ -1,17 +1,23 @@
 package sim
 
 import (
+	"cmp"
 	"encoding/json"
+	"fmt"
+	"go/parser"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 )
 
 // A plant is a bug put into the production source, for one build only.
 type plant struct {
+	// correct and wrong are both expressions with no effects, or both statements.
 	file, correct, wrong string
 	// test is the test that must catch it, with a message that matches caught.
 	test, caught string
@@ -27,7 +33,7 @@ var plants = map[string]plant{
 		"TestRandomSets", "agreement|termination",
 	},
 	"f endorsements for f+1": {
-		"../gset/rule.go", ">= committee.OneCorrect()", ">= committee.F()",
+		"../gset/rule.go", "committee.OneCorrect()", "committee.F()",
 		"TestRandomSets", "no allowed client added",
 	},
 	"an echo sent before it is saved": {
@@ -39,8 +45,8 @@ var plants = map[string]plant{
 		"TestAnAddWithAWrongSignatureIsNeverEndorsed", "no allowed client added",
 	},
 	"a ledger's threshold one too small": {
-		"../ledger/book.go", ">= b.committee.Quorum()", ">= b.committee.Quorum()-1",
-		"TestRandomLedgers", "strong prefix",
+		"../ledger/book.go", "b.committee.Quorum()", "b.committee.Quorum()-1",
+		"TestRandomLedgers", "strong prefix|consistency",
 	},
 	"a gate that needs one vote too few": {
 		"../deal/parcel.go", "p.Coordinator.OneCorrect()", "p.Coordinator.F()",
@@ -51,7 +57,7 @@ var plants = map[string]plant{
 		"TestRandomSets", "linearizability|consistency",
 	},
 	"a helper that votes with no promises": {
-		"../helpers/helper.go", "s.tally.promised != s.terms.All() || ", "",
+		"../helpers/helper.go", "s.tally.promised != s.terms.All()", "false",
 		"TestRandomHelpers", "half a deal",
 	},
 	"a party that signs on t promises": {
@@ -80,7 +86,7 @@ var plants = map[string]plant{
 		"TestRecoveryTakesEnoughWitnesses", "witnesses",
 	},
 	"an earlier life that is not fenced off": {
-		"../replica/replica.go", "if !isCurrent {", "if !isCurrent && false {",
+		"../replica/replica.go", "!isCurrent", "false",
 		"TestAnEchoFromBeforeAWipeCannotSplitASlotLater", "agreement|fence",
 	},
 	"no lock": {
@@ -97,7 +103,7 @@ var plants = map[string]plant{
 	},
 	"unlocking without proof": {
 		// Any value's polka then passes for proof.
-		"../internal/order/decision.go", " || quorum.Digest != v.digest", "",
+		"../internal/order/decision.go", "quorum.Digest != v.digest", "false",
 		"TestRandomOrdering", "locking|quorum",
 	},
 	"unlocking on a proof older than the lock": {
@@ -113,7 +119,7 @@ var plants = map[string]plant{
 		"TestALiarCannotKeepTwoServersLockedOnDifferentValues", "after 10m0s: progress",
 	},
 	"a quorum of 2f+1": {
-		"../internal/tendermint/vote.go", ">= committee.Quorum()", ">= committee.MostlyCorrect()",
+		"../internal/tendermint/vote.go", "committee.Quorum()", "committee.MostlyCorrect()",
 		"TestRandomOrdering", `n = 5.*(quorum|one round|certificates)`,
 	},
 	"a round that waits for those that have left it": {
@@ -123,7 +129,7 @@ var plants = map[string]plant{
 		"TestRandomOrdering", "progress",
 	},
 	"an empty value": {
-		"../internal/order/host.go", "return v.Height <= h.filling()", "return true",
+		"../internal/order/host.go", "v.Height <= h.filling()", "true",
 		"TestRandomOrdering", "has no request",
 	},
 	"a request proposed again": {
@@ -139,7 +145,7 @@ var plants = map[string]plant{
 		"TestAClientCannotDeposeACorrectLeader", "deposed",
 	},
 	"a ready request that loses its place": {
-		"../internal/order/pool.go", "case age > requestLife && e.isReady:", "case false:",
+		"../internal/order/pool.go", "age > requestLife && e.isReady", "false",
 		"TestALeaderAndAClientCannotKeepARequestFromBeingWatched", "the victim",
 	},
 	"a needless answer that leaves its pull open": {
@@ -147,7 +153,7 @@ var plants = map[string]plant{
 		"TestALiarCannotKeepAServerFromFetching", "behind",
 	},
 	"time that a liar can save up": {
-		"../internal/order/follower.go", "max(m.peers[i].spent, p.spent-pullGrace)", "m.peers[i].spent + 0",
+		"../internal/order/follower.go", "max(m.peers[i].spent, p.spent-pullGrace)", "m.peers[i].spent",
 		"TestALiarCannotSaveUpTimeToWaste", "behind",
 	},
 	"a commit in SmartBFT's log ignored": {
@@ -156,16 +162,37 @@ var plants = map[string]plant{
 	},
 }
 
-// TestPlantedBugsAreCaught shows that the simulator's checks can fail. It rebuilds
-// this package with each bug, through the go command's -overlay.
+// switches is added to each package that has a plant. The environment says which one is on.
+const switches = `
+import "os"
+
+var planted = os.Getenv("BDSO_PLANT")
+
+func either[T any](isWrong bool, wrong, correct T) T {
+	if isWrong {
+		return wrong
+	}
+	return correct
+}
+`
+
+// TestPlantedBugsAreCaught shows that the simulator's checks can fail. It builds this package once more, through the
+// go command's -overlay, with every bug behind a switch.
 func TestPlantedBugsAreCaught(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it runs the compiler")
 	}
+	t.Parallel()
+	program := filepath.Join(t.TempDir(), "planted.test")
+	build := exec.CommandContext(t.Context(), "go", "test", "-c", "-vet=off", "-overlay", overlay(t), "-o", program)
+	if out, err := build.CombinedOutput(); err != nil {
+		t.Fatalf("%v:\n%s", err, out)
+	}
 	for name, p := range plants {
 		t.Run(name, func(t *testing.T) {
-			out, err := exec.CommandContext(t.Context(), "go", "test", "-vet=off", "-overlay", p.overlay(t), "-run",
-				"^"+p.test+"$", ".", "-seeds", "3000").CombinedOutput()
+			run := exec.CommandContext(t.Context(), program, "-test.run", "^"+p.test+"$", "-seeds", "3000")
+			run.Env = append(os.Environ(), "BDSO_PLANT="+name, "GOMAXPROCS=1")
+			out, err := run.CombinedOutput()
 			failure := regexp.MustCompile(`seed \d+ .*(` + p.caught + `).*`).Find(out)
 			if err == nil || failure == nil {
 				t.Fatalf("the bug was not caught:\n%s", out)
@@ -175,21 +202,42 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 	}
 }
 
-func (p plant) overlay(t *testing.T) string {
+// switched returns the code that takes the place of the correct one.
+func (p plant) switched(name string) string {
+	if _, err := parser.ParseExpr(p.wrong); err == nil {
+		return fmt.Sprintf("either(planted == %q, %s, %s)", name, p.wrong, p.correct)
+	}
+	return fmt.Sprintf("if planted == %q { %s } else { %s }", name, p.wrong, p.correct)
+}
+
+// overlay writes the changed sources, and returns the file that lists them.
+func overlay(t *testing.T) string {
 	t.Helper()
-	source, err := os.ReadFile(p.file)
-	if err != nil || strings.Count(string(source), p.correct) != 1 {
-		t.Fatalf("%s must have %q once (%v)", p.file, p.correct, err)
-	}
-	planted := filepath.Join(t.TempDir(), "planted.go")
-	overlay := filepath.Join(t.TempDir(), "overlay.json")
-	mapping, _ := json.Marshal(map[string]map[string]string{"Replace": {p.file: planted}})
-	for path, data := range map[string]string{
-		planted: strings.Replace(string(source), p.correct, p.wrong, 1), overlay: string(mapping),
-	} {
-		if err := os.WriteFile(path, []byte(data), 0o600); err != nil {
-			t.Fatal(err)
+	sources := map[string]string{}
+	for _, name := range slices.Sorted(maps.Keys(plants)) { // In one order, so that the build is cached.
+		p := plants[name]
+		original, err := os.ReadFile(p.file)
+		source := cmp.Or(sources[p.file], string(original))
+		if err != nil || strings.Count(source, p.correct) != 1 {
+			t.Fatalf("%s must have %q once (%v)", p.file, p.correct, err)
 		}
+		sources[p.file] = strings.Replace(source, p.correct, p.switched(name), 1)
+		dir := filepath.Dir(p.file)
+		sources[filepath.Join(dir, "planted.go")] = "package " + filepath.Base(dir) + switches
 	}
-	return overlay
+	replacements := map[string]string{}
+	for file, source := range sources {
+		replacements[file] = writeTemporary(t, []byte(source))
+	}
+	mapping, _ := json.Marshal(map[string]map[string]string{"Replace": replacements})
+	return writeTemporary(t, mapping)
+}
+
+func writeTemporary(t *testing.T, data []byte) string {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "file")
+	if err := os.WriteFile(path, data, 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return path
 }

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"runtime"
@@ -20,7 +21,7 @@ import (
 
 var (
 	firstSeed  = flag.Uint64("first", 0, "the first seed of each random test")
-	seedCount  = flag.Uint64("seeds", 150, "how many seeds each random test runs")
+	seedCount  = flag.Uint64("seeds", 0, "how many seeds each random test runs (default 150, or 24 with -short)")
 	transcript = flag.Bool("transcript", false, "print what happens")
 )
 
@@ -55,13 +56,20 @@ func simulate(t *testing.T, seed uint64, script func(*world)) (fingerprint uint6
 	return w.fingerprint.Sum64(), ""
 }
 
+func seeds() uint64 {
+	if testing.Short() {
+		return cmp.Or(*seedCount, 24)
+	}
+	return cmp.Or(*seedCount, 150)
+}
+
 // eachSeed runs a script for each seed, on each of the cluster sizes in turn.
 func eachSeed(t *testing.T, sizes []int, script func(w *world, n int)) {
 	var next atomic.Uint64
 	var workers sync.WaitGroup
 	for range runtime.GOMAXPROCS(0) {
 		workers.Go(func() {
-			for i := next.Add(1) - 1; i < *seedCount && !t.Failed(); i = next.Add(1) - 1 {
+			for i := next.Add(1) - 1; i < seeds() && !t.Failed(); i = next.Add(1) - 1 {
 				seed := *firstSeed + i
 				n := sizes[seed%uint64(len(sizes))]
 				if _, failure := simulate(t, seed, func(w *world) { script(w, n) }); failure != "" {

@@ -151,9 +151,9 @@ func TestAnEchoFromBeforeAWipeCannotSplitASlotLater(t *testing.T) {
 				d.say(group(0), a, replica.Send)
 				d.say(group(1, 2), b, replica.Send)
 				c.runFor(200 * ms)
-				c.expect(c.broadcasts.said[statement{1, replica.Ready, slot}] == b.Digest, "the scene is not set")
 				_, ready := c.broadcasts.said[statement{0, replica.Ready, slot}]
 				c.expect(!ready, "agreement: an echo from an earlier life was counted")
+				c.expect(c.broadcasts.said[statement{1, replica.Ready, slot}] == b.Digest, "the scene is not set")
 			})
 		})
 	}
@@ -350,7 +350,7 @@ func TestAServerWhoseWitnessesRunTheReleaseServesAndSaysThatItHasNotRecovered(t 
 		c.start().runFor(time.Second)
 		wiped := c.servers[0]
 		released := c.servers[3]
-		c.drop = func(from, _ identity.Member, channel replica.Channel) bool { return from == 3 }
+		c.drop = func(from, _ identity.Member, _ replica.Channel) bool { return from == 3 }
 		wiped.wipe()
 		c.runFor(time.Second)
 		c.expect(wiped.recovery.HoldsBack, "the scene is not set")

@@ -54,7 +54,8 @@ func TestAProposalIsValidOnlyFromItsProposerAndWithItsAdmissions(t *testing.T) {
 	fixture.Expect(t, h.Valid(good, 0), "a good value is invalid")
 	fixture.Expect(t, !h.Valid(good, 1), "a value may name another proposer")
 	unadmitted := received(first, admittedBy(protocols.KindOrder, 0))
-	fixture.Expect(t, !h.Valid(unadmitted, 0) && !h.Valid(unadmitted, 0), "f admissions are enough")
+	fixture.Expect(t, !h.Valid(unadmitted, 0), "f admissions are enough")
+	fixture.Expect(t, !h.Valid(unadmitted, 0), "a verdict that is remembered is the wrong one")
 
 	h.chain.afterSmartBFT = true
 	unadmitted.smartBFT = true

@@ -209,7 +209,7 @@ func (p *Pool) Save() {
 	}
 	p.dirtyGroups = nil
 	p.dirtyEntries = nil
-	p.Accounts.save()
+	p.save()
 	if len(p.recent) >= recentEntries {
 		clear(p.older)
 		p.recent, p.older = p.older, p.recent
