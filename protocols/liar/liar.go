@@ -46,7 +46,7 @@ type behaviour struct {
 	inVoting voteliar.Mode
 }
 
-// behaviours is the table of modes. A new mode needs a row here, and nothing outside this package.
+// behaviours is the table of modes. A new mode needs a constant above, and a row here.
 var behaviours = []behaviour{
 	{Silent, func(h *honest) Liar { return silent{h} }, voteliar.Silent},
 	{Equivocate, func(h *honest) Liar { return &equivocator{honest: h} }, voteliar.Equivocate},
