@@ -13,6 +13,7 @@ COPY --from=build /bdso-peer /usr/bin/bdso-peer
 # A new volume takes its owner from the directory that it is mounted on.
 COPY --from=build --chown=65532:65532 /empty /home/bdso
 COPY --from=build --chown=65532:65532 /empty /meet
+COPY --from=build --chown=65532:65532 /empty /tmp
 USER 65532:65532
 ENV BDSO_HOME=/home/bdso PATH=/usr/bin
 HEALTHCHECK --interval=2s --timeout=3s --start-period=30s --retries=3 CMD ["bdso-peer", "health"]

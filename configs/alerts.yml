@@ -6,12 +6,31 @@ groups:
         expr: up{job="bdso"} == 0
         for: 1m
         labels: {severity: page}
-        annotations: {summary: "The server is not running. The cluster has one fault fewer to spare."}
+        annotations: {summary: "The server is not running; if its disk has failed, its log says so. The cluster has one fault fewer to spare."}
       - alert: BdsoNotReady
         expr: bdso_ready == 0
         for: 5m
         labels: {severity: page}
         annotations: {summary: "The server cannot take part in writes. /readyz says why."}
+      - alert: BdsoKeyInUse
+        expr: bdso_trouble{kind="key_in_use"} == 1
+        labels: {severity: page}
+        annotations: {summary: "Another server is running with the same key. Stop one of them."}
+      - alert: BdsoDiskStalled
+        expr: bdso_trouble{kind="disk_stalled"} == 1
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "The disk does not answer."}
+      - alert: BdsoSettingsDiffer
+        expr: bdso_trouble{kind="settings_differ"} == 1
+        for: 10m
+        labels: {severity: ticket}
+        annotations: {summary: "The other servers' cluster.toml has another value for `ordered`."}
+      - alert: BdsoBehind
+        expr: bdso_trouble{kind=~"behind|recovering|ordering"} == 1
+        for: 30m
+        labels: {severity: ticket}
+        annotations: {summary: "The server has had the trouble {{ $labels.kind }} for half an hour. `status` says more."}
       - alert: BdsoPeerUnreachable
         expr: bdso_peer_up == 0
         for: 10m

@@ -115,8 +115,10 @@ func agreeOnKeys[T any](t *testing.T, text []byte) {
 	}
 	strict := toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(new(T))
 	_, unknown := errors.AsType[*toml.StrictMissingError](strict)
-	if own := checkKeys(text, reflect.TypeFor[T]()); strict == nil && own != nil || unknown && own == nil {
-		t.Errorf("for a %T, the library says %v, and checkKeys says %v", new(T), strict, own)
+	own := screen(text, reflect.TypeFor[T]()).problem
+	isRepeated := own != nil && strings.Contains(own.Error(), "given twice") // The library takes the later.
+	if strict == nil && own != nil && !isRepeated || unknown && own == nil {
+		t.Errorf("for a %T, the library says %v, and screen says %v", new(T), strict, own)
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"reflect"
 	"runtime"
+	"strconv"
 	"strings"
 
 	"github.com/pelletier/go-toml/v2"
@@ -27,22 +28,16 @@ func decodeTOML[T any](text []byte, itemLimit int) (*T, error) {
 	if countItems(text) > itemLimit {
 		return nil, fmt.Errorf("it has more than %d keys and values", itemLimit)
 	}
-	var head struct {
-		Version *int `toml:"version"`
-	}
-	if err := toml.Unmarshal(text, &head); err != nil {
-		return nil, describeTOML(err)
-	}
+	screened := screen(text, reflect.TypeFor[T]())
+	version, err := strconv.ParseInt(screened.version, 0, 64)
 	switch {
-	case head.Version == nil || *head.Version == formatVersion:
-	case *head.Version > formatVersion:
+	case err == nil && version > formatVersion:
 		return nil, fmt.Errorf("its format version, %d, is newer than this program's, %d: upgrade bdso-peer",
-			*head.Version, formatVersion)
-	default:
-		return nil, fmt.Errorf("there is no format version %d", *head.Version)
-	}
-	if err := checkKeys(text, reflect.TypeFor[T]()); err != nil {
-		return nil, err
+			version, formatVersion)
+	case err == nil && version != formatVersion:
+		return nil, fmt.Errorf("there is no format version %d", version)
+	case screened.problem != nil:
+		return nil, screened.problem
 	}
 	file := new(T)
 	if err := toml.Unmarshal(text, file); err != nil {

@@ -60,25 +60,47 @@ func afterString(text []byte) []byte {
 	return nil
 }
 
-// checkKeys reports the first key of a well-formed text that a file's type has no field for. The
-// library's strict mode would copy the whole text for each such key.
-func checkKeys(text []byte, file reflect.Type) error {
+// A screening is what is known of a text before the library decodes it, which takes quadratic time in its keys.
+type screening struct {
+	// version is the text of the version's number, if there is one.
+	version string
+	// problem is the first key that the file's type has no field for, or that is given twice.
+	problem error
+}
+
+// screen goes through a text as far as it is well-formed.
+func screen(text []byte, file reflect.Type) (s screening) {
 	var c keyChecker
 	c.Reset(text)
-	root := keyPath{leadsTo: file}
+	root := &keyPath{leadsTo: file}
 	table := root
 	for c.NextExpression() {
-		var err error
-		if e := c.Expression(); e.Kind == unstable.KeyValue {
-			err = c.check(table, e)
-		} else {
-			table, err = c.follow(root, e.Key())
+		e := c.Expression()
+		if table == root && isVersion(e) {
+			s.version = string(e.Value().Data)
 		}
-		if err != nil {
-			return err
+		switch {
+		case s.problem != nil && e.Kind != unstable.KeyValue:
+			return s // The version comes before any table.
+		case s.problem != nil:
+		case e.Kind == unstable.KeyValue:
+			s.problem = c.check(table, e)
+		default:
+			table, s.problem = c.follow(root, e.Key())
+			if e.Kind == unstable.ArrayTable {
+				clear(table.children) // It begins a new element.
+			}
 		}
 	}
-	return nil
+	return s
+}
+
+func isVersion(e *unstable.Node) bool {
+	if e.Kind != unstable.KeyValue || e.Value().Kind != unstable.Integer {
+		return false
+	}
+	key := e.Key()
+	return key.Next() && key.IsLast() && strings.EqualFold(string(key.Node().Data), "version")
 }
 
 type keyChecker struct{ unstable.Parser }
@@ -87,10 +109,12 @@ type keyChecker struct{ unstable.Parser }
 type keyPath struct {
 	names   []string
 	leadsTo reflect.Type
+	// children has the keys that have been given within it, by their names in lower case.
+	children map[string]*keyPath
 }
 
 // check goes through a key and its value, or through a value alone.
-func (c *keyChecker) check(at keyPath, node *unstable.Node) error {
+func (c *keyChecker) check(at *keyPath, node *unstable.Node) error {
 	if node.Kind == unstable.KeyValue {
 		inner, err := c.follow(at, node.Key())
 		if err != nil {
@@ -99,6 +123,9 @@ func (c *keyChecker) check(at keyPath, node *unstable.Node) error {
 		return c.check(inner, node.Value())
 	}
 	for children := node.Children(); children.Next(); {
+		if node.Kind == unstable.Array {
+			clear(at.children)
+		}
 		if err := c.check(at, children.Node()); err != nil {
 			return err
 		}
@@ -106,20 +133,33 @@ func (c *keyChecker) check(at keyPath, node *unstable.Node) error {
 	return nil
 }
 
-// follow extends a path by the parts of a dotted key.
-func (c *keyChecker) follow(at keyPath, parts unstable.Iterator) (keyPath, error) {
-	at.names = slices.Clip(at.names)
-	var last unstable.Range
+// follow extends a path by the parts of a dotted key. The library refuses a key that is given twice in one spelling.
+// Of two spellings it would take the later, and a reader might take the first.
+func (c *keyChecker) follow(at *keyPath, parts unstable.Iterator) (*keyPath, error) {
 	for parts.Next() {
 		name := string(parts.Node().Data)
-		at.names = append(at.names, name)
-		at.leadsTo = fieldType(at.leadsTo, name)
-		last = parts.Node().Raw
-	}
-	if at.leadsTo == nil {
-		return at, fmt.Errorf("line %d: unknown key %.80q", c.Shape(last).Start.Line, strings.Join(at.names, "."))
+		line := func() int { return c.Shape(parts.Node().Raw).Start.Line }
+		at = at.child(name)
+		if first := at.names[len(at.names)-1]; first != name {
+			return at, fmt.Errorf("line %d: the key %.80q is given twice, the second time as %.80q", line(), first,
+				name)
+		}
+		if at.leadsTo == nil {
+			return at, fmt.Errorf("line %d: unknown key %.80q", line(), strings.Join(at.names, "."))
+		}
 	}
 	return at, nil
+}
+
+func (p *keyPath) child(name string) *keyPath {
+	folded := strings.ToLower(name)
+	if p.children == nil {
+		p.children = map[string]*keyPath{}
+	}
+	if p.children[folded] == nil {
+		p.children[folded] = &keyPath{names: append(slices.Clip(p.names), name), leadsTo: fieldType(p.leadsTo, name)}
+	}
+	return p.children[folded]
 }
 
 // fieldType returns the type of a table's field, or nil. Like the library, it ignores the name's case.

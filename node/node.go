@@ -82,7 +82,7 @@ func (n *Node) start(c Config, s *setup) (err error) {
 	if err := p.health.ListenHTTP(n.tasks, s.settings, p.metrics.Registry); err != nil {
 		return err
 	}
-	p.start()
+	p.start(n.tasks)
 	return nil
 }
 

@@ -1,6 +1,8 @@
 package node
 
 import (
+	"math/rand/v2"
+
 	"github.com/libp2p/go-libp2p/core/host"
 
 	"github.com/bdso-project/bdso/node/internal/admin"
@@ -43,7 +45,9 @@ func buildParts(c Config, s *setup, group *tasks.Group, stores *stores, h host.H
 	feed := new(changes.Feed)
 	p := &parts{
 		metrics: metrics.New(),
-		mesh:    &links.Mesh{Me: me, Host: h, Addresses: addresses, Tasks: group},
+		mesh: &links.Mesh{
+			Me: me, Host: h, Addresses: addresses, Tasks: group, Process: transport.Process(rand.Uint64()),
+		},
 	}
 
 	p.discovery, err = discovery.New(discovery.Config{
@@ -57,7 +61,7 @@ func buildParts(c Config, s *setup, group *tasks.Group, stores *stores, h host.H
 	broadcast := p.mesh.Offer(replication.Links())
 	p.replication, err = replication.New(replication.Config{
 		Me: me, Home: c.Home, Access: rules, Reckless: reckless, Store: stores.main,
-		Network: edges.Broadcast(broadcast), Connected: p.discovery.Refresh,
+		Network: edges.Broadcast(broadcast), Connected: p.discovery.Refresh, Arriving: p.mesh.Arriving,
 		Tasks: group, Metrics: p.metrics, Lag: lags, Changes: feed,
 	})
 	if err != nil {
@@ -69,7 +73,8 @@ func buildParts(c Config, s *setup, group *tasks.Group, stores *stores, h host.H
 		p.ordering, err = ordering.New(ordering.Config{
 			Me: me, Home: c.Home, Store: stores.ordered, Recovery: p.replication.Recovery,
 			Voting: edges.Voting(ordering.OfferVoting(p.mesh)), Relay: ordering.OfferRelay(p.mesh),
-			Tasks: group, Metrics: p.metrics, Changes: feed,
+			Arriving: p.mesh.Arriving,
+			Tasks:    group, Metrics: p.metrics, Changes: feed,
 		})
 		if err != nil {
 			return nil, err
@@ -85,6 +90,7 @@ func buildParts(c Config, s *setup, group *tasks.Group, stores *stores, h host.H
 	p.health = &health.Monitor{
 		Me: me, Version: Version(), Stores: stores.all, Changes: feed, Lag: lags,
 		Reaches: broadcast.Reaches, Recovery: p.replication.Recovery, Ordering: orderHealth,
+		Twinned: broadcast.Twinned, Differing: p.discovery.Differing,
 	}
 	p.health.AddGauges(p.metrics)
 
@@ -100,7 +106,8 @@ func buildParts(c Config, s *setup, group *tasks.Group, stores *stores, h host.H
 	return p, nil
 }
 
-func (p *parts) start() {
+func (p *parts) start(group *tasks.Group) {
+	p.health.LogChanges(group)
 	p.discovery.Start()
 	p.replication.Start(p.deals.Carry)
 	if p.ordering != nil {

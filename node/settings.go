@@ -15,6 +15,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
 	"github.com/bdso-project/bdso/node/internal/access"
+	"github.com/bdso-project/bdso/node/internal/admin"
 	"github.com/bdso-project/bdso/node/internal/discovery"
 	"github.com/bdso-project/bdso/node/internal/membership"
 )
@@ -118,6 +119,9 @@ func (c Config) readSetup() (*setup, error) {
 				"which is never replaced: use another --home", peer.Key, id)
 		}
 		me.Cluster = me.Cluster.WithAddresses(peer)
+	}
+	if err := admin.CheckRestored(c.Home); err != nil {
+		return nil, err
 	}
 	rules, err := access.Load(c.Home)
 	if err != nil {

@@ -96,7 +96,7 @@ func TestTheLargestValidCallsPass(t *testing.T) {
 		"entries": protocols.EncodeReply(1, &pb.Reply{Of: &pb.Reply_Entries{Entries: entries}}),
 		"a status": statusReply(&pb.Status{
 			Version: "v", Progress: cut.Progress().Proto(), DiskFull: true, Height: 1, Leader: true, Stored: 1,
-			Resumes: true, OrderingProblem: "p",
+			Resumes: true, Problem: "p",
 		}),
 		"a deal": dealReply(&pb.DealState{
 			Terms: termsOf(t, deal.MaxLegs).Encode(), Accepted: 1, Delivered: 1, Indexes: make([]uint64, deal.MaxLegs),

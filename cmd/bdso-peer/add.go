@@ -31,6 +31,7 @@ type idJSON struct {
 
 func (a *app) addCommand() *cobra.Command {
 	var in inputs
+	in.IntoSet = true
 	cmd := &cobra.Command{
 		Use:   "add SET [TEXT...]",
 		Short: "Add records to a set, and print their IDs",

@@ -60,14 +60,15 @@ func (a *app) restoreCommand() *cobra.Command {
 		Use:   "restore FILE",
 		Short: "Fill this home's empty data directory from a backup",
 		Args:  between(1, 1),
-		RunE: func(_ *cobra.Command, args []string) error {
+		RunE: func(cmd *cobra.Command, args []string) error {
 			file, _, closeFile, err := input.Open(args[0])
 			if err != nil {
 				return err
 			}
 			defer closeFile()
-			if err := node.Restore(a.home, file); err != nil {
-				return err
+			a.watchdog.hasLeftovers.Store(true)
+			if err := node.Restore(a.home, &interruptible{ctx: cmd.Context(), file: file}); err != nil {
+				return cmp.Or(cmd.Context().Err(), err)
 			}
 			return emit(a.out, restoredJSON{a.home.DataPath()},
 				"Restored "+a.home.DataPath()+". Start the server, and it catches up on the rest.")

@@ -1,9 +1,13 @@
 package main
 
 import (
+	"bytes"
+	"cmp"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
@@ -24,7 +28,7 @@ func explainDeal(d *client.Deal, t *deal.Terms, me identity.PublicKey) string {
 	fmt.Fprintf(&text, "Once every party has accepted, these %d records all land; until then, none does.", len(t.Legs))
 	for i, l := range t.Legs {
 		who := l.Party.String()
-		what := describe(client.Record{ID: l.Record, Data: d.Legs[i].Record})
+		what := describeWhole(client.Record{ID: l.Record, Data: d.Legs[i].Record})
 		where := "the coordinating cluster"
 		if l.Party == me {
 			who += " (you)"
@@ -43,6 +47,22 @@ func explainDeal(d *client.Deal, t *deal.Terms, me identity.PublicKey) string {
 	}
 	return text.String()
 }
+
+// describeWhole shows all of a record that is text, since a party signs it for good. Each line is quoted with its end,
+// so that none can pass for part of the explanation, or move the cursor.
+func describeWhole(r client.Record) string {
+	if !utf8.Valid(r.Data) || bytes.IndexByte(r.Data, 0) >= 0 && len(r.Data) > longestEscaped {
+		return marker(r) + ", which is not text"
+	}
+	lines := []string{}
+	for line := range strings.Lines(string(r.Data)) {
+		lines = append(lines, strconv.QuoteToGraphic(line))
+	}
+	return cmp.Or(strings.Join(lines, "\n    "), `""`)
+}
+
+// longestEscaped is the longest record with a NUL that is shown, in bytes. A longer one is most likely binary.
+const longestEscaped = 4 << 10
 
 func explainStatus(s client.DealStatus) string {
 	text := fmt.Sprintf("Deal %q is complete.", s.Label)

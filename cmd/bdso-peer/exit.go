@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"strings"
+	"syscall"
 	"unicode"
 
 	"github.com/bdso-project/bdso/node"
@@ -21,6 +22,8 @@ const (
 	exitNoQuorum    exitCode = 3
 	exitRefused     exitCode = 4
 	exitInterrupted exitCode = 130
+	// exitReaderLeft is what a shell shows for a process that SIGPIPE has killed.
+	exitReaderLeft exitCode = 141
 )
 
 // errNo is the answer "no", which the command has already printed.
@@ -44,6 +47,8 @@ func exitCodeOf(err error) exitCode {
 		return exitRefused
 	case errors.Is(err, context.Canceled):
 		return exitInterrupted
+	case errors.Is(err, syscall.EPIPE):
+		return exitReaderLeft
 	}
 	return exitLocal
 }
@@ -52,6 +57,7 @@ func exitCodeOf(err error) exitCode {
 func report(err error) exitCode {
 	code := exitCodeOf(err)
 	switch {
+	case code == exitReaderLeft: // As after `| head`.
 	case code == exitInterrupted:
 		notef("interrupted")
 	case errors.Is(err, node.ErrDamaged):

@@ -52,6 +52,11 @@ func (in *inputs) args(cmd *cobra.Command, args []string) error {
 func (in *inputs) write(
 	ctx context.Context, label string, send func(records <-chan []byte, bar *progress) error,
 ) (err error) {
+	in.Warn = func(warning string) {
+		if !in.quiet {
+			notef("warning: %s", warning)
+		}
+	}
 	in.total, err = in.Check()
 	if err != nil {
 		return err
@@ -78,6 +83,9 @@ func (in *inputs) write(
 	bar := newProgress(label, in.total, !in.quiet)
 	defer bar.close()
 	if err := send(records, bar); err != nil {
+		return err
+	}
+	if err := ctx.Err(); err != nil { // The source may be a pipe that stands still.
 		return err
 	}
 	if err := <-readErr; err != nil {

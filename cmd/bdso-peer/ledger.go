@@ -127,6 +127,9 @@ func (a *app) ledgerGetCommand() *cobra.Command {
 				if err != nil {
 					return err
 				}
+				if length == 0 {
+					explainEmpty(ctx, c, args[0])
+				}
 				return emit(a.out, countJSON{int64(length)}, strconv.FormatUint(length, 10))
 			case following:
 				if err := noteFrozen(ctx, l, args[0]); err != nil {

@@ -12,7 +12,8 @@ import (
 // setLogLevel applies --log-level, or else a command's own default, to bdso's logs.
 // GOLOG_LOG_LEVEL, which also reaches libp2p's, takes the place of the default.
 func (a *app) setLogLevel(fallback string) error {
-	slog.SetDefault(gologshim.Logger("stdlog")) // Catches what libraries write to the standard log.
+	slog.SetDefault(gologshim.Logger("bdso/library")) // Catches what libraries write to the standard log.
+	slog.SetLogLoggerLevel(slog.LevelWarn)
 	level := a.logLevel
 	if level == "" {
 		if os.Getenv("GOLOG_LOG_LEVEL") != "" {

@@ -6,8 +6,7 @@ import (
 	"context"
 	"errors"
 	"os"
-	"os/signal"
-	"syscall"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -20,14 +19,14 @@ import (
 func main() { os.Exit(int(run())) }
 
 func run() exitCode {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer stop()
-	context.AfterFunc(ctx, stop) // A second signal ends the process at once.
-	a := &app{out: newOutput(bufio.NewWriterSize(os.Stdout, 64<<10))}
+	a := new(app)
+	ctx := a.watchdog.watch()
+	a.out = newOutput(bufio.NewWriterSize(&interruptible{ctx: ctx, file: os.Stdout}, 64<<10))
 	root := a.root()
 	root.SetArgs(commandFirst(root, os.Args[1:]))
 	err := root.ExecuteContext(ctx)
-	if flushErr := a.out.Flush(); err == nil {
+	flushErr := a.out.Flush()
+	if err == nil && !a.watchdog.isService.Load() { // What a service prints is only a courtesy.
 		err = flushErr
 	}
 	return report(err)
@@ -39,6 +38,7 @@ type app struct {
 	timeout  time.Duration
 	logLevel string
 	out      *output
+	watchdog watchdog
 }
 
 func (a *app) root() *cobra.Command {
@@ -53,7 +53,7 @@ func (a *app) root() *cobra.Command {
 		SilenceErrors:              true,
 		SuggestionsMinimumDistance: 1,
 		SilenceUsage:               true,
-		PersistentPreRunE:          func(*cobra.Command, []string) error { return a.setUp() },
+		PersistentPreRunE:          func(cmd *cobra.Command, _ []string) error { return a.setUp(cmd) },
 	}
 	flags := root.PersistentFlags()
 	flags.StringVar((*string)(&a.home), "home", "",
@@ -81,7 +81,9 @@ func (a *app) root() *cobra.Command {
 	return root
 }
 
-func (a *app) setUp() (err error) {
+func (a *app) setUp(cmd *cobra.Command) (err error) {
+	a.watchdog.isService.Store(slices.Contains([]string{"serve", "swarm", "gateway", "helper"}, cmd.Name()))
+	a.watchdog.hasLeftovers.Store(slices.Contains([]string{"demo", "bench"}, cmd.Name()))
 	if a.timeout <= 0 {
 		return errors.New("--timeout must be above zero")
 	}

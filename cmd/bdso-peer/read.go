@@ -79,6 +79,9 @@ as a marker with its size and ID; use cat or --json for its bytes.`,
 			if err != nil {
 				return err
 			}
+			if count == 0 {
+				explainEmpty(ctx, c, args[0])
+			}
 			return emit(a.out, countJSON{count}, strconv.FormatInt(count, 10))
 		}),
 	}
@@ -90,8 +93,22 @@ as a marker with its size and ID; use cat or --json for its bytes.`,
 type recordFlags struct{ file, id string }
 
 func (r *recordFlags) addTo(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&r.file, "file", "", "the record is the exact bytes of this `file`")
-	cmd.Flags().StringVar(&r.id, "id", "", "the record has this `ID`")
+	cmd.Flags().Var((*onceFlag)(&r.file), "file", "the record is the exact bytes of this `file`")
+	cmd.Flags().Var((*onceFlag)(&r.id), "id", "the record has this `ID`")
+}
+
+// A onceFlag refuses a second value. A script that gave two would take the answer for one of them as true of both.
+type onceFlag string
+
+func (f *onceFlag) String() string { return string(*f) }
+func (f *onceFlag) Type() string   { return "string" }
+
+func (f *onceFlag) Set(value string) error {
+	if *f != "" && string(*f) != value {
+		return errors.New("the flag names one record, and is given twice")
+	}
+	*f = onceFlag(value)
+	return nil
 }
 
 func (r *recordFlags) resolve(texts []string) (client.ID, error) {
@@ -132,6 +149,8 @@ func (a *app) hasCommand() *cobra.Command {
 				return emit(a.out, hasJSON{id, true}, "yes")
 			}
 			_ = emit(a.out, hasJSON{id, false}, "no")
+			_ = a.out.Flush()
+			explainAbsent(ctx, c, args[0], args[1:])
 			return errNo
 		}),
 	}

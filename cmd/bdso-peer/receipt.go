@@ -168,6 +168,9 @@ record, as TEXT or with --file, also check that one of them is for that record.`
 	return cmd
 }
 
+// maxReceipt bounds the text of one receipt, in bytes. The largest has about 12 KiB.
+const maxReceipt = 1 << 20
+
 // verify prints what each receipt proves, or with an original, only those that are for it.
 func (a *app) verify(path string, cluster *configs.Cluster, original receipt.Claim) error {
 	file, name, closeFile, err := input.Open(path)
@@ -177,11 +180,16 @@ func (a *app) verify(path string, cluster *configs.Cluster, original receipt.Cla
 	defer closeFile()
 	text := configs.TextReader(file)
 	defer text.Close()
-	decoder := json.NewDecoder(text)
+	unread := &io.LimitedReader{R: text}
+	decoder := json.NewDecoder(unread)
 	matches := 0
 	for number := 1; ; number++ {
 		var one json.RawMessage
+		unread.N = maxReceipt
 		err = decoder.Decode(&one)
+		if unread.N == 0 && err != nil {
+			err = errors.New("it is too large to be a receipt")
+		}
 		if errors.Is(err, io.EOF) && number > 1 {
 			break
 		} else if _, unreadable := errors.AsType[*fs.PathError](err); unreadable {

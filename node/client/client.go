@@ -61,6 +61,7 @@ type Client struct {
 	targets      targets
 	journals     journal.Set
 	sharing      sharing
+	newsroom     newsroom
 
 	// These say whom to ask first for a write, for records and for receipts.
 	writers, sources, signers *rounds.Ranking

@@ -91,7 +91,7 @@ func (l *Ledger) head(ctx context.Context) (ledger.Head, error) {
 // chain. An error ends it. Of any two reads, by anyone, one is a prefix of the other.
 func (l *Ledger) Get(ctx context.Context, from uint64, options ...ReadOption) iter.Seq2[Entry, error] {
 	return flatten(readAhead(ctx, func(ctx context.Context, yield func([]Entry)) error {
-		_, err := l.read(ctx, max(from, 1), options, yield)
+		_, err := l.read(ctx, max(from, 1), uint64(apply(options).limit), options, yield)
 		return err
 	}), keep)
 }
@@ -100,9 +100,10 @@ func (l *Ledger) Get(ctx context.Context, from uint64, options ...ReadOption) it
 // it, until the context ends.
 func (l *Ledger) Follow(ctx context.Context, from uint64, options ...ReadOption) iter.Seq2[Entry, error] {
 	return flatten(readAhead(ctx, func(ctx context.Context, yield func([]Entry)) (err error) {
-		news := l.client.subscribe(ctx)
+		news := l.client.subscribe()
+		defer news.close()
 		for next := max(from, 1); err == nil; {
-			next, err = l.read(ctx, next, options, yield)
+			next, err = l.read(ctx, next, 0, options, yield)
 			if err == nil {
 				err = news.await(ctx)
 			}
@@ -111,9 +112,14 @@ func (l *Ledger) Follow(ctx context.Context, from uint64, options ...ReadOption)
 	}), keep)
 }
 
-// read passes on the entries from next to the end, and returns the index after them.
-func (l *Ledger) read(ctx context.Context, next uint64, options []ReadOption, yield func([]Entry)) (uint64, error) {
+// read passes on the entries from next to the end, or up to a limit unless that is 0. It returns the index after them.
+func (l *Ledger) read(
+	ctx context.Context, next, limit uint64, options []ReadOption, yield func([]Entry),
+) (uint64, error) {
 	length, err := l.Length(ctx, options...)
+	if limit > 0 && next <= length {
+		length = min(length, next+limit-1)
+	}
 	for err == nil && next <= length {
 		var entries []Entry
 		entries, err = l.fetch(ctx, next, min(length, next+gset.PageSize-1))

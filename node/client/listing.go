@@ -1,8 +1,10 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"iter"
+	"math"
 
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
@@ -11,18 +13,22 @@ import (
 func (c *Client) listing(set protocols.Name, options []ReadOption) gset.Listing {
 	return gset.Listing{
 		Committee: c.committee, Consistency: apply(options).consistency, Set: set, PageSize: gset.PageSize,
+		Limit: apply(options).limit,
 	}
 }
 
-// pages yields the keys that are in, a page at a time. It reads one page ahead.
+// pages yields the keys that are in, a page at a time, up to the listing's limit. It reads one page ahead.
 func (c *Client) pages(ctx context.Context, l gset.Listing, above gset.Key) iter.Seq2[[]gset.Finding, error] {
 	return readAhead(ctx, func(ctx context.Context, yield func([]gset.Finding)) error {
-		for more := true; more; {
+		left := cmp.Or(l.Limit, math.MaxInt)
+		for more := true; more && left > 0; {
 			read := l.Page(above)
 			if _, err := c.run(ctx, c.askAll(), read); err != nil {
 				return err
 			}
-			yield(read.Found())
+			found := read.Found()
+			yield(found[:min(len(found), left)])
+			left -= len(found)
 			above, more = read.Next()
 		}
 		return nil

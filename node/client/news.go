@@ -20,34 +20,80 @@ const (
 	resubscribePause = 250 * time.Millisecond
 )
 
+// A newsroom lets all of a client's watches share one stream from each server.
+type newsroom struct {
+	mu sync.Mutex
+	// news is nil while there are no subscribers.
+	news        *news
+	subscribers int
+}
+
 // news is what the servers have last pushed about how far they have come.
 type news struct {
-	client  *Client
-	changed chan struct{}
+	client *Client
+	stop   context.CancelFunc
 
 	mu      sync.Mutex
 	cuts    []brb.Cut
 	heights []uint64
 	live    identity.MemberSet
+	// changed is closed, and replaced, at each change.
+	changed chan struct{}
 }
 
-// subscribe listens to every server, through restarts, until the context ends.
-func (c *Client) subscribe(ctx context.Context) *news {
+// A subscription is one watch's share of the news. It is for one goroutine.
+type subscription struct {
+	*news
+	// next is closed by the first change that the watch has not been woken for.
+	next <-chan struct{}
+}
+
+// subscribe listens to every server, through restarts, until the subscription is closed.
+func (c *Client) subscribe() *subscription {
+	room := &c.newsroom
+	room.mu.Lock()
+	defer room.mu.Unlock()
+	if room.news == nil {
+		room.news = c.startNews()
+	}
+	room.subscribers++
+	return &subscription{news: room.news, next: room.news.nextChange()}
+}
+
+func (s *subscription) close() {
+	room := &s.client.newsroom
+	room.mu.Lock()
+	defer room.mu.Unlock()
+	room.subscribers--
+	if room.subscribers == 0 {
+		room.news.stop()
+		room.news = nil
+	}
+}
+
+func (c *Client) startNews() *news {
+	ctx, stop := context.WithCancel(c.tasks.Context())
 	n := &news{
-		client: c, changed: make(chan struct{}, 1), cuts: make([]brb.Cut, c.committee.N()),
+		client:  c,
+		stop:    stop,
+		cuts:    make([]brb.Cut, c.committee.N()),
 		heights: make([]uint64, c.committee.N()),
+		changed: make(chan struct{}),
 	}
 	for m := range c.committee.All().Members() {
 		c.tasks.Go(func() {
-			ctx, cancel := context.WithCancel(ctx)
-			defer cancel()
-			defer context.AfterFunc(c.tasks.Context(), cancel)()
 			for ; ctx.Err() == nil; sleep(ctx, resubscribePause) {
 				n.listen(ctx, m)
 			}
 		})
 	}
 	return n
+}
+
+func (n *news) nextChange() <-chan struct{} {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.changed
 }
 
 func (n *news) listen(ctx context.Context, m identity.Member) {
@@ -86,10 +132,8 @@ func (n *news) update(change func() bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if change() {
-		select {
-		case n.changed <- struct{}{}:
-		default:
-		}
+		close(n.changed)
+		n.changed = make(chan struct{})
 	}
 }
 
@@ -103,18 +147,19 @@ func (n *news) vouched() (cut brb.Cut, quorum bool) {
 
 // await returns when some server has news. While too few are being heard from, it returns
 // every so often, so that the caller's next read can time out and say which.
-func (n *news) await(ctx context.Context) error {
+func (s *subscription) await(ctx context.Context) error {
 	for {
 		select {
-		case <-n.changed:
+		case <-s.next:
+			s.next = s.nextChange()
 			return nil
 		case <-time.After(transport.WatchHeartbeat / 2):
-			if _, quorum := n.vouched(); !quorum {
+			if _, quorum := s.vouched(); !quorum {
 				return nil
 			}
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-n.client.tasks.Context().Done():
+		case <-s.client.tasks.Context().Done():
 			return ErrClosed
 		}
 	}

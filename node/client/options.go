@@ -73,6 +73,7 @@ type readOptions struct {
 	consistency gset.Consistency
 	after       gset.Key
 	deals       bool
+	limit       int
 }
 
 // Linearizable is the default: the read shows every write that was visible, and
@@ -86,6 +87,10 @@ func Eventual() ReadOption { return func(o *readOptions) { o.consistency = gset.
 
 // After makes a read of a set, or of the list of deals, start just after an ID.
 func After(id ID) ReadOption { return func(o *readOptions) { o.after = gset.Key(id[:]) } }
+
+// Limit makes a read of a set, a ledger or the list of deals end after so many, and fetch no more than that. Zero
+// means no limit. It does not apply to [Client.Watch] or [Ledger.Follow].
+func Limit(count int) ReadOption { return func(o *readOptions) { o.limit = max(count, 0) } }
 
 // WithDeals fills in each record's Deals, which takes one more round trip for each page.
 func WithDeals() ReadOption { return func(o *readOptions) { o.deals = true } }

@@ -25,6 +25,7 @@ func (c *Client) trace(
 		return nil
 	}
 	l := c.listing(o.Name, options)
+	l.Limit = 0 // That is of records, and one may have many deals.
 	records := map[protocols.Digest]*Record{}
 	l.Ordered = o.Kind == protocols.KindOrder
 	for i := range count {

@@ -1,7 +1,6 @@
 package client
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -14,8 +13,11 @@ import (
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
-// statusGrace is how long Status waits for the rest once a quorum has answered.
-const statusGrace = time.Second
+// Status waits for the rest for statusGrace once a quorum has answered, and for firstGrace once any server has.
+const (
+	statusGrace = time.Second
+	firstGrace  = 3 * time.Second
+)
 
 var statusQuery = pb.Marshal(&pb.Query{Of: &pb.Query_Status{Status: &pb.Empty{}}})
 
@@ -64,6 +66,9 @@ func (c *Client) Status(ctx context.Context) ([]ServerStatus, error) {
 			foreign++
 		} else if err == nil {
 			reachable++
+			if reachable == 1 {
+				defer time.AfterFunc(firstGrace, cancel).Stop()
+			}
 			if reachable == c.committee.Quorum() {
 				defer time.AfterFunc(statusGrace, cancel).Stop()
 			}
@@ -75,7 +80,7 @@ func (c *Client) Status(ctx context.Context) ([]ServerStatus, error) {
 		return statuses, nil
 	}
 	failure := &ClusterError{Kind: ErrNoQuorum}
-	if foreign >= c.committee.OneCorrect() {
+	if foreign >= c.committee.OneCorrect() && reachable == 0 {
 		failure.Kind = ErrWrongCluster
 	}
 	for _, s := range statuses {
@@ -114,8 +119,7 @@ func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
 	s.progress = progress.Cut()
 	s.Height = reply.GetStatus().GetHeight()
 	s.Leader = reply.GetStatus().GetLeader()
-	s.Problem = protocols.Printable(cmp.Or(reply.GetStatus().GetRecoveryProblem(),
-		reply.GetStatus().GetOrderingProblem()))
+	s.Problem = protocols.Printable(reply.GetStatus().GetProblem())
 	s.Unrecovered = reply.GetStatus().GetUnrecovered()
 	if reply.GetStatus().GetDiskFull() {
 		s.Problem = "its disk is full"

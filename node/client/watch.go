@@ -38,7 +38,8 @@ func (c *Client) Watch(ctx context.Context, set, cursor string, options ...ReadO
 		return failed[Arrival](invalid(err))
 	}
 	return flatten(readAhead(ctx, func(ctx context.Context, yield func([]Arrival)) (err error) {
-		news := c.subscribe(ctx)
+		news := c.subscribe()
+		defer news.close()
 		if l.Delta == nil {
 			l.Delta = new(gset.Delta)
 			l.Delta.Until, err = c.awaitCut(ctx, news, name, func(brb.Cut) bool { return true })
@@ -68,7 +69,7 @@ func (c *Client) Watch(ctx context.Context, set, cursor string, options ...ReadO
 // awaitCut waits until the servers vouch for a cut that is wanted. It fails if a quorum
 // stays out of reach.
 func (c *Client) awaitCut(
-	ctx context.Context, news *news, set protocols.Name, wanted func(brb.Cut) bool,
+	ctx context.Context, news *subscription, set protocols.Name, wanted func(brb.Cut) bool,
 ) (brb.Cut, error) {
 	for {
 		cut, quorum := news.vouched()

@@ -2,15 +2,21 @@ package gateway
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"io"
+	"iter"
 	"net/http"
+	"time"
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
 	"github.com/bdso-project/bdso/protocols/receipt"
 )
+
+// statusTimeout keeps servers that are silent from holding up a page or a probe.
+const statusTimeout = 2 * time.Second
 
 type statusJSON struct {
 	Cluster identity.ClusterID    `json:"cluster"`
@@ -23,7 +29,9 @@ type statusJSON struct {
 
 func (g *Gateway) status(w http.ResponseWriter, r *http.Request) error {
 	committee := g.client.Cluster().Committee()
-	servers, err := g.client.Status(r.Context())
+	ctx, cancel := context.WithTimeout(r.Context(), statusTimeout)
+	defer cancel()
+	servers, err := g.client.Status(ctx)
 	return reply(w, statusJSON{committee.ID(), g.client.Key(), committee.F(), committee.Quorum(), err == nil, servers},
 		nil)
 }
@@ -58,8 +66,10 @@ func (g *Gateway) deals(w http.ResponseWriter, r *http.Request) error {
 		}
 		options = append(options, client.After(client.ID(after)))
 	}
-	deals, more, err := collect(r, g.client.Deals(r.Context(), options...),
-		func(s client.DealStatus) (client.DealStatus, int) { return s, 0 })
+	read := func(limit client.ReadOption) iter.Seq2[client.DealStatus, error] {
+		return g.client.Deals(r.Context(), append(options, limit)...)
+	}
+	deals, more, err := collect(r, read, func(s client.DealStatus) (client.DealStatus, int) { return s, 0 })
 	page := dealsJSON{Deals: deals}
 	if more {
 		page.Next = deals[len(deals)-1].ID

@@ -17,15 +17,23 @@ import (
 	"net"
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"time"
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/node/client"
+	"github.com/bdso-project/bdso/node/internal/listen"
 )
 
 //go:embed page openapi.yaml
 var files embed.FS
+
+// Streams of events and other calls have room of their own, so that watchers cannot keep writes out.
+const (
+	maxStreams = 4096
+	maxCalls   = 1024
+)
 
 // Config says which gateway to run.
 type Config struct {
@@ -45,6 +53,8 @@ type Gateway struct {
 	url    string
 	server *http.Server
 	stop   context.CancelFunc
+	// streams counts the streams of events that are open.
+	streams atomic.Int32
 }
 
 // Start starts a gateway, and returns once it listens.
@@ -76,9 +86,10 @@ func Start(c Config) (_ *Gateway, err error) {
 	g.url = "http://" + listener.Addr().String()
 	g.stop = stop
 	g.server = &http.Server{
-		Handler: g.guard(g.routes()), ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute,
+		Handler:     g.guard(g.routes()),
 		BaseContext: func(net.Listener) context.Context { return ctx },
 	}
+	listener = listen.HTTP(g.server, listener, maxStreams+maxCalls)
 	go func() { _ = g.server.Serve(listener) }()
 	return g, nil
 }
@@ -113,6 +124,8 @@ func isLoopback(host string) bool {
 // pointed a name of its own at 127.0.0.1, another Host.
 func (g *Gateway) guard(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		r = r.WithContext(r.Context()) // A copy, as the server looks at the body of its own.
+		r.Body = &patientBody{ReadCloser: r.Body, control: http.NewResponseController(w)}
 		header := w.Header()
 		header.Set("Content-Security-Policy",
 			"default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'")
@@ -128,7 +141,7 @@ func (g *Gateway) guard(next http.Handler) http.Handler {
 		followedLink := r.URL.Path == "/" && r.Header.Get("Sec-Fetch-Mode") == "navigate"
 		if !isLoopback(host) || origin != "" && origin != "http://"+r.Host ||
 			(site == "cross-site" || site == "same-site") && !followedLink {
-			fail(w, problem{
+			fail(w, r, problem{
 				http.StatusForbidden, "foreign_origin",
 				"the gateway answers only its own page, and programs on this machine",
 			})
@@ -186,13 +199,36 @@ func (g *Gateway) routes() http.Handler {
 		mux.Handle(pattern, h)
 	}
 	page, _ := fs.Sub(files, "page")
-	mux.Handle("GET /", http.FileServerFS(page))
-	mux.Handle("GET /v1/", handler(func(http.ResponseWriter, *http.Request) error {
-		return problem{http.StatusNotFound, "no_route", "there is no such route: see /openapi.yaml"}
+	mux.Handle("/", handler(func(w http.ResponseWriter, r *http.Request) error {
+		isAPI := strings.HasPrefix(r.URL.Path, "/v1/")
+		if !isAPI && (r.Method == http.MethodGet || r.Method == http.MethodHead) {
+			http.FileServerFS(page).ServeHTTP(w, r)
+			return nil
+		}
+		allowed := allowedMethods(mux, r)
+		if isAPI && allowed == "" {
+			return problem{http.StatusNotFound, "no_route", "there is no such route: see /openapi.yaml"}
+		}
+		allowed = cmp.Or(allowed, http.MethodGet)
+		w.Header().Set("Allow", allowed)
+		return problem{http.StatusMethodNotAllowed, "no_method", "this route takes only " + allowed}
 	}))
 	mux.HandleFunc("GET /openapi.yaml", func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Type", "text/plain; charset=utf-8")
 		http.ServeFileFS(w, r, files, "openapi.yaml")
 	})
 	return mux
+}
+
+// allowedMethods lists those that a request's path has a route for.
+func allowedMethods(mux *http.ServeMux, r *http.Request) string {
+	var allowed []string
+	for _, method := range []string{http.MethodGet, http.MethodHead, http.MethodPost} {
+		other := r.WithContext(r.Context())
+		other.Method = method
+		if _, pattern := mux.Handler(other); pattern != "/" {
+			allowed = append(allowed, method)
+		}
+	}
+	return strings.Join(allowed, ", ")
 }

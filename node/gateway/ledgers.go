@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"cmp"
+	"iter"
 	"net/http"
 	"strconv"
 
@@ -42,8 +43,12 @@ func (g *Gateway) entries(w http.ResponseWriter, r *http.Request) error {
 	if err := cmp.Or(err, fromErr, optionsErr); err != nil {
 		return err
 	}
-	entries, more, err := collect(r, l.Get(r.Context(), from, options...),
-		func(e client.Entry) (client.RecordJSON, int) { return e.JSON(), len(e.Data) })
+	read := func(limit client.ReadOption) iter.Seq2[client.Entry, error] {
+		return l.Get(r.Context(), from, append(options, limit)...)
+	}
+	entries, more, err := collect(r, read, func(e client.Entry) (client.RecordJSON, int) {
+		return e.JSON(), len(e.Data)
+	})
 	page := entriesJSON{Entries: entries}
 	if more {
 		page.Next = from + uint64(len(entries))
@@ -89,11 +94,11 @@ func (g *Gateway) follow(w http.ResponseWriter, r *http.Request) error {
 	if err := cmp.Or(err, fromErr, lastErr, optionsErr); err != nil {
 		return err
 	}
-	if _, err := l.Length(r.Context(), client.Eventual()); err != nil {
+	check := func() error {
+		_, err := l.Length(r.Context(), client.Eventual())
 		return err
 	}
-	stream(w, l.Follow(r.Context(), last+1, options...), func(e client.Entry) (string, client.RecordJSON) {
-		return strconv.FormatUint(e.Index, 10), e.JSON()
-	})
-	return nil
+	return g.stream(w, r, check, events(l.Follow(r.Context(), last+1, options...), func(e client.Entry) event {
+		return event{strconv.FormatUint(e.Index, 10), e.JSON()}
+	}))
 }

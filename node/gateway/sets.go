@@ -2,9 +2,12 @@ package gateway
 
 import (
 	"cmp"
+	"iter"
 	"net/http"
 
 	"github.com/bdso-project/bdso/node/client"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/gset"
 )
 
 type recordsJSON struct {
@@ -24,10 +27,12 @@ func (g *Gateway) records(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	var page recordsJSON
-	records, more, err := collect(r, g.client.Get(r.Context(), r.PathValue("name"), options...),
-		func(r client.Record) (client.RecordJSON, int) {
-			return r.JSON(), len(r.Data)
-		})
+	read := func(limit client.ReadOption) iter.Seq2[client.Record, error] {
+		return g.client.Get(r.Context(), r.PathValue("name"), append(options, limit)...)
+	}
+	records, more, err := collect(r, read, func(r client.Record) (client.RecordJSON, int) {
+		return r.JSON(), len(r.Data)
+	})
 	page.Records = records
 	if more {
 		page.Next = records[len(records)-1].ID
@@ -98,14 +103,20 @@ func (g *Gateway) add(body bodyReader) handler {
 func (g *Gateway) watch(w http.ResponseWriter, r *http.Request) error {
 	set := r.PathValue("name")
 	cursor := cmp.Or(r.Header.Get("Last-Event-ID"), r.URL.Query().Get("cursor"))
-	// What can be known to be wrong now gets a proper status.
-	if _, err := g.client.Has(r.Context(), set, client.ID{}, client.Eventual()); err != nil {
+	check := func() error {
+		name, err := protocols.ParseName(set)
+		if err == nil && cursor != "" {
+			_, _, err = gset.ParseCursor(g.client.Cluster().Committee(), name, cursor)
+		}
+		if err != nil {
+			return badRequest("%v", err)
+		}
+		_, err = g.client.Has(r.Context(), set, client.ID{}, client.Eventual())
 		return err
 	}
-	stream(w, g.client.Watch(r.Context(), set, cursor, client.WithDeals()),
-		func(a client.Arrival) (string, client.RecordJSON) {
+	return g.stream(w, r, check, events(g.client.Watch(r.Context(), set, cursor, client.WithDeals()),
+		func(a client.Arrival) event {
 			record := a.JSON()
-			return record.Cursor, record
-		})
-	return nil
+			return event{record.Cursor, record}
+		}))
 }

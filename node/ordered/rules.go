@@ -15,6 +15,13 @@ type rules struct {
 
 func (r rules) Submit(w *loop.Write) *protocols.Outcome { return r.Orderer.Submit(w.Request) }
 
+func (r rules) Tick() {
+	if r.config.Arriving != nil {
+		r.SetArriving(r.config.Arriving())
+	}
+	r.Orderer.Tick()
+}
+
 func (r rules) Flush() (loop.Output, error) {
 	if r.config.Recovery != nil {
 		if recovery := r.config.Recovery(); recovery.Informed {

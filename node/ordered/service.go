@@ -48,6 +48,8 @@ type Config struct {
 	SendSmartBFT func(to identity.MemberSet, frame []byte)
 	// Recovery returns that of the server's replica. If it is nil, the service never takes its disk for lost.
 	Recovery func() replica.Recovery
+	// Arriving returns the members from which a slow frame is arriving. If it is nil, no link is taken for slow.
+	Arriving func() identity.MemberSet
 }
 
 // A Service is one server's part in the ordered ledgers. It is safe for concurrent use.

@@ -2,6 +2,8 @@ package store
 
 import (
 	"errors"
+	"io"
+	"path/filepath"
 	"runtime"
 	"sync/atomic"
 	"syscall"
@@ -71,6 +73,19 @@ func (fs *patientFS) ReuseForWrite(from, to string, category vfs.DiskWriteCatego
 func (fs *patientFS) Rename(from, to string) error {
 	return fs.persist(func() error { return fs.FS.Rename(from, to) })
 }
+
+// Lock names the file in one way only. Pebble tells by the name that this process holds the lock already; otherwise it
+// would open and close the file, and the system drops a process's lock at any close.
+func (fs *patientFS) Lock(name string) (io.Closer, error) {
+	if absolute, err := filepath.Abs(filepath.Dir(name)); err == nil && fs.isReal() {
+		if dir, err := filepath.EvalSymlinks(absolute); err == nil {
+			name = filepath.Join(dir, filepath.Base(name))
+		}
+	}
+	return fs.FS.Lock(name)
+}
+
+func (fs *patientFS) isReal() bool { return vfs.Root(fs.FS) == vfs.Default }
 
 func (fs *patientFS) Unwrap() vfs.FS { return fs.FS }
 

@@ -9,12 +9,15 @@ import (
 	"github.com/cockroachdb/pebble/v2/sstable"
 )
 
-// Size returns the bytes that the store takes on disk.
-func (s *Store) Size() uint64 {
-	s.mu.Lock()
-	filed := s.durable.log.filed
-	s.mu.Unlock()
-	return s.db.Metrics().DiskSpaceUsage() + filed
+// Size returns the bytes that the store takes on disk. It does not ask Pebble, which would wait on a full disk.
+func (s *Store) Size() (bytes uint64) {
+	names, _ := s.disk.List(s.dir)
+	for _, name := range names {
+		if info, err := s.disk.Stat(s.disk.PathJoin(s.dir, name)); err == nil && !info.IsDir() {
+			bytes += uint64(info.Size())
+		}
+	}
+	return bytes
 }
 
 // Free returns the bytes that are left on its disk, or 0 if that cannot be told.

@@ -134,6 +134,8 @@ func (s *Store) openLog() error {
 	switch {
 	case err != nil && !errors.Is(err, fs.ErrNotExist):
 		return fmt.Errorf("cannot be opened: %w", err)
+	case Unreadable(s.Err()):
+		return fmt.Errorf("cannot be opened: %w", s.Err())
 	case s.Err() != nil || !whole || size < s.log.filed:
 		return fmt.Errorf("%w: %w", ErrDamaged, cmp.Or(s.Err(), errors.New("part of "+logName+" is missing")))
 	}

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io/fs"
 	"slices"
-	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
@@ -36,6 +35,9 @@ type Owner struct {
 // today's format. Its errors complete a sentence that starts with the directory.
 func (s *Store) claim(owner Owner) error {
 	mark, found := s.Get([]byte(ownerKey))
+	if Unreadable(s.Err()) {
+		return fmt.Errorf("cannot be opened: %w", s.Err())
+	}
 	if found || s.readOnly || s.Err() != nil {
 		if err := owner.check(mark); err != nil {
 			return err
@@ -91,7 +93,7 @@ func syncDir(disk vfs.FS, dir string) error {
 }
 
 func describeLock(dir string, err error) error {
-	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EROFS) || errors.Is(err, fs.ErrPermission) {
+	if _, ofFile := errors.AsType[*fs.PathError](err); ofFile { // It could not even be opened.
 		return fmt.Errorf("cannot use data directory %s: %w", dir, err)
 	}
 	return fmt.Errorf("data directory %s %w: another server is using it", dir, ErrLocked)

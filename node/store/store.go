@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
@@ -54,6 +55,10 @@ type Store struct {
 
 	mu      sync.Mutex
 	durable *snapshot
+
+	// committing is when the commit in progress began, and failures counts Pebble's since it last flushed.
+	committing atomic.Pointer[time.Time]
+	failures   atomic.Int32
 
 	failOnce sync.Once
 	failed   chan struct{}
@@ -126,7 +131,7 @@ func (s *Store) open() (err error) {
 		return nil
 	}
 	_ = s.lock.Close()
-	if pebble.IsCorruptionError(err) || s.readOnly {
+	if pebble.IsCorruptionError(err) || s.readOnly && !Unreadable(err) {
 		return fmt.Errorf("data directory %s %w: %w", s.dir, ErrDamaged, err)
 	}
 	return fmt.Errorf("cannot open data directory %s: %w", s.dir, err)
@@ -142,12 +147,8 @@ func (s *Store) options() *pebble.Options {
 		MemTableStopWritesThreshold: 4,
 		L0CompactionThreshold:       6,
 		L0StopWritesThreshold:       64,
-		EventListener: &pebble.EventListener{
-			BackgroundError: func(err error) { log.Errorf("storage: %v", err) },
-			DataCorruption: func(info pebble.DataCorruptionInfo) {
-				s.fail(fmt.Errorf("%s %w: %w", info.Path, ErrDamaged, info.Details))
-			},
-		},
+		EventListener:               s.events(),
+		Merger:                      merger,
 	}
 	o.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
 	// Keys and values are mostly hashes.
@@ -164,6 +165,8 @@ func (s *Store) Dirty() bool {
 // while the disk is full. On any other failure it returns an error, or else never
 // returns and closes [Store.Failed].
 func (s *Store) Commit() (err error) {
+	s.committing.Store(new(time.Now()))
+	defer s.committing.Store(nil)
 	defer func() {
 		if p := recover(); p != nil { // How Pebble reports a log that it cannot switch.
 			err = fmt.Errorf("%v", p)
@@ -196,26 +199,6 @@ func (s *Store) Commit() (err error) {
 // Full reports whether a write is waiting for room on the disk.
 func (s *Store) Full() bool { return s.disk.waiting.Load() > 0 }
 
-// Failed is closed once the store can no longer be trusted.
-func (s *Store) Failed() <-chan struct{} { return s.failed }
-
-// Failure returns why the store failed, or nil if it has not.
-func (s *Store) Failure() error {
-	select {
-	case <-s.failed:
-		return s.failure
-	default:
-		return nil
-	}
-}
-
-func (s *Store) fail(cause error) {
-	s.failOnce.Do(func() {
-		s.failure = fmt.Errorf("storage in %s failed: %w", s.dir, cause)
-		close(s.failed)
-	})
-}
-
 // StopWaiting makes a write that waits for room fail, so that a server on a full
 // disk can be shut down.
 func (s *Store) StopWaiting() { s.disk.patient.Store(false) }
@@ -247,15 +230,4 @@ func (s *Store) Close() error {
 	case <-s.failed:
 		return s.failure
 	}
-}
-
-type logger struct{ store *Store }
-
-func (logger) Infof(format string, args ...any)  { log.Debugf(format, args...) }
-func (logger) Errorf(format string, args ...any) { log.Errorf(format, args...) }
-
-// Fatalf must not return: if it did, Pebble would report a failed commit as done.
-func (l logger) Fatalf(format string, args ...any) {
-	l.store.fail(fmt.Errorf(format, args...))
-	select {}
 }

@@ -87,6 +87,7 @@ func (f *fixture) awaitRecovered(server string) {
 func saysItIsAsking(refusal string) bool { return strings.Contains(refusal, "asking") }
 
 func TestAppendsThatCanNeverBeStoredDoNotStopOthersWrites(t *testing.T) {
+	long(t)
 	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil)
 	keys := f.writers(20)
@@ -106,15 +107,20 @@ func TestAppendsThatCanNeverBeStoredDoNotStopOthersWrites(t *testing.T) {
 }
 
 func TestKeysThatTwoServersAllowDoNotSilenceThem(t *testing.T) {
+	long(t)
 	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil)
-	keys := f.writers(12, "s1", "s2")
+	keys := f.writers(6, "s1", "s2")
+	alone := f.writers(6, "s1") // On a slow machine, s2 seconds the others' appends as fast as they come.
 	f.run().expectService()
 	var refusals []string
 	for i, key := range keys {
 		for _, server := range []string{"s1", "s2"} {
 			refusals = append(refusals, f.give(server, f.history(key, fmt.Sprint(server, i), server, 7))...)
 		}
+	}
+	for _, key := range alone {
+		refusals = append(refusals, f.give("s1", f.history(key, "alone", "s1", 7))...)
 	}
 	if !slices.ContainsFunc(refusals, saysItIsAsking) {
 		t.Fatalf("the servers never came to the end of what they risk: %q", refusals)

@@ -40,6 +40,7 @@ func (f *fixture) swap(label string, other *client.Client) *client.Deal {
 }
 
 func TestSixteenPartiesDealWithALiarAndOrderedLedgersOff(t *testing.T) {
+	long(t)
 	t.Parallel()
 	f := lay(t, Layout{Servers: 4, Open: true}, liars{"s4": liar.Forge}).run()
 	d := &client.Deal{Label: "sixteen"}

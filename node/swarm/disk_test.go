@@ -55,6 +55,7 @@ func (f *fixture) newDisk(server string) *vfs.MemFS {
 func (d fragileDisk) cutPower() *vfs.MemFS { return d.memory.CrashClone(vfs.CrashCloneCfg{}) }
 
 func TestPowerLossAtEveryAcknowledgementLosesNothing(t *testing.T) {
+	long(t)
 	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil)
 	disks := map[string]fragileDisk{}
@@ -85,6 +86,7 @@ func TestPowerLossAtEveryAcknowledgementLosesNothing(t *testing.T) {
 }
 
 func TestEachServersOwnAcknowledgementIsOnItsDisk(t *testing.T) {
+	long(t)
 	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil)
 	disk := f.mount("s1", f.newDisk("s1"))

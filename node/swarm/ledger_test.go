@@ -44,6 +44,7 @@ func (f *fixture) offer(after ledger.Head, text string, servers ...string) {
 }
 
 func TestLedgersOfBothKindsAreRightUnderEveryLie(t *testing.T) {
+	long(t)
 	t.Parallel()
 	for _, mode := range liar.Modes() {
 		t.Run(string(mode), func(t *testing.T) {
@@ -86,6 +87,7 @@ func TestAnOwnerOnANewMachineFinishesWhatIsPendingOnTheServers(t *testing.T) {
 }
 
 func TestAJournalledEntryThatReachedNoServerIsFinishedNotContradicted(t *testing.T) {
+	long(t)
 	t.Parallel()
 	f := start(t, 4, nil)
 	journal := client.WithJournal(t.TempDir())

@@ -20,6 +20,7 @@ import (
 )
 
 func TestReadsReturnExactlyWhatWasAddedUnderEveryLie(t *testing.T) {
+	long(t)
 	t.Parallel()
 	for _, mode := range liar.Modes() {
 		for servers, lying := range map[int]liars{4: {"s4": mode}, 7: {"s2": mode, "s7": mode}} {

@@ -58,6 +58,7 @@ func TestOneKeysPendingBytesAreCappedAndOthersAreNot(t *testing.T) {
 }
 
 func TestNeitherStrangersNorOneKeyCanCrowdOutMembersOrUsers(t *testing.T) {
+	long(t)
 	t.Parallel()
 	t.Run("strangers", func(t *testing.T) { crowd(t, func(*fixture) *identity.Key { return identity.GenerateKey() }) })
 	t.Run("one key", func(t *testing.T) { crowd(t, func(f *fixture) *identity.Key { return f.key("s4") }) })
@@ -90,6 +91,7 @@ func crowd(t *testing.T, speaker func(*fixture) *identity.Key) {
 }
 
 func TestFailedAndAbandonedRequestsLeaveNothingBehind(t *testing.T) {
+	long(t)
 	before := goleak.IgnoreCurrent()
 	t.Cleanup(func() { goleak.VerifyNone(t, before) })
 	f := start(t, 4, nil)

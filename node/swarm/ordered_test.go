@@ -93,6 +93,7 @@ func TestAttemptsThatRaceAppendEachRecordOnce(t *testing.T) {
 }
 
 func TestOrderingGoesOnUnderEveryLyingLeader(t *testing.T) {
+	long(t)
 	t.Parallel()
 	for _, mode := range liar.Modes() {
 		t.Run(string(mode), func(t *testing.T) {
@@ -111,6 +112,7 @@ func TestOrderingGoesOnUnderEveryLyingLeader(t *testing.T) {
 }
 
 func TestAServerWhoseOrderingIsStuckIsNotReadyAndHoldsNoSetUp(t *testing.T) {
+	long(t)
 	t.Parallel()
 	f := lay(t, Layout{Servers: 4, Ordered: true}, nil)
 	var stuck atomic.Bool

@@ -64,7 +64,7 @@ func (p *puppet) say(to string, channel replica.Channel, frames ...[]byte) {
 	var s *transport.Stream
 	eventually(p.t, "a stream to "+to, func() (opened bool) {
 		s, _ = transport.Open(p.t.Context(), p.host, p.key(to).Public().PeerID(), protocol.ID(channel.Protocol()),
-			transport.MemberHello(p.cluster.ID()))
+			transport.MemberHello(p.cluster.ID(), 0))
 		return s != nil
 	})
 	check(p.t, s.Send(frames...))

@@ -18,14 +18,15 @@ const PageSize = 4096
 // close-packed inventions, so a bound is taken only if f+1 servers agree on a
 // quarter of a page below it; until then the page waits for better replies.
 type page struct {
-	probe   *probe
-	width   int
-	size    int
-	above   Key
-	replies [][]Key
-	replied identity.MemberSet
-	bounded bool
-	bound   limit
+	probe *probe
+	width int
+	// size is how many keys make a reply full. It may have up to most, if its server knows of no limits.
+	size, most int
+	above      Key
+	replies    [][]Key
+	replied    identity.MemberSet
+	bounded    bool
+	bound      limit
 }
 
 // A limit is the end of a range of keys. The zero limit is no end at all.
@@ -38,14 +39,15 @@ func (l limit) reaches(other limit) bool { return l == "" || other != "" && l >=
 // newPage returns the page above a key, or the first if that is empty. Keys
 // have the given width, and servers put size of them in a full reply.
 func newPage(p *probe, width, size int, above Key) *page {
-	return &page{probe: p, width: width, size: size, above: above, replies: make([][]Key, p.committee.N())}
+	return &page{probe: p, width: width, size: size, most: size, above: above, replies: make([][]Key, p.committee.N())}
 }
 
 // onReply takes a server's keys, end to end. A later reply replaces an earlier.
 func (p *page) onReply(from identity.Member, data []byte) error {
-	if len(data)%p.width != 0 || len(data)/p.width > p.size {
+	if len(data)%p.width != 0 || len(data)/p.width > p.most {
 		return errors.New("its page has a bad length")
 	}
+	data = data[:min(len(data), p.size*p.width)]
 	joined := string(data)
 	keys := make([]Key, len(data)/p.width)
 	for i, previous := 0, p.above; i < len(keys); i++ {

@@ -24,6 +24,8 @@ type Listing struct {
 	Ordered bool
 	// PageSize is the constant of that name everywhere but in the simulator.
 	PageSize int
+	// Limit, if it is set, makes pages smaller.
+	Limit int
 }
 
 func (l Listing) scope() *pb.Scope {
@@ -45,8 +47,13 @@ func (l Listing) scope() *pb.Scope {
 func (l Listing) Page(above Key) *Read {
 	r := l.Find()
 	r.page = newPage(r.probe, KeyWidth(r.scope), l.PageSize, above)
+	query := &pb.PageQuery{Scope: r.scope, After: []byte(above)}
+	if l.Limit > 0 && l.Limit < l.PageSize {
+		r.page.size = l.Limit
+		query.Limit = uint32(l.Limit)
+	}
 	r.pageQuery = pb.Marshal(&pb.Query{
-		Ordered: l.Ordered, Of: &pb.Query_Page{Page: &pb.PageQuery{Scope: r.scope, After: []byte(above)}},
+		Ordered: l.Ordered, Of: &pb.Query_Page{Page: query},
 	})
 	return r
 }

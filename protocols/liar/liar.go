@@ -94,7 +94,8 @@ type Liar interface {
 	// Receive says what to do with a client's request.
 	Receive() (claimStored, pass bool)
 	// Reply returns what to tell a client in place of the server's reply, or nil
-	// for nothing. The query is nil for a reply to a request.
+	// for nothing. The query is nil for a reply to a request. The caller numbers the result, so a liar that keeps
+	// one must return a copy.
 	Reply(query *pb.Query, reply *pb.Reply) *pb.Reply
 	// Drips reports whether replies should be written a few bytes at a time.
 	Drips() bool

@@ -91,8 +91,10 @@ type Hello struct {
 	Cluster []byte                 `protobuf:"bytes,1,opt,name=cluster,proto3" json:"cluster,omitempty"`
 	// On a client's stream: the key that it speaks for, and that key's signature
 	// on the peer ID of the connection.
-	Key           []byte `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
-	Signature     []byte `protobuf:"bytes,3,opt,name=signature,proto3" json:"signature,omitempty"`
+	Key       []byte `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	Signature []byte `protobuf:"bytes,3,opt,name=signature,proto3" json:"signature,omitempty"`
+	// On a member's stream: a random number that is the same until that server stops.
+	Process       uint64 `protobuf:"fixed64,4,opt,name=process,proto3" json:"process,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -146,6 +148,13 @@ func (x *Hello) GetSignature() []byte {
 		return x.Signature
 	}
 	return nil
+}
+
+func (x *Hello) GetProcess() uint64 {
+	if x != nil {
+		return x.Process
+	}
+	return 0
 }
 
 // What a listing enumerates. Its keys have one width, and travel end to end.
@@ -747,7 +756,9 @@ type PageQuery struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Scope *Scope                 `protobuf:"bytes,1,opt,name=scope,proto3" json:"scope,omitempty"`
 	// Empty for the first page.
-	After         []byte `protobuf:"bytes,2,opt,name=after,proto3" json:"after,omitempty"`
+	After []byte `protobuf:"bytes,2,opt,name=after,proto3" json:"after,omitempty"`
+	// If this is not 0, so many keys make a full page. An older server ignores it.
+	Limit         uint32 `protobuf:"varint,3,opt,name=limit,proto3" json:"limit,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -794,6 +805,13 @@ func (x *PageQuery) GetAfter() []byte {
 		return x.After
 	}
 	return nil
+}
+
+func (x *PageQuery) GetLimit() uint32 {
+	if x != nil {
+		return x.Limit
+	}
+	return 0
 }
 
 type ProbeQuery struct {
@@ -1415,7 +1433,9 @@ type Reply struct {
 	//	*Reply_Signatures
 	//	*Reply_Deal
 	//	*Reply_Cluster
-	Of            isReply_Of `protobuf_oneof:"of"`
+	Of isReply_Of `protobuf_oneof:"of"`
+	// With a welcome to a member: that two processes take turns at greeting with its key.
+	Twinned       bool `protobuf:"varint,16,opt,name=twinned,proto3" json:"twinned,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1590,6 +1610,13 @@ func (x *Reply) GetCluster() []byte {
 	return nil
 }
 
+func (x *Reply) GetTwinned() bool {
+	if x != nil {
+		return x.Twinned
+	}
+	return false
+}
+
 type isReply_Of interface {
 	isReply_Of()
 }
@@ -1604,6 +1631,7 @@ type Reply_Welcome struct {
 
 type Reply_Accepted struct {
 	// The server has saved its endorsement, or holds the request to be ordered. A final reply follows.
+	// For call 0, it says only that a call is still arriving.
 	Accepted *Empty `protobuf:"bytes,4,opt,name=accepted,proto3,oneof"`
 }
 
@@ -1800,13 +1828,12 @@ type Status struct {
 	Stored uint64 `protobuf:"varint,6,opt,name=stored,proto3" json:"stored,omitempty"`
 	// Whether its ordered ledgers know of resumable requests.
 	Resumes bool `protobuf:"varint,7,opt,name=resumes,proto3" json:"resumes,omitempty"`
-	// What is wrong with its ordered ledgers, if anything.
-	OrderingProblem string `protobuf:"bytes,8,opt,name=ordering_problem,json=orderingProblem,proto3" json:"ordering_problem,omitempty"`
-	// Whether it may still count among the f for having lost its disk, and what it knows to be wrong, if anything.
-	Unrecovered     bool   `protobuf:"varint,9,opt,name=unrecovered,proto3" json:"unrecovered,omitempty"`
-	RecoveryProblem string `protobuf:"bytes,10,opt,name=recovery_problem,json=recoveryProblem,proto3" json:"recovery_problem,omitempty"`
-	unknownFields   protoimpl.UnknownFields
-	sizeCache       protoimpl.SizeCache
+	// What it knows to be wrong with itself, if anything.
+	Problem string `protobuf:"bytes,8,opt,name=problem,proto3" json:"problem,omitempty"`
+	// Whether it may still count among the f for having lost its disk.
+	Unrecovered   bool `protobuf:"varint,9,opt,name=unrecovered,proto3" json:"unrecovered,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Status) Reset() {
@@ -1888,9 +1915,9 @@ func (x *Status) GetResumes() bool {
 	return false
 }
 
-func (x *Status) GetOrderingProblem() string {
+func (x *Status) GetProblem() string {
 	if x != nil {
-		return x.OrderingProblem
+		return x.Problem
 	}
 	return ""
 }
@@ -1900,13 +1927,6 @@ func (x *Status) GetUnrecovered() bool {
 		return x.Unrecovered
 	}
 	return false
-}
-
-func (x *Status) GetRecoveryProblem() string {
-	if x != nil {
-		return x.RecoveryProblem
-	}
-	return ""
 }
 
 type Stored struct {
@@ -2128,11 +2148,12 @@ var File_client_proto protoreflect.FileDescriptor
 const file_client_proto_rawDesc = "" +
 	"\n" +
 	"\fclient.proto\x12\abdso.v1\x1a\n" +
-	"deal.proto\x1a\fmember.proto\"Q\n" +
+	"deal.proto\x1a\fmember.proto\"k\n" +
 	"\x05Hello\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\fR\acluster\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\x12\x1c\n" +
-	"\tsignature\x18\x03 \x01(\fR\tsignature\"\xd0\x01\n" +
+	"\tsignature\x18\x03 \x01(\fR\tsignature\x12\x18\n" +
+	"\aprocess\x18\x04 \x01(\x06R\aprocess\"\xd0\x01\n" +
 	"\x05Scope\x12\x12\n" +
 	"\x03set\x18\x01 \x01(\tH\x00R\x03set\x12&\n" +
 	"\x05names\x18\x02 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\x05names\x12&\n" +
@@ -2170,10 +2191,11 @@ const file_client_proto_rawDesc = "" +
 	" \x01(\v2\x12.bdso.v1.DealQueryH\x00R\x04deal\x12\x1a\n" +
 	"\acluster\x18\v \x01(\fH\x00R\acluster\x12\x18\n" +
 	"\aordered\x18\x0f \x01(\bR\aorderedB\x04\n" +
-	"\x02of\"G\n" +
+	"\x02of\"]\n" +
 	"\tPageQuery\x12$\n" +
 	"\x05scope\x18\x01 \x01(\v2\x0e.bdso.v1.ScopeR\x05scope\x12\x14\n" +
-	"\x05after\x18\x02 \x01(\fR\x05after\"F\n" +
+	"\x05after\x18\x02 \x01(\fR\x05after\x12\x14\n" +
+	"\x05limit\x18\x03 \x01(\rR\x05limit\"F\n" +
 	"\n" +
 	"ProbeQuery\x12$\n" +
 	"\x05scope\x18\x01 \x01(\v2\x0e.bdso.v1.ScopeR\x05scope\x12\x12\n" +
@@ -2212,7 +2234,7 @@ const file_client_proto_rawDesc = "" +
 	"\x04deal\x18\x03 \x01(\fH\x00R\x04deal\x12\x14\n" +
 	"\x05index\x18\x04 \x01(\x04R\x05index\x12\x16\n" +
 	"\x06record\x18\x05 \x01(\fR\x06recordB\x04\n" +
-	"\x02of\"\xbf\x04\n" +
+	"\x02of\"\xd9\x04\n" +
 	"\x05Reply\x12\x12\n" +
 	"\x04call\x18\x01 \x01(\x04R\x04call\x12,\n" +
 	"\arefusal\x18\x02 \x01(\v2\x10.bdso.v1.RefusalH\x00R\arefusal\x12*\n" +
@@ -2231,14 +2253,15 @@ const file_client_proto_rawDesc = "" +
 	"signatures\x18\r \x01(\fH\x00R\n" +
 	"signatures\x12(\n" +
 	"\x04deal\x18\x0e \x01(\v2\x12.bdso.v1.DealStateH\x00R\x04deal\x12\x1a\n" +
-	"\acluster\x18\x0f \x01(\fH\x00R\aclusterB\x04\n" +
+	"\acluster\x18\x0f \x01(\fH\x00R\acluster\x12\x18\n" +
+	"\atwinned\x18\x10 \x01(\bR\atwinnedB\x04\n" +
 	"\x02of\"K\n" +
 	"\aRefusal\x12(\n" +
 	"\x04code\x18\x01 \x01(\x0e2\x14.bdso.v1.RefusalCodeR\x04code\x12\x16\n" +
 	"\x06detail\x18\x02 \x01(\tR\x06detail\"3\n" +
 	"\aRecords\x12\x14\n" +
 	"\x05sizes\x18\x01 \x03(\rR\x05sizes\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"\xc8\x02\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"\x8c\x02\n" +
 	"\x06Status\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x12-\n" +
 	"\bprogress\x18\x02 \x01(\v2\x11.bdso.v1.ProgressR\bprogress\x12\x1b\n" +
@@ -2246,11 +2269,9 @@ const file_client_proto_rawDesc = "" +
 	"\x06height\x18\x04 \x01(\x04R\x06height\x12\x16\n" +
 	"\x06leader\x18\x05 \x01(\bR\x06leader\x12\x16\n" +
 	"\x06stored\x18\x06 \x01(\x04R\x06stored\x12\x18\n" +
-	"\aresumes\x18\a \x01(\bR\aresumes\x12)\n" +
-	"\x10ordering_problem\x18\b \x01(\tR\x0forderingProblem\x12 \n" +
-	"\vunrecovered\x18\t \x01(\bR\vunrecovered\x12)\n" +
-	"\x10recovery_problem\x18\n" +
-	" \x01(\tR\x0frecoveryProblem\"8\n" +
+	"\aresumes\x18\a \x01(\bR\aresumes\x12\x18\n" +
+	"\aproblem\x18\b \x01(\tR\aproblem\x12 \n" +
+	"\vunrecovered\x18\t \x01(\bR\vunrecovered\"8\n" +
 	"\x06Stored\x12\x14\n" +
 	"\x05first\x18\x01 \x01(\x04R\x05first\x12\x18\n" +
 	"\apartial\x18\x02 \x01(\rR\apartial\"2\n" +

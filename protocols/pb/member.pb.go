@@ -285,8 +285,10 @@ type Progress struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Delivered []*Slot                `protobuf:"bytes,1,rep,name=delivered,proto3" json:"delivered,omitempty"`
 	// Only between members: every life that the sender knows of, and whether it asks for testimony.
-	Lives         []byte `protobuf:"bytes,2,opt,name=lives,proto3" json:"lives,omitempty"`
-	Recovering    bool   `protobuf:"varint,3,opt,name=recovering,proto3" json:"recovering,omitempty"`
+	Lives      []byte `protobuf:"bytes,2,opt,name=lives,proto3" json:"lives,omitempty"`
+	Recovering bool   `protobuf:"varint,3,opt,name=recovering,proto3" json:"recovering,omitempty"`
+	// Whether the sender's link is full just now, so that nothing should be sent again.
+	Congested     bool `protobuf:"varint,4,opt,name=congested,proto3" json:"congested,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -338,6 +340,13 @@ func (x *Progress) GetLives() []byte {
 func (x *Progress) GetRecovering() bool {
 	if x != nil {
 		return x.Recovering
+	}
+	return false
+}
+
+func (x *Progress) GetCongested() bool {
+	if x != nil {
+		return x.Congested
 	}
 	return false
 }
@@ -531,13 +540,14 @@ const file_member_proto_rawDesc = "" +
 	"\x05votes\x18\x01 \x03(\v2\r.bdso.v1.VoteR\x05votes\x12\x14\n" +
 	"\x05lives\x18\x02 \x01(\fR\x05lives\x12\x14\n" +
 	"\x05asked\x18\x03 \x01(\fR\x05asked\x12\x18\n" +
-	"\aallowed\x18\x04 \x01(\fR\aallowed\"m\n" +
+	"\aallowed\x18\x04 \x01(\fR\aallowed\"\x8b\x01\n" +
 	"\bProgress\x12+\n" +
 	"\tdelivered\x18\x01 \x03(\v2\r.bdso.v1.SlotR\tdelivered\x12\x14\n" +
 	"\x05lives\x18\x02 \x01(\fR\x05lives\x12\x1e\n" +
 	"\n" +
 	"recovering\x18\x03 \x01(\bR\n" +
-	"recovering\"[\n" +
+	"recovering\x12\x1c\n" +
+	"\tcongested\x18\x04 \x01(\bR\tcongested\"[\n" +
 	"\x04Want\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12'\n" +
 	"\abatches\x18\x02 \x03(\v2\r.bdso.v1.VoteR\abatches\x12\x1a\n" +

@@ -12,9 +12,10 @@ import (
 // A supplier is a member as a source of batches and requests. It has at most
 // one Want to answer.
 type supplier struct {
-	asked     *ask
-	nextID    uint64
-	doublings int
+	// lapsed is the last ask that was given up. Its answer is still of use.
+	asked, lapsed *ask
+	nextID        uint64
+	doublings     int
 	// slowUntil ranks the suppliers. A slow or failed answer pushes it into the
 	// future, and a member is asked only if no other holder ranks clearly better.
 	// So a liar can hold up a fetch once, but not again and again.
@@ -24,8 +25,10 @@ type supplier struct {
 }
 
 type ask struct {
-	id       uint64
-	at       protocols.Tick
+	id uint64
+	at protocols.Tick
+	// silent counts the ticks in which nothing was arriving from the member.
+	silent   protocols.Tick
 	batches  []brb.Vote
 	requests []protocols.Digest
 	reasons  map[protocols.Digest]reason
@@ -43,8 +46,13 @@ type reason struct {
 // last answer took.
 const slowFactor = 8
 
-func (s *supplier) expire(now protocols.Tick) {
-	if s.asked != nil && now-s.asked.at >= fetchTimeout<<s.doublings {
+// await counts a tick in which nothing was arriving.
+func (s *supplier) await(now protocols.Tick) {
+	if s.asked == nil {
+		return
+	}
+	s.asked.silent++
+	if s.asked.silent >= fetchTimeout<<s.doublings {
 		s.giveUp(now)
 		s.doublings = min(s.doublings+1, maxDoublings)
 	}
@@ -52,6 +60,7 @@ func (s *supplier) expire(now protocols.Tick) {
 
 func (s *supplier) giveUp(now protocols.Tick) {
 	if s.asked != nil {
+		s.lapsed = s.asked
 		s.asked = nil
 		s.slowUntil = now + fetchPenalty
 	}
@@ -116,11 +125,22 @@ func (r *Replica) ask(member identity.Member, tasks []brb.Task) {
 		p.asked = nil
 		return
 	}
+	if r.repeats(a) {
+		// An answer has only the first things asked for. If both come, they then meet in the middle.
+		slices.Reverse(a.requests)
+	}
 	p.nextID++
 	a.id = p.nextID
 	r.send(member.Set(), Want, pb.Marshal(&pb.Want{
 		Id: a.id, Batches: votesProto(a.batches), Requests: protocols.JoinHashes(a.requests),
 	}))
+}
+
+// repeats reports whether an ask begins as another does that is open.
+func (r *Replica) repeats(a *ask) bool {
+	return len(a.requests) > 0 && slices.ContainsFunc(r.peers, func(p peer) bool {
+		return p.asked != nil && p.asked != a && len(p.asked.requests) > 0 && p.asked.requests[0] == a.requests[0]
+	})
 }
 
 func (r *Replica) bestHolder(member identity.Member, holders identity.MemberSet) bool {
@@ -141,7 +161,13 @@ func (r *Replica) bestHolder(member identity.Member, holders identity.MemberSet)
 func (r *Replica) awaited(digest protocols.Digest) bool {
 	for i := range r.peers {
 		p := &r.peers[i]
-		if a := p.asked; a != nil && (a.id == 0 || r.now-a.at < fetchPatience && p.slowUntil < r.now+fetchPenalty/2) {
+		a := p.asked
+		if a == nil {
+			continue
+		}
+		isRecent := r.now-a.at < fetchPatience+r.link.AllowanceFor(identity.Member(i))
+		hasFailed := p.slowUntil >= r.now+fetchPenalty/2+slowFactor*r.link.Allowance()
+		if a.id == 0 || isRecent && !hasFailed {
 			if _, asked := a.reasons[digest]; asked {
 				return true
 			}
@@ -153,6 +179,11 @@ func (r *Replica) awaited(digest protocols.Digest) bool {
 // onSupply takes the answer to a Want. Whatever was not asked for is dropped.
 func (r *Replica) onSupply(from identity.Member, m *Message) {
 	p := &r.peers[from]
+	if late := p.lapsed; late != nil && late.id == m.id {
+		p.lapsed = nil
+		r.takeAnswer(late, m)
+		return
+	}
 	a := p.asked
 	if a == nil || a.id != m.id {
 		return
@@ -162,6 +193,14 @@ func (r *Replica) onSupply(from identity.Member, m *Message) {
 	if r.now-a.at < fetchTimeout/4 && m.full {
 		p.doublings = 0
 	}
+	r.takeAnswer(a, m)
+	if !a.answeredBy(m) {
+		p.slowUntil = r.now + fetchPenalty
+		p.restUntil = r.now + fetchDelay
+	}
+}
+
+func (r *Replica) takeAnswer(a *ask, m *Message) {
 	for _, b := range m.batches {
 		if _, asked := a.reasons[b.Digest]; asked {
 			r.broadcast.OnSend(b)
@@ -173,10 +212,6 @@ func (r *Replica) onSupply(from identity.Member, m *Message) {
 		if why.job != nil && r.gathering.lacks(request.Digest) {
 			r.takeSupplied(request, why)
 		}
-	}
-	if !a.answeredBy(m) {
-		p.slowUntil = r.now + fetchPenalty
-		p.restUntil = r.now + fetchDelay
 	}
 }
 

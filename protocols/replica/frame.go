@@ -67,6 +67,7 @@ type Message struct {
 	asked, allowed []protocols.Digest
 	lives          []recovery.Life
 	recovering     bool
+	congested      bool
 	testimony      *recovery.Testimony
 	// full marks a Supply with no room for more.
 	full bool
@@ -124,6 +125,7 @@ func (m *Message) decodeProgress(committee *identity.Committee, data []byte) (er
 		return err
 	}
 	m.recovering = progress.GetRecovering()
+	m.congested = progress.GetCongested()
 	m.lives, err = recovery.ParseLives(committee, progress.GetLives())
 	if err != nil {
 		return err

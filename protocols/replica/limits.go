@@ -79,8 +79,8 @@ const (
 	// fetchPatience is how long one member has to supply a thing before another
 	// is asked as well. Writes can stall that long when a member fails.
 	fetchPatience protocols.Tick = 3
-	// fetchTimeout is when a Want counts as lost. It doubles with each that is, up to
-	// maxDoublings times, so that a slow link gets its answer through in the end.
+	// fetchTimeout is how long nothing may arrive from a member before its Want counts as lost. It doubles with
+	// each that is, up to maxDoublings times, so that a long link gets its answer through in the end.
 	fetchTimeout protocols.Tick = 2 * protocols.TicksPerSecond
 	maxDoublings                = 5
 	// fetchPenalty is how long a member that failed to supply is passed over, if

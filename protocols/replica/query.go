@@ -151,9 +151,13 @@ func (r Reader) page(view *state.View, q *pb.PageQuery) (*pb.Reply, error) {
 	}
 	var keys []byte
 	width := gset.KeyWidth(q.GetScope())
+	size := r.PageSize
+	if limit := q.GetLimit(); limit > 0 && limit < uint32(size) {
+		size = int(limit)
+	}
 	l.scan(q.GetAfter(), func(key []byte) bool {
 		keys = append(keys, key...)
-		return len(keys) < r.PageSize*width
+		return len(keys) < size*width
 	})
 	return &pb.Reply{Of: &pb.Reply_Page{Page: keys}}, nil
 }

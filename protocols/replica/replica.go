@@ -17,6 +17,7 @@ import (
 	"github.com/bdso-project/bdso/protocols/internal/appends"
 	"github.com/bdso-project/bdso/protocols/internal/pool"
 	"github.com/bdso-project/bdso/protocols/internal/recovery"
+	"github.com/bdso-project/bdso/protocols/internal/slowlink"
 	"github.com/bdso-project/bdso/protocols/internal/state"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
@@ -87,7 +88,10 @@ type Replica struct {
 	// questions are the requests of which the others are to be asked whether they allow them.
 	questions []protocols.Digest
 	peers     []peer
-	out       Output
+	link      *slowlink.Gauge
+	// resentAt is when this server last let the others send again what it may have missed.
+	resentAt protocols.Tick
+	out      Output
 }
 
 // A peer is what the replica keeps about another member.
@@ -113,6 +117,7 @@ func New(c Config) (*Replica, error) {
 		reckless:  c.Reckless,
 		state:     state.New(c.Storage),
 		gathering: newGathering(),
+		link:      slowlink.New(c.Committee),
 		peers:     make([]peer, c.Committee.N()),
 	}
 	saved := r.state.Broadcasts(c.Committee)
@@ -204,15 +209,22 @@ func (r *Replica) Connected(member identity.Member) {
 	r.broadcast.Announce()
 }
 
+// SetArriving says from which members a frame has been arriving for the last tick or longer. A replica that is never
+// told takes no link for slow.
+func (r *Replica) SetArriving(members identity.MemberSet) { r.link.Arriving = members }
+
 // Tick advances time by one [protocols.Tick].
 func (r *Replica) Tick() {
 	r.now++
+	r.link.Tick()
 	r.broadcast.Tick()
 	r.refill()
 	hearsAll := true
 	for member := range r.others.Members() {
 		p := &r.peers[member]
-		p.expire(r.now)
+		if !r.link.Arriving.Has(member) {
+			p.await(r.now)
+		}
 		hearsAll = hearsAll && r.now < p.heardUntil
 	}
 	r.pool.Tick(hearsAll)
@@ -253,6 +265,11 @@ func (r *Replica) announce(out brb.Output) {
 		report := out.Progress.Proto()
 		report.Lives = r.recovery.Lives()
 		report.Recovering = r.Recovery().Recovering
+		// What the others would send again four times a second is likely on its way, and would fill a slow link.
+		report.Congested = r.link.Arriving != 0 && r.now-r.resentAt < r.link.Allowance()
+		if !report.Congested {
+			r.resentAt = r.now
+		}
 		r.send(r.others, Progress, pb.Marshal(report))
 	}
 	r.out.Conflicts = out.Conflicts

@@ -48,6 +48,9 @@ func (r *Replica) serve(member identity.Member) {
 // resend answers a member's progress, and returns what that cost.
 func (r *Replica) resend(member identity.Member, m *Message) (cost int) {
 	missed := r.broadcast.OnProgress(member, m.progress)
+	if m.congested {
+		return lookupCost * (len(m.progress) + len(missed.Readies))
+	}
 	for _, data := range missed.Sends {
 		r.send(member.Set(), Send, data)
 		cost += len(data)

@@ -158,6 +158,7 @@ func (c *cluster) awaitDeliveries() {
 	c.await(patience, func() string {
 		for _, s := range c.correct() {
 			for origin, number := range owed {
+				number = min(number, c.broadcasts.owed[origin]) // Its member may have lost its disk since.
 				if s.replica != nil && c.broadcasts.progress[position{s.id, origin}] < number {
 					return fmt.Sprintf("termination: server %d has not delivered slot %v", s.id, origin.At(number))
 				}

@@ -28,6 +28,8 @@ type cluster struct {
 	drop func(from, to identity.Member, channel replica.Channel) bool
 	// lag is added to the delay of every frame on a channel.
 	lag [replica.Channels]time.Duration
+	// liarsDrip says that a frame from each liar is always arriving.
+	liarsDrip bool
 	// tap, if it is set, sees every frame.
 	tap func(replica.Frame)
 	// sends saves checking a batch's signature each time that it is sent again.
@@ -142,7 +144,8 @@ func (c *cluster) send(from *server, frames []replica.Frame) {
 			if c.cut[from.id].Has(m) || c.drop != nil && c.drop(from.id, m, f.Channel) {
 				continue
 			}
-			arrive := func() { c.carry(func() { c.servers[m].hear(from.id, f, message) }) }
+			hear := func() { c.servers[m].hear(from.id, f, message) }
+			arrive := func() { c.carry(func() { c.servers[m].cross(from.id, len(f.Data), hear) }) }
 			if last := from.withholding; last != nil && last.to.Has(m) {
 				last.frames = append(last.frames, arrive)
 			} else {

@@ -12,6 +12,7 @@ import (
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/internal/slowlink"
 	"github.com/bdso-project/bdso/protocols/liar"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
@@ -52,6 +53,10 @@ func randomHistory(w *world, n int) {
 	g.cheats = []client{g.user(), g.user(), g.user()}
 
 	g.scheduleOutages(longStorm)
+	g.liarsDrip = w.chance(0.5)
+	if w.chance(0.2) {
+		pick(w, g.servers...).throttle(pick(w, thinRate, 10*thinRate))
+	}
 	for range g.committee.F() {
 		g.after(g.upTo(longStorm/2), g.beginFault)
 	}
@@ -193,6 +198,7 @@ func (g *saga) heal() {
 	g.start()
 	spare := g.committee.F()
 	for _, s := range g.servers {
+		s.link.rate = 0
 		if s.faulty() {
 			spare--
 		}
@@ -216,7 +222,12 @@ func (c *cluster) demandPromptWrites(user client, honest *owner) {
 	b := c.bargain("honest", []*identity.Key{c.party(), c.party()}, protocols.KindAdd)
 	b.accept(0, false)
 	b.accept(1, false)
-	c.await(promptly, func() string {
+	var slowest time.Duration
+	for _, s := range c.servers {
+		slowest = max(slowest, s.link.longest)
+	}
+	// A server whose link has just been slow cannot know that it no longer is.
+	c.await(promptly+slowlink.Margin*slowest, func() string {
 		complete := 0
 		for _, s := range c.correct() {
 			if record := s.view().Deal(b.terms.ID()); record != nil && record.Complete() {

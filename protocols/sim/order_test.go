@@ -88,6 +88,7 @@ func (o *orderer) height() uint64 { return storedHeight(o.disk.synced) }
 func (o *orderer) tick() {
 	o.inThisLife(tickTime, o.tick)
 	o.input(func() {
+		o.machine.SetArriving(o.arriving())
 		o.machine.Tick()
 		if o.voter != nil {
 			o.transmit(o.voter.Tick())
@@ -180,7 +181,8 @@ func (o *orderer) transmit(frames []order.Frame) {
 		}
 		for m := range f.To.Without(o.id).Members() {
 			to := o.servers[m].orderer
-			arrive := func() { o.carry(func() { to.hear(o.id, f, message) }) }
+			hear := func() { to.hear(o.id, f, message) }
+			arrive := func() { o.carry(func() { to.cross(o.id, len(f.Data), hear) }) }
 			switch o.fateOf(f, m) {
 			case pass:
 				arrive()

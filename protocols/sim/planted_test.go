@@ -89,6 +89,14 @@ var plants = map[string]plant{
 		"../replica/replica.go", "!isCurrent", "false",
 		"TestAnEchoFromBeforeAWipeCannotSplitASlotLater", "agreement|fence",
 	},
+	"a slow link on a liar's word": {
+		"../internal/slowlink/slowlink.go", "g.committee.OneCorrect()", "g.committee.F()",
+		"TestALiarThatDripsCannotPassForAThinLink", "progress",
+	},
+	"a slow link that is asked for everything twice": {
+		"../replica/fetch.go", "r.link.AllowanceFor(identity.Member(i))", "0",
+		"TestAServerCatchesUpOverAThinLinkInTwiceTheTimeThatTheBytesNeed", "thin link",
+	},
 	"no lock": {
 		"../internal/tendermint/rules.go", "m.LockedRound = m.Round", "",
 		"TestRandomOrdering", "locking",

@@ -22,6 +22,7 @@ type server struct {
 	liar    liar.Liar
 	orderer *orderer
 	gate    *deal.Gate
+	link    downlink
 	// amnesic says that the server has lost its disk, and so counts as a fault. losses counts the times that it has.
 	amnesic bool
 	losses  int
@@ -118,6 +119,7 @@ func (s *server) inThisLife(d time.Duration, do func()) {
 func (s *server) tick() {
 	s.inThisLife(tickTime, s.tick)
 	s.input(func() {
+		s.replica.SetArriving(s.arriving())
 		s.replica.Tick()
 		if s.liar == nil {
 			return

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 
 	"github.com/libp2p/go-libp2p/core/protocol"
@@ -45,12 +46,25 @@ func (s Server) do(ctx context.Context, j job, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	if _, err := os.Stat(s.Home.DataPath()); err != nil {
+	if _, err := os.Stat(s.Home.DataPath()); errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("%s has no data directory: its server has never run", s.Home)
 	}
+	if err := CheckRestored(s.Home); err != nil {
+		return err
+	}
+	result, sink := io.Pipe()
+	defer result.Close()
+	defer context.AfterFunc(ctx, func() { _ = sink.CloseWithError(ctx.Err()) })()
+	// The job cannot be stopped in the middle of a long read. It ends at its next write, and nobody waits for that.
+	go func() { _ = sink.CloseWithError(s.run(ctx, me, j, sink)) }()
+	_, err = io.Copy(out, result)
+	return err
+}
+
+func (s Server) run(ctx context.Context, me membership.Membership, j job, out io.Writer) error {
 	d := Disks{Me: me, Home: s.Home}
 	for _, dir := range []string{s.Home.DataPath(), s.Home.OrderedPath()} {
-		if _, err := os.Stat(dir); err != nil {
+		if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
 			continue
 		}
 		opened, err := store.OpenReadOnly(dir, me.Owner())
@@ -67,5 +81,8 @@ func (s Server) do(ctx context.Context, j job, out io.Writer) error {
 }
 
 func (d Disks) damaged(cause error) error {
+	if store.Unreadable(cause) {
+		return fmt.Errorf("cannot read data directory %s: %w", d.Home.DataPath(), cause)
+	}
 	return fmt.Errorf("data directory %s %w: %w", d.Home.DataPath(), store.ErrDamaged, cause)
 }

@@ -9,6 +9,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"path"
 	"path/filepath"
 
 	"github.com/bdso-project/bdso/configs"
@@ -41,18 +42,39 @@ func writeBackup(d Disks, out io.Writer) error {
 }
 
 func backUpFiles(w *backupWriter, home configs.Home) error {
-	targets, _ := fs.Glob(os.DirFS(string(home)), "targets/*.toml")
-	for _, name := range append(settingsFiles(home), targets...) {
-		data, err := os.ReadFile(home.Path(name))
-		if errors.Is(err, fs.ErrNotExist) {
+	names := settingsFiles(home)
+	targets, err := os.ReadDir(home.Path("targets"))
+	if err != nil && !isAbsent(home.Path("targets")) {
+		return err
+	}
+	for _, target := range targets {
+		if name := "targets/" + target.Name(); isTargetFile(name) {
+			names = append(names, name)
+		}
+	}
+	for _, name := range names {
+		if isAbsent(home.Path(name)) {
 			continue
 		}
+		data, err := os.ReadFile(home.Path(name))
 		if err != nil {
 			return err
 		}
 		w.item(sectionFile, []byte(name), data)
 	}
 	return nil
+}
+
+// isAbsent is false for a link that leads nowhere, as to a disk that is not mounted.
+func isAbsent(path string) bool {
+	_, err := os.Lstat(path)
+	return errors.Is(err, fs.ErrNotExist)
+}
+
+// isTargetFile is true of just the names that a restore takes, so that no stray file spoils a backup.
+func isTargetFile(name string) bool {
+	matches, _ := path.Match("targets/[0-9a-f]*.toml", name)
+	return matches
 }
 
 func backUpStore(w *backupWriter, section byte, s *store.Store) error {

@@ -45,12 +45,15 @@ func (j job) serve(ctx context.Context, d Disks, s *clients.Session) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	out := &frameWriter{stream: s.Stream}
-	go out.keepAlive(ctx)
-	err := errors.New("only the server's own key may ask this")
-	if s.Caller == d.Me.Key.Public() {
-		buffered := bufio.NewWriterSize(out, maxOutput)
-		err = cmp.Or(j.run(d, buffered), buffered.Flush())
+	if s.Caller != d.Me.Key.Public() {
+		_ = out.send(frameFailed, []byte("only the server's own key may ask this"))
+		s.Linger()
+		return
 	}
+	s.WaitForReader() // It may be writing to a tape, or a pipe that someone has paused.
+	go out.keepAlive(ctx)
+	buffered := bufio.NewWriterSize(out, maxOutput)
+	err := cmp.Or(j.run(d, buffered), buffered.Flush())
 	switch {
 	case errors.Is(err, store.ErrDamaged):
 		_ = out.send(frameDamaged, []byte(err.Error()))
@@ -60,7 +63,7 @@ func (j job) serve(ctx context.Context, d Disks, s *clients.Session) {
 		_ = out.send(frameDone, nil)
 	}
 	// The reader may be far behind, and hangs up when it has read everything.
-	_, _ = s.Receive(0, time.Minute)
+	_, _ = s.Receive(0, 0)
 }
 
 type frameWriter struct {

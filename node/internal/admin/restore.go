@@ -7,7 +7,6 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"path"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -22,7 +21,7 @@ import (
 const restoreBatch = 4 << 20
 
 type restorer struct {
-	// staging is a home inside the real one, in which all is written first.
+	// staging is a home inside the real one's data directory, in which all is written first.
 	home, staging configs.Home
 	key           *identity.Key
 	files         []string
@@ -36,14 +35,11 @@ func Restore(home configs.Home, backup io.Reader) error {
 	if err != nil {
 		return fmt.Errorf("a backup has no private key in it, and %w", err)
 	}
-	if entries, _ := os.ReadDir(home.DataPath()); len(entries) > 0 {
-		return fmt.Errorf("%s is not empty: stop the server, and move that directory away first", home.DataPath())
-	}
-	dir, err := os.MkdirTemp(string(home), ".restore-")
+	dir, cleanUp, err := stage(home)
 	if err != nil {
 		return err
 	}
-	defer func() { _ = os.RemoveAll(dir) }()
+	defer cleanUp()
 	r := &restorer{key: key, home: home, staging: configs.Home(dir), stores: map[byte]*store.Store{}}
 	err = readBackup(backup, r.use)
 	for _, s := range r.stores {
@@ -77,9 +73,8 @@ func (r *restorer) use(section byte, name, value []byte) error {
 
 // stageFile takes only the names that a backup can have, so that a forged one cannot write elsewhere.
 func (r *restorer) stageFile(name string, data []byte) error {
-	isTarget, _ := path.Match("targets/[0-9a-f]*.toml", name)
 	isSettings := slices.Contains(settingsFiles(r.home), name)
-	if !filepath.IsLocal(name) || !isTarget && !isSettings {
+	if !filepath.IsLocal(name) || !isTargetFile(name) && !isSettings {
 		return fmt.Errorf("the backup is damaged: it names the file %.80q", name)
 	}
 	r.files = append(r.files, name)
@@ -147,9 +142,5 @@ func (r *restorer) install() error {
 			return err
 		}
 	}
-	err = os.Remove(r.home.DataPath()) // It is empty, if it is there.
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	return cmp.Or(os.Rename(r.staging.DataPath(), r.home.DataPath()), configs.SyncDir(string(r.home)))
+	return moveIn(r.staging.DataPath(), r.home.DataPath())
 }

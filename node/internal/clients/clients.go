@@ -3,8 +3,6 @@
 package clients
 
 import (
-	"time"
-
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/protocol"
@@ -138,7 +136,7 @@ func (s *Server) recognise(session *Session) {
 // next waits for the session's next frame, and returns its size.
 func (s *Session) next(limit int) (int, error) {
 	if !s.Buffered() {
-		_ = s.SetReadDeadline(time.Now().Add(clientIdle))
+		s.Allow(clientIdle)
 	}
 	return s.NextSize(limit)
 }

@@ -28,6 +28,8 @@ const (
 	// intakeFrames and intakeBytes bound the requests whose signatures are checked together.
 	intakeFrames = 256
 	intakeBytes  = 128 << 10
+	// receiptPause is how often a client is told that its call is still arriving.
+	receiptPause = 250 * time.Millisecond
 	// clientIdle is how long a client's stream may carry nothing.
 	clientIdle = 5 * time.Minute
 )

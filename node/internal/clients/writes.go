@@ -31,6 +31,8 @@ type writer struct {
 	// unchecked is the calls that have arrived together, whose signatures are checked together.
 	unchecked      []*call
 	uncheckedBytes int
+	// reassured is when the client was last told that a call is still arriving.
+	reassured time.Time
 }
 
 // A call is one frame on a writer's stream.
@@ -61,6 +63,7 @@ func (s *Server) serveCalls(session *Session, submit func([]*call)) {
 		_ = w.outbox.Pump(ctx, w.gather, session.Send)
 	})
 	defer s.Backend.Forget(&w.stream)
+	session.OnSlowFrame(w.reassure)
 	for {
 		err := w.readTogether()
 		submit(w.unchecked)
@@ -73,6 +76,14 @@ func (s *Server) serveCalls(session *Session, submit func([]*call)) {
 		if !session.Buffered() {
 			w.gather()
 		}
+	}
+}
+
+// reassure tells the client that its bytes are moving. It cannot see that, as they left it long ago.
+func (w *writer) reassure(time.Duration) {
+	if time.Since(w.reassured) >= receiptPause {
+		w.reassured = time.Now()
+		w.outbox.Push(protocols.EncodeReply(transport.StillArriving, protocols.Accepted()))
 	}
 }
 
@@ -107,12 +118,12 @@ func (w *writer) readFrame() error {
 	}
 	c := w.newCall()
 	if w.server.DiskFull() {
-		c.reply(protocols.Refuse(protocols.DiskFull, "its disk is full").Reply())
-		return s.Skip(size)
+		defer c.reply(protocols.Refuse(protocols.DiskFull, "its disk is full").Reply())
+		return s.Skip(size) // First, as a client that has all its answers must not be reassured.
 	}
 	charged := c.charge(size + frameOverhead)
 	if !charged {
-		c.reply(tooManyBytes())
+		defer c.reply(tooManyBytes())
 		return s.Skip(size)
 	}
 	c.frame, err = s.Body(size)

@@ -3,6 +3,7 @@ package discovery
 
 import (
 	"slices"
+	"sync/atomic"
 	"time"
 
 	pubsub "github.com/libp2p/go-libp2p-pubsub"
@@ -11,6 +12,7 @@ import (
 	"github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
+	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/lag"
 	"github.com/bdso-project/bdso/node/internal/membership"
@@ -42,6 +44,8 @@ type Service struct {
 	Config
 	// topic is nil if gossip is off.
 	topic *pubsub.Topic
+	// differing is an [identity.MemberSet].
+	differing atomic.Uint64
 }
 
 // New gives the host its handlers. It must be called before the host listens.
@@ -62,8 +66,22 @@ func (s *Service) Start() {
 
 // Refresh asks a member that has just connected for the addresses that it knows. It may have moved, or know who has.
 func (s *Service) Refresh(member identity.Member) {
-	s.Tasks.Go(func() { s.Addresses.Ask(s.Tasks.Context(), member) })
+	s.Tasks.Go(func() {
+		file := s.Addresses.Ask(s.Tasks.Context(), member)
+		theirs, err := configs.ParseCluster(file)
+		switch {
+		case err != nil:
+		case theirs.Ordered() == s.Me.Cluster.Ordered():
+			s.differing.And(^uint64(member.Set()))
+		default:
+			s.differing.Or(uint64(member.Set()))
+		}
+	})
 }
+
+// Differing returns the members whose cluster file, when they last connected, had another `ordered` than this
+// server's. That setting is not part of the cluster's ID.
+func (s *Service) Differing() identity.MemberSet { return identity.MemberSet(s.differing.Load()) }
 
 func (s *Service) announce() {
 	record := s.Addresses.Announce(s.Me.Key, s.ownAddresses())

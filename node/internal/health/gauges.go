@@ -12,6 +12,10 @@ func (m *Monitor) AddGauges(to *metrics.Metrics) {
 	info := prometheus.Labels{"version": m.Version, "server": m.Me.Name(), "cluster": m.Me.Cluster.ID().String()}
 	to.Gauge("info", "Always 1.", info, func() float64 { return 1 })
 	to.Flag("ready", "Whether /readyz passes.", nil, func() bool { return m.Ready() == nil })
+	for _, c := range checks {
+		to.Flag("trouble", "Whether the server has this kind of trouble.", prometheus.Labels{"kind": c.name},
+			func() bool { return c.find(m).text != "" })
+	}
 	to.Flag("recovered", "Whether this server is sure that no lost disk makes it count among the f.", nil,
 		m.hasRecovered)
 	to.Flag("disk_full", "Whether a write is waiting for room.", nil, m.DiskFull)

@@ -3,8 +3,8 @@ package health
 
 import (
 	"errors"
-	"fmt"
 	"slices"
+	"time"
 
 	logging "github.com/ipfs/go-log/v2"
 
@@ -12,9 +12,8 @@ import (
 	"github.com/bdso-project/bdso/node/internal/changes"
 	"github.com/bdso-project/bdso/node/internal/lag"
 	"github.com/bdso-project/bdso/node/internal/membership"
-	"github.com/bdso-project/bdso/node/internal/replication"
+	"github.com/bdso-project/bdso/node/internal/tasks"
 	"github.com/bdso-project/bdso/node/store"
-	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
@@ -32,6 +31,8 @@ type Monitor struct {
 	// Reaches reports whether the streams to another member are open.
 	Reaches  func(identity.Member) bool
 	Recovery func() replica.Recovery
+	// Twinned returns the members that run twice, and Differing those whose cluster file has another `ordered`.
+	Twinned, Differing func() identity.MemberSet
 	// Ordering is nil if ordered ledgers are off.
 	Ordering func() replica.OrderHealth
 }
@@ -41,36 +42,48 @@ func (m *Monitor) DiskFull() bool { return slices.ContainsFunc(m.Stores, (*store
 
 // Ready returns why the server could not take its part in a write just now, or nil.
 func (m *Monitor) Ready() error {
-	committee := m.Me.Committee()
-	if m.DiskFull() {
-		return errors.New("its disk is full")
-	}
-	if reached := m.reached(); reached < committee.Quorum() {
-		return fmt.Errorf("it reaches %d servers, itself included, and a quorum is %d", reached, committee.Quorum())
-	}
-	if recovery := m.Recovery(); recovery.HoldsBack || recovery.Exhausted {
-		return errors.New(m.recoveryProblem())
-	}
-	if behind := m.Lag.Of(m.Me.Self); behind > uint64(brb.Window*committee.N()) {
-		return fmt.Errorf("it is catching up, with %d batches to go", behind)
-	}
-	if m.Ordering == nil {
-		return nil
-	}
-	if ordering := m.Ordering(); !ordering.Ready {
-		return errors.New(ordering.Problem)
+	for _, c := range checks {
+		if t := c.find(m); t.text != "" && !t.tolerable {
+			return errors.New(t.text)
+		}
 	}
 	return nil
 }
 
-func (m *Monitor) reached() int {
-	reached := 1
-	for member := range m.Me.Others().Members() {
-		if m.Reaches(member) {
-			reached++
+// problem returns the first thing that is wrong with the server itself, if any.
+func (m *Monitor) problem() string {
+	for _, c := range checks {
+		if t := c.find(m); t.text != "" && !t.elsewhere {
+			return t.text
 		}
 	}
-	return reached
+	return ""
+}
+
+// LogChanges logs each trouble as it comes and goes, until the group stops.
+func (m *Monitor) LogChanges(group *tasks.Group) {
+	name := m.Me.Name()
+	logged := make([]trouble, len(checks))
+	var twinned identity.MemberSet
+	group.Every(time.Second, func() {
+		for i, c := range checks {
+			now := c.find(m)
+			if !c.logged || now.elsewhere || now == logged[i] {
+				continue
+			}
+			if now.text == "" {
+				log.Infof("%s: no longer so: %s", name, logged[i].text)
+			} else {
+				log.Warnf("%s: %s", name, now.text)
+			}
+			logged[i] = now
+		}
+		before := twinned
+		twinned = m.Twinned().Without(m.Me.Self)
+		for member := range (twinned &^ before).Members() {
+			log.Warnf("%s: two servers are running with the key of %s", name, m.Me.NameOf(member))
+		}
+	})
 }
 
 // Describe adds to a status what is not in the store.
@@ -78,7 +91,7 @@ func (m *Monitor) Describe(status *pb.Status) {
 	status.Version = m.Version
 	status.DiskFull = m.DiskFull()
 	status.Stored = m.Changes.Stored()
-	status.RecoveryProblem = m.recoveryProblem()
+	status.Problem = m.problem()
 	status.Unrecovered = !m.hasRecovered()
 	if m.Ordering == nil {
 		return
@@ -86,7 +99,6 @@ func (m *Monitor) Describe(status *pb.Status) {
 	ordering := m.Ordering()
 	status.Height = ordering.Height
 	status.Leader = ordering.Leading
-	status.OrderingProblem = ordering.Problem
 	status.Resumes = true
 }
 
@@ -98,16 +110,4 @@ func (m *Monitor) hasRecovered() bool {
 	}
 	ordering := m.Ordering()
 	return recovery.Recovered && ordering.Life == recovery.Life && !ordering.Rejoining
-}
-
-// recoveryProblem returns what the server knows to be wrong for having lost its disk, if anything.
-func (m *Monitor) recoveryProblem() string {
-	recovery := m.Recovery()
-	switch {
-	case recovery.Exhausted:
-		return replication.Exhausted
-	case recovery.Life > 0 && !m.hasRecovered():
-		return "it has lost its disk, and has not yet recovered"
-	}
-	return ""
 }

@@ -13,8 +13,11 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/bdso-project/bdso/configs"
+	"github.com/bdso-project/bdso/node/internal/listen"
 	"github.com/bdso-project/bdso/node/internal/tasks"
 )
+
+const maxRequests = 64
 
 // ListenHTTP serves metrics and health checks until the group stops. Only an address that the settings ask for
 // must be free.
@@ -41,7 +44,9 @@ func (m *Monitor) ListenHTTP(group *tasks.Group, settings configs.Node, from pro
 		mux.HandleFunc("GET /debug/pprof/", pprof.Index)
 		mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
 	}
-	server := &http.Server{Handler: mux, ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}
+	// No request has a body, and no answer but a profile is large or slow.
+	server := &http.Server{Handler: mux, ReadTimeout: 10 * time.Second, WriteTimeout: time.Minute}
+	listener = listen.HTTP(server, listener, maxRequests)
 	group.Go(func() { _ = server.Serve(listener) })
 	group.OnStop(func() {
 		_ = server.Close()

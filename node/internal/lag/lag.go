@@ -4,6 +4,7 @@ package lag
 import (
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols/brb"
@@ -17,7 +18,17 @@ type Tracker struct {
 	mu sync.Mutex
 	// delivered[a][b] is how many of b's batches a has delivered.
 	delivered [][]uint64
+	// heard is the members that have reported, this one included.
+	heard identity.MemberSet
+	// goal is what some correct member had delivered at the time since. hasCaughtUp says that this server has ever
+	// reached one.
+	goal        brb.Cut
+	since       time.Time
+	hasCaughtUp bool
 }
+
+// behindAfter is how long a server may take to deliver what others have, before it is said to be behind.
+const behindAfter = 3 * time.Second
 
 // NewTracker returns the tracker of one member, to which nobody has reported.
 func NewTracker(committee *identity.Committee, self identity.Member) *Tracker {
@@ -33,6 +44,29 @@ func (t *Tracker) Report(member identity.Member, delivered []uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.delivered[member] = delivered
+	t.heard = t.heard.With(member)
+	if member != t.self || t.heard.Len() < t.committee.Quorum() {
+		return
+	}
+	cuts := t.cuts()
+	if t.goal != nil {
+		if t.goal.Ahead(cuts[t.self]) > 0 {
+			return
+		}
+		t.hasCaughtUp = true
+	}
+	t.goal = brb.Vouched(t.committee, cuts)
+	t.since = time.Now()
+	t.hasCaughtUp = t.hasCaughtUp || t.goal.Ahead(cuts[t.self]) == 0
+}
+
+// Standing says whether enough members have reported for this server to know how it stands, and whether it is behind.
+// One that has just started is behind if it lacks anything. After that, it is not for being a moment later than others.
+func (t *Tracker) Standing() (informed, behind bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	lacks := t.goal.Ahead(t.cuts()[t.self]) > 0
+	return t.goal != nil, lacks && (!t.hasCaughtUp || time.Since(t.since) > behindAfter)
 }
 
 // ReportProgress is like [Tracker.Report], for the broadcast's own form.
@@ -55,6 +89,11 @@ func (t *Tracker) Own() []uint64 {
 func (t *Tracker) Of(member identity.Member) uint64 {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	cuts := t.cuts()
+	return brb.Vouched(t.committee, cuts).Ahead(cuts[member])
+}
+
+func (t *Tracker) cuts() []brb.Cut {
 	cuts := make([]brb.Cut, len(t.delivered))
 	for i, delivered := range t.delivered {
 		cuts[i] = brb.Cut{}
@@ -62,5 +101,5 @@ func (t *Tracker) Of(member identity.Member) uint64 {
 			cuts[i][brb.Origin{Member: identity.Member(m)}] = count
 		}
 	}
-	return brb.Vouched(t.committee, cuts).Ahead(cuts[member])
+	return cuts
 }

@@ -2,6 +2,7 @@ package links
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/bdso-project/bdso/node/internal/transport"
@@ -9,9 +10,9 @@ import (
 )
 
 // serve reads one channel from the link's member.
-func (l *link) serve(s *transport.Stream, channel int) {
-	l.replace(channel, s)
-	err := s.Welcome()
+func (l *link) serve(s *transport.Stream, channel int, from transport.Process) {
+	twinned := l.replace(channel, s, from)
+	err := s.WelcomeMember(twinned)
 	for err == nil {
 		err = l.receive(s, channel)
 	}
@@ -21,14 +22,23 @@ func (l *link) serve(s *transport.Stream, channel int) {
 }
 
 // replace keeps one incoming stream for each channel: the latest.
-func (l *link) replace(channel int, s *transport.Stream) {
+func (l *link) replace(channel int, s *transport.Stream, from transport.Process) (twinned bool) {
 	l.mu.Lock()
 	previous := l.incoming[channel]
 	l.incoming[channel] = s
+	twinned = l.twins.greeted(from)
 	l.mu.Unlock()
 	if previous != nil {
 		previous.Abort()
 	}
+	return twinned
+}
+
+func (l *link) isReceiving() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	isSlow := func(s *transport.Stream) bool { return s != nil && s.Arriving() >= transport.SlowFrame }
+	return slices.ContainsFunc(l.incoming, isSlow)
 }
 
 func (l *link) receive(s *transport.Stream, channel int) error {

@@ -34,6 +34,7 @@ type link struct {
 	mu       sync.Mutex
 	incoming []*transport.Stream
 	warned   time.Time
+	twins    twins
 }
 
 func newLink(mesh *Mesh, service *Service, member identity.Member) *link {
@@ -100,7 +101,7 @@ func (l *link) logFailure(err error) {
 // connect opens a stream for each channel, and sends on them until one fails.
 func (l *link) connect(ctx context.Context) (wasUp bool, err error) {
 	spec := l.service.spec
-	hello := transport.MemberHello(l.mesh.Me.Cluster.ID())
+	hello := transport.MemberHello(l.mesh.Me.Cluster.ID(), l.mesh.Process)
 	var streams []*transport.Stream
 	for _, c := range spec.Channels {
 		s, err := l.mesh.Addresses.Open(ctx, l.member, c.Protocol, hello)
@@ -109,6 +110,11 @@ func (l *link) connect(ctx context.Context) (wasUp bool, err error) {
 		}
 		defer s.Abort()
 		streams = append(streams, s)
+		if s.Twinned {
+			l.mu.Lock()
+			l.twins.told = time.Now()
+			l.mu.Unlock()
+		}
 	}
 	if !spec.Quiet {
 		log.Infof("%s: connected to %s", l.mesh.Me.Name(), l)

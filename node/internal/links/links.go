@@ -77,11 +77,15 @@ type Mesh struct {
 	Addresses *transport.AddressBook
 	Tasks     *tasks.Group
 
+	// Process must be random.
+	Process transport.Process
+
 	links []*link
 }
 
 // A Service is a [Network] of real streams. They fail and stall without troubling another service's.
 type Service struct {
+	me       membership.Membership
 	spec     Spec
 	listener Listener
 	// links is indexed by member, and is nil at this server's own place.
@@ -90,25 +94,31 @@ type Service struct {
 
 // Offer makes a service, and accepts its streams. It must be called before the host listens.
 func (m *Mesh) Offer(spec Spec) *Service {
-	s := &Service{spec: spec, links: make([]*link, m.Me.Committee().N())}
+	s := &Service{me: m.Me, spec: spec, links: make([]*link, m.Me.Committee().N())}
 	for member := range m.Me.Others().Members() {
 		s.links[member] = newLink(m, s, member)
 		m.links = append(m.links, s.links[member])
 	}
 	for channel, c := range spec.Channels {
-		m.Accept(c.Protocol, func(from identity.Member, stream *transport.Stream) {
-			s.links[from].serve(stream, channel)
+		m.Accept(c.Protocol, func(from Greeter, stream *transport.Stream) {
+			s.links[from.Member].serve(stream, channel, from.Process)
 		})
 	}
 	return s
 }
 
+// A Greeter is who has opened a stream.
+type Greeter struct {
+	Member  identity.Member
+	Process transport.Process
+}
+
 // Accept serves a protocol that only members may speak. Who one is comes from the connection's authenticated peer
 // ID, never from a message.
-func (m *Mesh) Accept(id protocol.ID, serve func(from identity.Member, s *transport.Stream)) {
+func (m *Mesh) Accept(id protocol.ID, serve func(from Greeter, s *transport.Stream)) {
 	transport.Handle(m.Host, m.Tasks, id, func(raw network.Stream) {
 		s := transport.Frame(raw)
-		_, refusal := s.ReadHello(m.Me.Cluster.ID())
+		hello, refusal := s.ReadHello(m.Me.Cluster.ID())
 		member, isOther := m.Me.OtherAt(s.Conn())
 		if refusal == nil && !isOther {
 			refusal = protocols.Refuse(protocols.Denied, "only members may speak the server protocols")
@@ -117,7 +127,7 @@ func (m *Mesh) Accept(id protocol.ID, serve func(from identity.Member, s *transp
 			s.Dismiss(refusal)
 			return
 		}
-		serve(member, s)
+		serve(Greeter{member, transport.Process(hello.GetProcess())}, s)
 	})
 }
 
@@ -137,6 +147,16 @@ func (m *Mesh) onConnection(_ network.Network, conn network.Conn) {
 			l.hurry()
 		}
 	}
+}
+
+// Arriving returns the members from which a slow frame is arriving, for any service: they all share one connection.
+func (m *Mesh) Arriving() (members identity.MemberSet) {
+	for _, l := range m.links {
+		if l.isReceiving() {
+			members = members.With(l.member)
+		}
+	}
+	return members
 }
 
 // Listen is [Network].

@@ -98,7 +98,6 @@ type drippingStream struct{ network.Stream }
 func (s drippingStream) Write(data []byte) (written int, err error) {
 	for drop := range slices.Chunk(data, dripBytes) {
 		time.Sleep(dripPause)
-		_ = s.SetWriteDeadline(time.Now().Add(transport.FrameTimeout))
 		n, err := s.Stream.Write(drop)
 		written += n
 		if err != nil {

@@ -48,7 +48,7 @@ func OfferVoting(mesh *links.Mesh) links.Network {
 
 // OfferRelay opens the streams to members that still run SmartBFT.
 func OfferRelay(mesh *links.Mesh) links.Network {
-	mesh.Accept(smartBFTVoting, func(_ identity.Member, s *transport.Stream) {
+	mesh.Accept(smartBFTVoting, func(_ links.Greeter, s *transport.Stream) {
 		if err := s.Welcome(); err == nil {
 			_, _ = io.Copy(io.Discard, s)
 		}
@@ -68,6 +68,8 @@ type Config struct {
 	Changes       *changes.Feed
 	// Recovery returns that of the server's replica.
 	Recovery func() replica.Recovery
+	// Arriving is [links.Mesh.Arriving].
+	Arriving func() identity.MemberSet
 }
 
 // A Service is an [ordered.Service] within a server.
@@ -88,6 +90,7 @@ func New(c Config) (*Service, error) {
 		LogDir:    filepath.Join(c.Home.OrderedPath(), store.LogsDir),
 		Fail:      c.Tasks.Stop,
 		Recovery:  c.Recovery,
+		Arriving:  c.Arriving,
 		Applied: func(records int) {
 			c.Metrics.OrderedEntries.Add(float64(records))
 			c.Changes.Publish(records)

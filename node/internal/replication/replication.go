@@ -66,6 +66,8 @@ type Config struct {
 	Changes  *changes.Feed
 	// Connected is told when a member can be sent to again. It must not wait.
 	Connected func(identity.Member)
+	// Arriving is [links.Mesh.Arriving].
+	Arriving func() identity.MemberSet
 }
 
 // A Service is one server's part in the sets and the single-writer ledgers. It is safe for concurrent use.

@@ -37,6 +37,7 @@ func (r *rules) Submit(w *loop.Write) *protocols.Outcome {
 }
 
 func (r *rules) Tick() {
+	r.SetArriving(r.config.Arriving())
 	r.Replica.Tick()
 	r.config.Lag.ReportProgress(r.config.Me.Self, r.Progress())
 	r.config.Metrics.Pending.Set(float64(r.Pending()))

@@ -169,11 +169,13 @@ func (b *AddressBook) Directory() *pb.Directory {
 	}
 }
 
-// Ask learns the records that one member holds.
-func (b *AddressBook) Ask(ctx context.Context, m identity.Member) {
-	if d, err := FetchDirectory(ctx, b.host, b.cluster.Server(m).Key.PeerID()); err == nil {
+// Ask learns the records that one member holds, and returns its cluster file, unchecked, if it answers.
+func (b *AddressBook) Ask(ctx context.Context, m identity.Member) (clusterFile []byte) {
+	d, err := FetchDirectory(ctx, b.host, b.cluster.Server(m).Key.PeerID())
+	if err == nil {
 		b.learnAll(d.GetRecords())
 	}
+	return d.GetClusterFile()
 }
 
 // askAround asks every member for its records, unless that has just been done. The channel is closed

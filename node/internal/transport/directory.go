@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -20,6 +21,8 @@ const JoinProtocol protocol.ID = "/bdso/join/1.0.0"
 const (
 	directoryVersion = 1
 	maxDirectory     = 1 << 20
+	// directoryTimeout keeps a peer that drips its directory, which is small, from holding the asker for good.
+	directoryTimeout = time.Minute
 )
 
 // parseDirectory decodes a directory. Nothing in it is checked yet.
@@ -46,7 +49,7 @@ func ParseGossip(committee *identity.Committee, author identity.Member, data []b
 
 // FetchDirectory gets a server's directory.
 func FetchDirectory(ctx context.Context, h host.Host, from peer.ID) (*pb.Directory, error) {
-	ctx, cancel := context.WithTimeout(ctx, openTimeout)
+	ctx, cancel := context.WithTimeout(ctx, directoryTimeout)
 	defer cancel()
 	raw, err := newStream(ctx, h, from, JoinProtocol)
 	if err != nil {

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -45,15 +46,21 @@ const (
 	// WatchHeartbeat is the longest that a server leaves a watcher without word.
 	WatchHeartbeat = 2 * time.Second
 
+	// StillArriving is the call that a server calls "accepted" while it is slowly receiving another.
+	StillArriving = 0
+
 	maxHello       = 4 << 10
 	maxHelloFields = 8
-	// openTimeout bounds a dial, a new stream and its greeting together.
+	// openTimeout bounds a dial, and the silence before a greeting or its answer.
 	openTimeout = 10 * time.Second
 )
 
+// A Process tells one run of a server from another with the same key. Zero is unknown.
+type Process uint64
+
 // MemberHello returns a server's greeting to another.
-func MemberHello(cluster identity.ClusterID) []byte {
-	return pb.Marshal(&pb.Hello{Cluster: cluster[:]})
+func MemberHello(cluster identity.ClusterID, process Process) []byte {
+	return pb.Marshal(&pb.Hello{Cluster: cluster[:], Process: uint64(process)})
 }
 
 // ClientHello returns the greeting of a client that connects as one peer and
@@ -67,8 +74,6 @@ func ClientHello(cluster identity.ClusterID, key *identity.Key, as peer.ID) []by
 // Open dials a peer if need be, opens a stream and greets. If the peer says no,
 // or is not the server that was expected, the error is a [*protocols.Refusal].
 func Open(ctx context.Context, h host.Host, to peer.ID, id protocol.ID, hello []byte) (*Stream, error) {
-	ctx, cancel := context.WithTimeout(ctx, openTimeout)
-	defer cancel()
 	raw, err := newStream(ctx, h, to, id)
 	if err != nil {
 		return nil, Explain(err)
@@ -77,11 +82,8 @@ func Open(ctx context.Context, h host.Host, to peer.ID, id protocol.ID, hello []
 	defer context.AfterFunc(ctx, s.Abort)()
 	if err := s.greet(hello); err != nil {
 		s.Abort()
-		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
-			_ = raw.Conn().Close()
-			return nil, errNoAnswer
-		}
-		return nil, Explain(err)
+		s.DropIfSilent(err)
+		return nil, Explain(cmp.Or(ctx.Err(), err))
 	}
 	return s, nil
 }
@@ -98,6 +100,7 @@ func (s *Stream) greet(hello []byte) error {
 	if refusal := protocols.RefusalIn(reply); refusal != nil {
 		return refusal
 	}
+	s.Twinned = reply.GetTwinned()
 	return err
 }
 
@@ -105,6 +108,9 @@ func (s *Stream) greet(hello []byte) error {
 func (s *Stream) ReadHello(cluster identity.ClusterID) (*pb.Hello, *protocols.Refusal) {
 	hello := new(pb.Hello)
 	frame, err := s.Receive(maxHello, openTimeout)
+	if os.IsTimeout(err) {
+		return nil, protocols.Refuse(protocols.NotYet, "the greeting did not arrive in time")
+	}
 	if err != nil || pb.Unmarshal(frame, hello, maxHelloFields) != nil {
 		return nil, protocols.Refuse(protocols.Invalid, "the stream must start with a greeting")
 	}
@@ -126,8 +132,11 @@ func Caller(cluster identity.ClusterID, hello *pb.Hello, from peer.ID) (identity
 }
 
 // Welcome accepts a greeting.
-func (s *Stream) Welcome() error {
-	return s.Send(pb.Marshal(&pb.Reply{Of: &pb.Reply_Welcome{Welcome: &pb.Empty{}}}))
+func (s *Stream) Welcome() error { return s.WelcomeMember(false) }
+
+// WelcomeMember is like [Stream.Welcome], and sets [Stream.Twinned] at the other end.
+func (s *Stream) WelcomeMember(twinned bool) error {
+	return s.Send(pb.Marshal(&pb.Reply{Twinned: twinned, Of: &pb.Reply_Welcome{Welcome: &pb.Empty{}}}))
 }
 
 // Dismiss refuses a greeting.

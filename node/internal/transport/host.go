@@ -16,17 +16,20 @@ import (
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/gologshim"
+	"github.com/libp2p/go-libp2p/p2p/host/peerstore/pstoremem"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
+	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
 	tls "github.com/libp2p/go-libp2p/p2p/security/tls"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
-	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/libp2p/go-libp2p/x/rate"
 	"github.com/multiformats/go-multiaddr"
+	madns "github.com/multiformats/go-multiaddr-dns"
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/listen"
 )
 
 func init() { gologshim.SetDefaultHandler(logging.SlogHandler()) }
@@ -37,8 +40,6 @@ func init() { gologshim.SetDefaultHandler(logging.SlogHandler()) }
 const (
 	// MaxClientConns is how many connections a server keeps with non-members.
 	MaxClientConns = 512
-	// maxHandshakes is how many incoming connections may be unidentified at once.
-	maxHandshakes = 256
 
 	clientStreams = 8
 	clientMemory  = 8 << 20
@@ -58,15 +59,27 @@ func NewHost(key *identity.Key, cluster *configs.Cluster) (host.Host, error) {
 	if err != nil {
 		return nil, err
 	}
+	peers, err := pstoremem.NewPeerstore()
+	if err != nil {
+		return nil, errors.Join(err, resources.Close())
+	}
+	isMember := map[peer.ID]bool{}
+	for _, s := range servers {
+		isMember[s.Key.PeerID()] = true
+	}
+	unidentified := handshakes{listen.NewLobby(maxHandshakes)}
+	names := swarm.ResolverFromMaDNS{Resolver: madns.DefaultResolver}
 	h, err := libp2p.New(
 		libp2p.Identity(key.Libp2p()),
 		libp2p.NoListenAddrs,
-		// With port reuse, two servers could share a port without noticing.
-		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
+		libp2p.Peerstore(peers),
+		libp2p.MultiaddrResolver(&resolver{MultiaddrDNSResolver: names, peers: peers, lookups: map[string]*lookup{}}),
+		libp2p.Muxer(yamux.ID, newMuxer(isMember)),
+		libp2p.Transport(unidentified.newTCP),
 		libp2p.Transport(quic.NewTransport),
 		libp2p.Security(tls.ID, tls.New),
 		libp2p.Security(noise.ID, noise.New),
-		libp2p.ResourceManager(resources),
+		libp2p.ResourceManager(quicLimiter{resources}),
 		libp2p.ConnectionManager(connmgr.NullConnMgr{}),
 		libp2p.UDPBlackHoleSuccessCounter(nil),
 		libp2p.IPv6BlackHoleSuccessCounter(nil),
@@ -76,6 +89,7 @@ func NewHost(key *identity.Key, cluster *configs.Cluster) (host.Host, error) {
 	if err != nil {
 		return nil, errors.Join(err, resources.Close())
 	}
+	h.Network().Notify(&network.NotifyBundle{ConnectedF: unidentified.onConnected, DisconnectedF: forgetPulse})
 	for _, s := range servers {
 		h.Peerstore().AddAddrs(s.Key.PeerID(), s.Addresses, peerstore.PermanentAddrTTL)
 	}
@@ -84,7 +98,6 @@ func NewHost(key *identity.Key, cluster *configs.Cluster) (host.Host, error) {
 
 func newResourceManager(servers []configs.Server) (network.ResourceManager, error) {
 	limits := rcmgr.PartialLimitConfig{
-		Transient:   rcmgr.ResourceLimits{ConnsInbound: maxHandshakes},
 		PeerDefault: rcmgr.ResourceLimits{Conns: 4, StreamsInbound: clientStreams, Memory: clientMemory},
 		Peer:        map[peer.ID]rcmgr.ResourceLimits{},
 	}
@@ -93,7 +106,7 @@ func newResourceManager(servers []configs.Server) (network.ResourceManager, erro
 			Conns: memberConns, StreamsInbound: memberStreams, Memory: memberMemory,
 		}
 	}
-	const perAddress = 2 * (MaxClientConns + maxHandshakes) // Never the limit that is met first.
+	const perAddress = 4 * (MaxClientConns + maxHandshakes) // Never the limit that is met first.
 	return rcmgr.NewResourceManager(
 		rcmgr.NewFixedLimiter(limits.Build(rcmgr.InfiniteLimits)),
 		rcmgr.WithMetricsDisabled(),
@@ -121,6 +134,8 @@ func Listen(h host.Host, addresses []multiaddr.Multiaddr) error {
 // newStream dials past libp2p's own backoff, which grows to minutes; callers have theirs. Forcing a
 // direct dial would do the same, but libp2p panics if the host closes during one.
 func newStream(ctx context.Context, h host.Host, to peer.ID, id protocol.ID) (s network.Stream, err error) {
+	ctx, cancel := context.WithTimeout(ctx, openTimeout)
+	defer cancel()
 	const tries = 8 // Another dial may fail, and set the backoff again, just before this one.
 	for range tries {
 		if dialer, ok := h.Network().(*swarm.Swarm); ok {

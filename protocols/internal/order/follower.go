@@ -25,7 +25,7 @@ type follower struct {
 type source struct {
 	// spent is how long its answers have taken since this server was last in step.
 	spent protocols.Tick
-	// asked is the height of the open pull, or 0. That has been open for waited, and is lost at timeout.
+	// asked is the height of the open pull, or 0. Nothing has arrived for waited, and it is lost at timeout.
 	asked           tendermint.Height
 	waited, timeout protocols.Tick
 }
@@ -70,6 +70,8 @@ func (m *Machine) tickFollower() {
 		switch {
 		case inStep:
 			p.source = source{}
+		case p.asked > 0 && m.link.Arriving.Has(member):
+			p.spent++
 		case p.asked > 0 && p.waited < p.timeout:
 			p.waited++
 			p.spent++
@@ -100,7 +102,7 @@ func (m *Machine) pull() {
 		return
 	}
 	for member := range ahead.Members() {
-		if p := &m.peers[member]; p.asked > 0 && p.spent <= best.spent+pullGrace {
+		if p := &m.peers[member]; p.asked > 0 && p.spent <= best.spent+pullGrace+m.link.AllowanceFor(member) {
 			return
 		}
 	}

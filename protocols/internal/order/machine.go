@@ -14,6 +14,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/slowlink"
 	"github.com/bdso-project/bdso/protocols/internal/tendermint"
 	"github.com/bdso-project/bdso/protocols/internal/votingpb"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -73,6 +74,7 @@ type Machine struct {
 	follower  follower
 	rejoining rejoining
 	peers     []peer
+	link      *slowlink.Gauge
 
 	lag        lagGauge
 	dissenters identity.MemberSet
@@ -106,6 +108,7 @@ func New(c Config) (*Machine, error) {
 		pool:      newPool(c.Committee, cmp.Or(c.Room, defaultRoom)),
 		overdue:   overdue{groups: make([][]Admitted, c.Committee.N())},
 		peers:     make([]peer, c.Committee.N()),
+		link:      slowlink.New(c.Committee),
 	}
 	m.bound = m.loadBound()
 	m.loadRejoining(!c.AwaitLife)
@@ -196,6 +199,7 @@ func (m *Machine) Connected(member identity.Member) {
 // Tick advances time by one [protocols.Tick].
 func (m *Machine) Tick() {
 	m.now++
+	m.link.Tick()
 	m.admitting.queue = append(m.admitting.queue, m.pool.expire(m.now)...)
 	m.spreadAdmissions()
 	if m.now%reportPeriod == 0 {
@@ -204,14 +208,22 @@ func (m *Machine) Tick() {
 	if m.forked() {
 		return
 	}
-	m.tickOverdue()
-	m.voting.Tick()
+	// While a slow link is busy, to end the round or to send its requests again would only add to the queue.
+	isCongested := m.link.Arriving != 0 && m.waited < m.link.Allowance()
+	if !isCongested {
+		m.tickOverdue()
+		m.voting.Tick()
+	}
 	if m.voting.Busy() {
 		m.waited++
 	}
 	m.tickFollower()
 	m.tickLag()
 }
+
+// SetArriving says from which members a frame has been arriving for the last tick or longer. A machine that is never
+// told takes no link for slow.
+func (m *Machine) SetArriving(members identity.MemberSet) { m.link.Arriving = members }
 
 // Flush acts on all inputs so far. After an error, the machine and its unsynced writes must be
 // thrown away.

@@ -2,6 +2,7 @@
 package input
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -21,13 +22,22 @@ type Sources struct {
 	Texts, Files, Lines []string
 	// Encoding is that of Lines. If it is empty, that is UTF-8, or what a byte-order mark says.
 	Encoding string
+	// IntoSet says that a repeated record is kept only once.
+	IntoSet bool
+	// Warn is told of what may not be as the user meant it.
+	Warn func(warning string)
 }
 
 // Check reads all that can be read twice, so that bad input is refused before
 // anything is sent: nothing can be taken back. It returns the number of records,
 // or -1 if a pipe leaves that unknown.
 func (in *Sources) Check() (int64, error) {
+	if err := in.checkTexts(); err != nil {
+		return 0, err
+	}
 	regular := *in
+	regular.Warn = func(string) {} // The second reading warns.
+	regular.IntoSet = false
 	regular.Files = slices.DeleteFunc(slices.Clone(in.Files), isPipe)
 	regular.Lines = slices.DeleteFunc(slices.Clone(in.Lines), isPipe)
 	var count int64
@@ -64,28 +74,43 @@ func (in *Sources) Each(yield func([]byte) bool) error {
 			return err
 		}
 	}
+	watch := in.newLineWatch()
 	for _, path := range in.Lines {
-		if more, err := in.eachLine(path, yield); !more {
+		more, err := in.eachLine(path, watch, yield)
+		if !more {
 			return err
 		}
 	}
 	return nil
 }
 
-func (in *Sources) eachLine(path string, yield func([]byte) bool) (more bool, err error) {
+func (in *Sources) eachLine(path string, watch *lineWatch, yield func([]byte) bool) (more bool, err error) {
 	file, name, closeFile, err := Open(path)
 	if err != nil {
 		return false, err
 	}
 	defer closeFile()
-	for line, err := range configs.Lines(file, in.Encoding, protocols.MaxRecordSize) {
+	source := &utf8Watch{Reader: file, isInvalid: isUTF8(in.Encoding)} // It then has nothing to look for.
+	defer func() {
+		if source.sawUTF8() {
+			in.Warn(fmt.Sprintf("%s looks like UTF-8, and read as %s its letters are garbled: "+
+				"leave out --encoding", name, in.Encoding))
+		}
+	}()
+	for line, err := range configs.Lines(source, in.Encoding, protocols.MaxRecordSize) {
 		switch {
 		case errors.Is(err, configs.ErrNotText):
 			return false, fmt.Errorf("%s: %w: name its encoding with --encoding (windows-1252, utf-16le, …), "+
 				"or add its exact bytes with --file", name, err)
 		case err != nil:
 			return false, fmt.Errorf("%s: %w", name, err)
-		case len(line.Text) > 0 && !yield(line.Text):
+		}
+		text := bytes.TrimLeft(line.Text, "\ufeff") // Each of several files that were joined brings its mark.
+		if len(text) == 0 {
+			continue
+		}
+		watch.look(name, line.Number, text)
+		if !yield(text) {
 			return false, nil
 		}
 	}

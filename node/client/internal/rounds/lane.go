@@ -1,6 +1,7 @@
 package rounds
 
 import (
+	"cmp"
 	"container/list"
 	"context"
 	"errors"
@@ -60,6 +61,8 @@ type Lane struct {
 	flags     transport.WriteFlags
 	dialErr   error
 	dialAfter time.Time
+	// sendingSince is when the server first said that a call is still arriving, or zero if it has answered since.
+	sendingSince time.Time
 }
 
 func newLane(s *Servers, m identity.Member, id protocol.ID) *Lane {
@@ -117,8 +120,11 @@ func (l *Lane) run() {
 		l.fail(err, RedialPause)
 		return
 	}
+	l.servers.reached.Store(true)
+	s.OnSlowFrame(func(lasted time.Duration) { l.servers.link.note(l.member, lasted) })
 	l.mu.Lock()
 	l.stream = s
+	l.sendingSince = time.Time{}
 	l.written = 0
 	l.answered = 0
 	l.flags = 0
@@ -204,10 +210,10 @@ func (l *Lane) take(s *transport.Stream) (frames [][]byte, more bool) {
 		frames = append(frames, c.frame)
 		size += len(c.frame)
 	}
-	if size >= enough { // The server cannot answer while it is still receiving.
-		_ = s.SetReadDeadline(time.Now().Add(transport.FrameTimeout + transport.SilenceTimeout))
+	if size >= enough { // A server of release cea8ec8 says nothing while it is still receiving.
+		s.Expect(3 * transport.SilenceTimeout)
 	} else if wasIdle && len(frames) > 0 {
-		_ = s.SetReadDeadline(time.Now().Add(transport.SilenceTimeout))
+		s.Expect(transport.SilenceTimeout)
 	}
 	return frames, l.queue.Len() > 0
 }
@@ -238,6 +244,12 @@ func (l *Lane) dispatch(s *transport.Stream, number uint64, reply *pb.Reply) err
 	if l.answered == l.written {
 		return errors.New("it sent a reply that nothing had asked for")
 	}
+	if number != transport.StillArriving {
+		l.sendingSince = time.Time{}
+	} else {
+		l.sendingSince = cmp.Or(l.sendingSince, time.Now())
+		l.servers.link.note(l.member, transport.SlowFrame+time.Since(l.sendingSince))
+	}
 	c := l.sent[number]
 	final := reply.GetAccepted() == nil
 	if final {
@@ -252,9 +264,9 @@ func (l *Lane) dispatch(s *transport.Stream, number uint64, reply *pb.Reply) err
 		c.events <- e
 	}
 	if l.answered == l.written {
-		_ = s.SetReadDeadline(time.Time{})
+		s.Expect(0)
 	} else if !s.Buffered() {
-		_ = s.SetReadDeadline(time.Now().Add(transport.SilenceTimeout))
+		s.Expect(transport.SilenceTimeout)
 	}
 	return nil
 }

@@ -37,6 +37,9 @@ const (
 	maxRetry = 250 * time.Millisecond
 )
 
+// recheck is how often a round that waits for a slow link looks at it again.
+const recheck = 100 * time.Millisecond
+
 // A Round does the I/O of one exchange. It has at most one call open to each server.
 type Round struct {
 	Plan
@@ -48,6 +51,8 @@ type Round struct {
 	// asked is how many of Plan.Order are in play, and widenAt when more join.
 	asked   int
 	widenAt time.Time
+	// hasSetback says that a call has just failed.
+	hasSetback bool
 }
 
 // An Attempt is how one server has fared in a round.
@@ -112,11 +117,15 @@ func (r *Round) awaitStragglers(ctx context.Context) {
 }
 
 func (r *Round) run(ctx context.Context) error {
-	deadline := r.Began.Add(cmp.Or(r.Timeout, r.servers.Timeout))
+	timeout := cmp.Or(r.Timeout, r.servers.Timeout)
+	deadline := r.Began.Add(timeout)
 	timer := time.NewTimer(time.Until(deadline))
 	defer timer.Stop()
 	for !r.op.Done() {
 		now := time.Now()
+		if !now.Before(deadline) && r.allowance() > 0 { // Bytes that move are progress.
+			deadline = now.Add(min(timeout, stillMoving))
+		}
 		switch err := ctx.Err(); {
 		case r.servers.Tasks.Context().Err() != nil:
 			return ErrClosed
@@ -139,8 +148,23 @@ func (r *Round) run(ctx context.Context) error {
 	return nil
 }
 
+// allowance returns how much longer than usual the round may take, for the sake of a slow link.
+func (r *Round) allowance() time.Duration {
+	var awaited identity.MemberSet
+	for m, a := range r.attempts {
+		if a.call != nil && !a.call.accepted.Load() {
+			awaited = awaited.With(identity.Member(m))
+		}
+	}
+	return r.servers.link.allowance(r.servers.Committee, awaited)
+}
+
 // dispatch makes the calls that are due, and returns when it is next needed.
 func (r *Round) dispatch(now, wake time.Time) time.Time {
+	if r.asked < len(r.Order) && !now.Before(r.widenAt) && !r.hasSetback && now.Sub(r.Began) < r.allowance() {
+		r.widenAt = now.Add(recheck) // To ask more servers would only send the same bytes over a full link.
+	}
+	r.hasSetback = false
 	if r.asked < len(r.Order) && !now.Before(r.widenAt) {
 		r.asked = min(r.asked+r.Step, len(r.Order))
 		r.widenAt = now.Add(r.Hedge)
@@ -192,11 +216,27 @@ func (r *Round) handle(e event) error {
 		return nil
 	}
 	r.widenAt = now
-	if refusal, ok := errors.AsType[*protocols.Refusal](e.err); ok && !refusal.Temporary() {
+	r.hasSetback = true
+	// A stranger at a server's address may be gone in a moment, so that server is asked again.
+	refusal, ok := errors.AsType[*protocols.Refusal](e.err)
+	if ok && !refusal.Temporary() && refusal.Code != protocols.WrongCluster {
 		a.refusal = refusal
 		return r.refused(refusal)
 	}
-	return nil
+	if slices.ContainsFunc(r.attempts, func(a Attempt) bool { return a.problem == nil }) {
+		return nil
+	}
+	return r.misdirected()
+}
+
+// misdirected returns an error if the cluster file seems to be another cluster's. While any of its own servers may have
+// the call, strangers at the others' addresses are only an outage.
+func (r *Round) misdirected() error {
+	problems := r.blame(Attempt.isStranger)
+	if r.servers.reached.Load() || len(problems) < r.servers.Committee.OneCorrect() {
+		return nil
+	}
+	return &Failure{Refusal: protocols.Refuse(protocols.WrongCluster, ""), Problems: problems}
 }
 
 // refused returns an error once f+1 servers have refused for one reason.
@@ -209,6 +249,9 @@ func (r *Round) refused(latest *protocols.Refusal) error {
 }
 
 func (r *Round) noQuorum(cause error) error {
+	if err := r.misdirected(); err != nil {
+		return err
+	}
 	return &Failure{
 		Problems:   r.blame(Attempt.hasFailed),
 		Cause:      cause,
@@ -232,6 +275,11 @@ func (r *Round) blame(atFault func(Attempt) bool) map[identity.Member]string {
 
 func (a Attempt) refusedFor(code protocols.RefusalCode) bool {
 	return a.refusal != nil && a.refusal.Code == code
+}
+
+func (a Attempt) isStranger() bool {
+	refusal, ok := errors.AsType[*protocols.Refusal](a.problem)
+	return ok && refusal.Code == protocols.WrongCluster
 }
 
 // hasFailed reports whether a server was asked, and its latest word was neither a good reply nor "accepted".

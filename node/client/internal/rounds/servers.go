@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/protocol"
@@ -34,6 +35,10 @@ type Servers struct {
 	Config
 	// Each protocol has a lane to each member.
 	Writes, Reads, Carries []*Lane
+
+	link congestion
+	// reached is set once any server has welcomed a stream.
+	reached atomic.Bool
 }
 
 // New connects to no server until it is asked something.
@@ -49,7 +54,8 @@ func New(c Config) *Servers {
 
 // A Failure is a round that was refused, or that ran out of time.
 type Failure struct {
-	// Refusal is set if f+1 servers, and so a correct one, have refused for one reason.
+	// Refusal is set if f+1 servers, and so a correct one, have refused for one reason. It is
+	// [protocols.WrongCluster] only if no server of this cluster has ever been reached, and so none has the call.
 	Refusal *protocols.Refusal
 	// Problems has the servers at fault.
 	Problems map[identity.Member]string

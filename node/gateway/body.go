@@ -1,0 +1,164 @@
+package gateway
+
+import (
+	"bytes"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"io"
+	"mime"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+
+	"github.com/bdso-project/bdso/node/client"
+)
+
+const (
+	// maxBody is the largest body of a batch, a deal or a receipt, in bytes.
+	maxBody = 16 << 20
+	// maxDiscarded is how much is read of a body that is refused.
+	maxDiscarded = 1 << 30
+	// stallTimeout is how long a caller may send nothing of its body.
+	stallTimeout = 30 * time.Second
+)
+
+// A patientBody fails once its bytes stop moving, however long it is.
+type patientBody struct {
+	io.ReadCloser
+	control *http.ResponseController
+	hasRead bool
+}
+
+func (b *patientBody) Read(p []byte) (int, error) {
+	b.hasRead = true
+	_ = b.control.SetReadDeadline(time.Now().Add(stallTimeout))
+	n, err := b.ReadCloser.Read(p)
+	if err == nil || errors.Is(err, io.EOF) { // The server goes on reading, to notice a caller that leaves.
+		_ = b.control.SetReadDeadline(time.Time{})
+	}
+	return n, err
+}
+
+// discardBody reads the rest of a body that is refused. Many programs look for an answer only once they have sent it
+// all, and to hang up on them sooner would show as a reset.
+func discardBody(r *http.Request) {
+	body, ok := r.Body.(*patientBody)
+	waitsToSend := r.Header.Get("Expect") != "" && ok && !body.hasRead
+	if !waitsToSend {
+		_, _ = io.CopyN(io.Discard, r.Body, maxDiscarded)
+	}
+}
+
+func readBody(r *http.Request, limit int) ([]byte, error) {
+	for _, coding := range r.Header.Values("Content-Encoding") {
+		if coding != "" && !strings.EqualFold(coding, "identity") {
+			message := fmt.Sprintf("the body has the Content-Encoding %.40q: send it uncompressed", coding)
+			return nil, problem{http.StatusUnsupportedMediaType, "encoded", message}
+		}
+	}
+	tooLarge := problem{http.StatusRequestEntityTooLarge, "too_large", fmt.Sprintf("the body is over %d bytes", limit)}
+	if r.ContentLength > int64(limit) {
+		return nil, tooLarge
+	}
+	body, err := io.ReadAll(io.LimitReader(r.Body, int64(limit)+1))
+	if len(body) > limit {
+		return nil, tooLarge
+	}
+	if err != nil {
+		return nil, badRequest("the body was cut short")
+	}
+	return body, nil
+}
+
+// A bodyReader gets the records of a write.
+type bodyReader func(*http.Request) ([][]byte, error)
+
+// rawBody takes the exact bytes as one record.
+func rawBody(r *http.Request) ([][]byte, error) {
+	if kind, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); kind == "multipart/form-data" {
+		return nil, badRequest("the body is the record itself, not a form: with curl, use --data-binary @FILE")
+	}
+	body, err := readBody(r, client.MaxRecordSize)
+	return [][]byte{body}, err
+}
+
+type batchJSON struct {
+	Records []struct {
+		Text   *string `json:"text"`
+		Base64 *string `json:"base64"`
+	} `json:"records"`
+}
+
+var errBadBatch = badRequest(`the body must be UTF-8 JSON like {"records": [{"text": "…"}, {"base64": "…"}]}`)
+
+// tooDense reports whether a JSON text has more values than a batch of its size can. Each takes about a
+// hundred bytes to decode, and "0," is one.
+func tooDense(text []byte) bool {
+	const shortest = len(`"text":"",`)
+	const spare = 64 // A small batch gets the error that names its bad record.
+	commas := 0
+	inString := false
+	for i := 0; i < len(text); i++ {
+		switch c := text[i]; {
+		case c == '"':
+			inString = !inString
+		case c == '\\':
+			i++
+		case c == ',' && !inString:
+			commas++
+		}
+	}
+	return commas > len(text)/shortest+spare
+}
+
+func batchBody(r *http.Request) (records [][]byte, _ error) {
+	body, err := readBody(r, maxBody)
+	if err != nil {
+		return nil, err
+	}
+	if tooDense(body) {
+		return nil, errBadBatch
+	}
+	var batch batchJSON
+	// Unlike the standard decoder, this one refuses a key that is given twice in any case, anything after the value,
+	// and text that it would have to change.
+	err = json.Unmarshal(bytes.TrimPrefix(body, []byte("\ufeff")), &batch,
+		json.RejectUnknownMembers(true), json.MatchCaseInsensitiveNames(true))
+	if err != nil {
+		return nil, badRequest("%s%s", errBadBatch.Message, placeOf(err))
+	}
+	if len(batch.Records) == 0 {
+		return nil, errBadBatch
+	}
+	records = make([][]byte, 0, len(batch.Records))
+	for i, record := range batch.Records {
+		switch {
+		case (record.Text == nil) == (record.Base64 == nil):
+			return nil, badRequest("record %d needs exactly one of text and base64", i+1)
+		case record.Text != nil:
+			records = append(records, []byte(*record.Text))
+		default:
+			data, err := base64.StdEncoding.DecodeString(*record.Base64)
+			if err != nil {
+				return nil, badRequest("record %d is not in base64", i+1)
+			}
+			records = append(records, data)
+		}
+	}
+	return records, nil
+}
+
+// placeOf says where a JSON text goes wrong, in the user's terms.
+func placeOf(err error) string {
+	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
+		return fmt.Sprintf(", but at byte %d: %.100s", syntax.ByteOffset, syntax.Err)
+	}
+	if meaning, ok := errors.AsType[*json.SemanticError](err); ok {
+		return fmt.Sprintf(", and is not at byte %d", meaning.ByteOffset)
+	}
+	return ""
+}
