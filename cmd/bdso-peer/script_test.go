@@ -2,8 +2,11 @@ package main
 
 import (
 	"errors"
+	"flag"
+	"log"
 	"os"
 	"os/exec"
+	"runtime"
 	"strconv"
 	"strings"
 	"testing"
@@ -16,9 +19,19 @@ import (
 
 // TestMain puts this test binary on the PATH as bdso-peer, so that every test runs
 // the real command in real processes.
-func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"bdso-peer": main}) }
+func TestMain(m *testing.M) {
+	_ = flag.Set("test.parallel", strconv.Itoa(2*runtime.GOMAXPROCS(0))) // The tests often wait.
+	testscript.Main(m, map[string]func(){"bdso-peer": main, "log-something": logSomething})
+}
+
+// logSomething logs as a library does.
+func logSomething() {
+	_ = new(app).setLogLevel("info")
+	log.Print("from a library")
+}
 
 func TestScripts(t *testing.T) {
+	t.Parallel()
 	testscript.Run(t, testscript.Params{
 		Dir:                 "testdata/script",
 		RequireExplicitExec: true,

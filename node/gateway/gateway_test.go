@@ -37,6 +37,7 @@ func check(t *testing.T, err error) {
 }
 
 func start(t *testing.T, timeout time.Duration) fixture {
+	t.Parallel()
 	s, err := swarm.Temporary(swarm.Layout{Servers: 4, Ordered: true},
 		swarm.Options{Byzantine: map[string]liar.Mode{"s4": liar.Forge}})
 	check(t, err)

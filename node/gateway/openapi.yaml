@@ -316,7 +316,7 @@ components:
         text/event-stream:
           schema: {type: string}
     Problem:
-      description: "400 invalid, 401 no_token, 403 refused or foreign_origin, 404 not_found or no_route, 409 conflict, 413 too_large, 500 internal, 502 wrong_cluster, 503 no_quorum."
+      description: "400 invalid, 401 no_token, 403 refused or foreign_origin, 404 not_found or no_route, 405 no_method, 409 conflict, 413 too_large, 415 encoded, 500 internal, 502 wrong_cluster, 503 no_quorum or overloaded."
       content:
         application/json:
           schema:

@@ -87,7 +87,6 @@ func TestAnOwnerOnANewMachineFinishesWhatIsPendingOnTheServers(t *testing.T) {
 }
 
 func TestAJournalledEntryThatReachedNoServerIsFinishedNotContradicted(t *testing.T) {
-	long(t)
 	t.Parallel()
 	f := start(t, 4, nil)
 	journal := client.WithJournal(t.TempDir())

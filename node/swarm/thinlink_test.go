@@ -160,3 +160,29 @@ func TestAClientBehindAThinLinkWaitsWhileBytesMove(t *testing.T) {
 		}
 	}
 }
+
+func TestAReadWithALimitFetchesLittleMore(t *testing.T) {
+	t.Parallel()
+	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run()
+	records := randomRecords(5000, 100)
+	_, err := f.client.AddMany(t.Context(), "s", records)
+	check(t, err)
+	_, err = f.client.OrderedLedger("l").AppendMany(t.Context(), records)
+	check(t, err)
+	cluster, link := f.behindThinLink(rate.Inf)
+	c, err := client.New(cluster, f.key("client"), client.WithTimeout(patience))
+	check(t, err)
+	defer c.Close()
+	count := 0
+	for _, err := range c.Get(t.Context(), "s", client.Limit(50)) {
+		check(t, err)
+		count++
+	}
+	for _, err := range c.OrderedLedger("l").Get(t.Context(), 7, client.Limit(50)) {
+		check(t, err)
+		count++
+	}
+	if carried := link.down.carried.Load(); count != 100 || carried > 100_000 {
+		t.Errorf("%d bytes have crossed for %d records", carried, count)
+	}
+}
