@@ -29,7 +29,7 @@ func TestABatchOfJunkIsRefusedBeforeItIsDecoded(t *testing.T) {
 }
 
 func TestTheDensestBatchesPass(t *testing.T) {
-	for _, record := range []string{`{"text":""}`, `{"text":"","text":""}`, `{"text":",,,,\",,,,,,,,,\\"}`} {
+	for _, record := range []string{`{"text":""}`, `{"text":"","base64":null}`, `{"text":",,,,\",,,,,,,,,\\"}`} {
 		if records, err := batchBody(posting(batchOf(record, 10_000))); err != nil || len(records) != 10_000 {
 			t.Errorf("%s: got %d records, %v", record, len(records), err)
 		}

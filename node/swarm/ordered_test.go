@@ -137,7 +137,7 @@ func TestAServerWhoseOrderingIsStuckIsNotReadyAndHoldsNoSetUp(t *testing.T) {
 	statuses, err := f.client.Status(t.Context())
 	check(t, err)
 	if s1, s2 := statuses[0], statuses[1]; s1.Height != 0 || s2.Height != 1 ||
-		!strings.Contains(s1.Problem, "stalled") {
+		!strings.Contains(s1.Problem, "its disk") {
 		t.Errorf("the statuses are %+v and %+v", s1, s2)
 	}
 	f.add("s", "y")

@@ -11,7 +11,9 @@ import (
 const (
 	// margin is how many times as long as a correct server's frame another's may take.
 	margin = 4
-	// stillMoving is how long a slow frame counts as moving after bytes of it have.
+	// benefit is what a server gets for having begun to answer, before any other has been seen to be slow.
+	benefit = 500 * time.Millisecond
+	// stillMoving is the longest that a slow frame counts as moving after bytes of it have.
 	stillMoving = 5 * time.Second
 )
 
@@ -54,7 +56,7 @@ func (c *congestion) allowance(committee *identity.Committee, awaited identity.M
 	defer c.mu.Unlock()
 	isMoving := false
 	for m := range awaited.Members() {
-		isMoving = isMoving || time.Since(c.frames[m].movedAt) < stillMoving
+		isMoving = isMoving || time.Since(c.frames[m].movedAt) < min(stillMoving, recheck+c.frames[m].lasted)
 	}
 	if !isMoving {
 		return 0

@@ -108,6 +108,16 @@ func (l *Lane) Connected() bool {
 	return l.stream != nil
 }
 
+// arriving returns how long the present reply has been arriving, or 0.
+func (l *Lane) arriving() time.Duration {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.stream == nil {
+		return 0
+	}
+	return l.stream.Arriving()
+}
+
 func (l *Lane) backlog() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -151,12 +151,20 @@ func (r *Round) run(ctx context.Context) error {
 // allowance returns how much longer than usual the round may take, for the sake of a slow link.
 func (r *Round) allowance() time.Duration {
 	var awaited identity.MemberSet
+	var least time.Duration
 	for m, a := range r.attempts {
-		if a.call != nil && !a.call.accepted.Load() {
-			awaited = awaited.With(identity.Member(m))
+		if a.call == nil || a.call.accepted.Load() {
+			continue
+		}
+		awaited = awaited.With(identity.Member(m))
+		if lasted := r.Lanes[m].arriving(); lasted > 0 {
+			r.servers.link.note(identity.Member(m), lasted)
+			if time.Since(a.SentAt) < benefit {
+				least = time.Since(r.Began) + recheck
+			}
 		}
 	}
-	return r.servers.link.allowance(r.servers.Committee, awaited)
+	return max(least, r.servers.link.allowance(r.servers.Committee, awaited))
 }
 
 // dispatch makes the calls that are due, and returns when it is next needed.
