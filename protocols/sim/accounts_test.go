@@ -82,7 +82,8 @@ func TestAppendsThatCanNeverBeStoredStopOnlyTheirOwnKeys(t *testing.T) {
 	underBothLimits(t, func(c *cluster) {
 		c.start().runFor(time.Second)
 		for _, victim := range c.servers {
-			for range 5 {
+			for i := range 5 {
+				c.fewEntries = i > 0
 				c.user().orphan(victim, c.budgets.Client)
 				c.runFor(300 * ms)
 			}
@@ -98,7 +99,8 @@ func TestAppendsThatCanNeverBeStoredStopOnlyTheirOwnKeys(t *testing.T) {
 func TestAKeyThatTwoServersAllowCannotSilenceThem(t *testing.T) {
 	underBothLimits(t, func(c *cluster) {
 		c.start().runFor(time.Second)
-		for range 10 {
+		for i := range 10 {
+			c.fewEntries = i > 0
 			c.writerAt(c.servers[:2]...).fork(c.budgets.Client, c.servers[:2]...)
 			c.runFor(time.Second)
 		}

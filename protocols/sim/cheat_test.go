@@ -60,7 +60,11 @@ func (c client) history(name protocols.Name, mark string, cost int) []protocols.
 	requests := []protocols.VerifiedRequest{r}
 	piece := cost / 4
 	for cost -= r.Request().Cost(); cost > 2000; cost -= r.Request().Cost() {
-		r, head = c.appendTo(name, head, padding(min(cost, piece))...)
+		records := padding(min(cost, piece))
+		if c.fewEntries {
+			records = [][]byte{make([]byte, max(min(cost, piece, protocols.MaxRecordSize)-1300, 0))}
+		}
+		r, head = c.appendTo(name, head, records...)
 		requests = append(requests, r)
 	}
 	return requests

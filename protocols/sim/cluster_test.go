@@ -28,6 +28,8 @@ type cluster struct {
 	drop func(from, to identity.Member, channel replica.Channel) bool
 	// lag is added to the delay of every frame on a channel.
 	lag [replica.Channels]time.Duration
+	// fewEntries makes cheats spend a budget on large entries, which is far quicker to simulate than on many.
+	fewEntries bool
 	// liarsDrip says that a frame from each liar is always arriving.
 	liarsDrip bool
 	// tap, if it is set, sees every frame.
