@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"reflect"
+	"regexp"
 	"runtime"
 	"strconv"
 	"strings"
@@ -46,8 +47,12 @@ func decodeTOML[T any](text []byte, itemLimit int) (*T, error) {
 	return file, nil
 }
 
+var firstByte = regexp.MustCompile(`U\+00[C-F][0-9A-F] '.'`)
+
 func describeTOML(err error) error {
 	message := protocols.Printable(strings.TrimPrefix(err.Error(), "toml: "))
+	// The library names a character by its first byte.
+	message = firstByte.ReplaceAllString(message, "that is not ASCII, such as a no-break space,")
 	if got, _, mistyped := strings.Cut(message, " into struct field"); mistyped { // The rest is in Go's terms.
 		message = "the value has the wrong type (" + strings.TrimPrefix(got, "cannot decode TOML ") + ")"
 	}

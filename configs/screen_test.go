@@ -50,3 +50,9 @@ func TestManyUnknownKeysAreRefusedAtTheFirst(t *testing.T) {
 		t.Errorf("a newer file: %v", err)
 	}
 }
+
+func TestANoBreakSpaceIsNamed(t *testing.T) {
+	if _, err := parseAccess([]byte("version =\u00a01")); !strings.Contains(fmt.Sprint(err), "no-break space") {
+		t.Errorf("got %v", err)
+	}
+}

@@ -107,6 +107,7 @@ func TestTheComposeSwarmKeepsEveryRecord(t *testing.T) {
 		c.in(server, "add", "notes", text)
 	}
 	add("s1", "from a container")
+	c.in("s1", "demo") // It needs a temporary directory.
 	host := &cluster{t: t, dir: swarm.Dir(t.TempDir())}
 	host.must("join", fmt.Sprintf("/ip4/127.0.0.1/tcp/%d/p2p/%s", port+1, c.in("s1", "id")))
 	host.must("add", "notes", "from the host")

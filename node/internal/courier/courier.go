@@ -28,6 +28,9 @@ const (
 	// the leg goes to the back of the queue, so carriers that began in different orders still meet.
 	firstPatience = 2 * time.Second
 	maxPatience   = 30 * time.Second
+	// A large record gets timePerByte more, or on a thin link it would be sent again and again. A target that is a
+	// cluster gives up sooner if no bytes move.
+	timePerByte = time.Second / (2 << 10)
 	// retryPause is the least that a failed attempt takes.
 	retryPause = time.Second
 )
@@ -225,6 +228,8 @@ func (c *Courier) attempt(to identity.ClusterID, j job) error {
 	if err != nil {
 		return err
 	}
+	ctx, cancel = context.WithTimeout(c.ctx, j.patience+time.Duration(len(parcel.Record))*timePerByte)
+	defer cancel()
 	index, err := c.deliver(ctx, target, parcel)
 	if err != nil {
 		return err

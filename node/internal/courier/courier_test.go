@@ -21,12 +21,15 @@ type fakeTarget struct {
 	client.Target
 	id               identity.ClusterID
 	dead, unpromised bool
+	// perByte is how long each byte of a record takes to reach it.
+	perByte time.Duration
 }
 
 func (f fakeTarget) ID() identity.ClusterID               { return f.id }
 func (f fakeTarget) Binds(*deal.Terms, deal.Promise) bool { return !f.unpromised }
 
-func (f fakeTarget) Deliver(ctx context.Context, _ *deal.Parcel) (uint64, error) {
+func (f fakeTarget) Deliver(ctx context.Context, parcel *deal.Parcel) (uint64, error) {
+	time.Sleep(f.perByte * time.Duration(len(parcel.Record)))
 	if f.dead {
 		<-ctx.Done()
 	}
@@ -106,6 +109,23 @@ func TestDeadTargetsShareTheWorkersAndHoldUpNoOther(t *testing.T) {
 			if q.workers > maxWorkers/dead {
 				t.Errorf("a route has kept %d workers", q.workers)
 			}
+		}
+	})
+}
+
+func TestALargeLegCrossesAThinLinkAtTheFirstAttempt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		target := fakeTarget{perByte: time.Second / 10_000}
+		c, delivered := newCourier(t, target)
+		terms := largestDeal(t, "sale", target.ID())
+		record := make([]byte, protocols.MaxRecordSize)
+		c.Load = func(context.Context, protocols.LegID) (deal.Acceptance, []byte, error) {
+			return deal.Acceptance{Terms: terms}, record, nil
+		}
+		c.Carry(deal.Match{Terms: terms})
+		time.Sleep(target.perByte*protocols.MaxRecordSize + time.Second)
+		if len(delivered) != deal.MaxLegs {
+			t.Errorf("%d legs have arrived", len(delivered))
 		}
 	})
 }
