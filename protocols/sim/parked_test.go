@@ -116,7 +116,7 @@ func TestAServerCatchesUpOnALedgerThatDoesNotFitItsMemory(t *testing.T) {
 			o.append(gset.WaitVisible, fmt.Sprintf("%2000d", i))
 			c.awaitClients()
 		}
-		c.drop = func(from, to identity.Member, channel replica.Channel) bool {
+		c.drop = func(_, to identity.Member, channel replica.Channel) bool {
 			return to == 0 && channel == replica.Supply
 		}
 		s.start()
@@ -214,7 +214,7 @@ func TestAPendingEndorsementBindsWhenItsPredecessorIsParked(t *testing.T) {
 			return to == 3 && (from != 2 || channel == replica.Ready) || from == 2 && to != 3 && channel == replica.Send
 		}
 		c.runFor(2 * time.Second)
-		c.drop = func(from, to identity.Member, channel replica.Channel) bool {
+		c.drop = func(_, to identity.Member, channel replica.Channel) bool {
 			return to == 3 && (channel == replica.Supply || channel == replica.Send)
 		}
 		c.runFor(2 * time.Second)

@@ -53,7 +53,7 @@ func (s Server) do(ctx context.Context, j job, out io.Writer) error {
 		return err
 	}
 	result, sink := io.Pipe()
-	defer result.Close()
+	defer func() { _ = result.Close() }()
 	defer context.AfterFunc(ctx, func() { _ = sink.CloseWithError(ctx.Err()) })()
 	// The job cannot be stopped in the middle of a long read. It ends at its next write, and nobody waits for that.
 	go func() { _ = sink.CloseWithError(s.run(ctx, me, j, sink)) }()
