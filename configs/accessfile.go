@@ -3,7 +3,6 @@ package configs
 import (
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 
 	"github.com/bdso-project/bdso/identity"
@@ -29,7 +28,7 @@ type grantFile struct {
 
 // parseAccess reads the text of access rules.
 func parseAccess(text []byte) (*Access, error) {
-	file, err := decodeTOML[accessFile](text, math.MaxInt) // The operator writes it, for any number of keys.
+	file, err := decodeTOML[accessFile](text, maxItems+len(text)/shortestItem)
 	if err != nil {
 		return nil, err
 	}

@@ -17,6 +17,9 @@ import (
 // the largest deal. The library takes hundreds of bytes for one, which two bytes of text can make.
 const maxItems = 8192
 
+// shortestItem is the least that an item of the access rules takes, as in 'a', among names. They may have any number.
+const shortestItem = 4
+
 // countItems returns about how many tables, keys and list elements a TOML text has. It counts the
 // punctuation that makes them, outside of strings and comments.
 func countItems(text []byte) (count int) {

@@ -52,8 +52,10 @@ func (in *inputs) args(cmd *cobra.Command, args []string) error {
 func (in *inputs) write(
 	ctx context.Context, label string, send func(records <-chan []byte, bar *progress) error,
 ) (err error) {
+	warned := map[string]bool{} // A regular file is read twice.
 	in.Warn = func(warning string) {
-		if !in.quiet {
+		if !in.quiet && !warned[warning] {
+			warned[warning] = true
 			notef("warning: %s", warning)
 		}
 	}

@@ -13,11 +13,8 @@ import (
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
-// Status waits for the rest for statusGrace once a quorum has answered, and for firstGrace once any server has.
-const (
-	statusGrace = time.Second
-	firstGrace  = 3 * time.Second
-)
+// statusGrace is how long Status waits for the rest once a quorum has answered.
+const statusGrace = time.Second
 
 var statusQuery = pb.Marshal(&pb.Query{Of: &pb.Query_Status{Status: &pb.Empty{}}})
 
@@ -66,9 +63,6 @@ func (c *Client) Status(ctx context.Context) ([]ServerStatus, error) {
 			foreign++
 		} else if err == nil {
 			reachable++
-			if reachable == 1 {
-				defer time.AfterFunc(firstGrace, cancel).Stop()
-			}
 			if reachable == c.committee.Quorum() {
 				defer time.AfterFunc(statusGrace, cancel).Stop()
 			}

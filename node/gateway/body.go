@@ -13,6 +13,7 @@ import (
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
+	jsonv1 "github.com/go-json-experiment/json/v1"
 
 	"github.com/bdso-project/bdso/node/client"
 )
@@ -29,18 +30,34 @@ const (
 // A patientBody fails once its bytes stop moving, however long it is.
 type patientBody struct {
 	io.ReadCloser
-	control *http.ResponseController
-	hasRead bool
+	control  *http.ResponseController
+	patience time.Duration
+	hasRead  bool
+	err      error
 }
 
-func (b *patientBody) Read(p []byte) (int, error) {
+// watchBody also bounds the server's own wait for a body that no handler reads.
+func watchBody(w http.ResponseWriter, r *http.Request, patience time.Duration) *patientBody {
+	b := &patientBody{ReadCloser: r.Body, control: http.NewResponseController(w), patience: patience}
+	if r.ContentLength == 0 {
+		b.err = io.EOF
+	} else {
+		_ = b.control.SetReadDeadline(time.Now().Add(patience))
+	}
+	return b
+}
+
+func (b *patientBody) Read(p []byte) (n int, _ error) {
+	if b.err != nil {
+		return 0, b.err
+	}
 	b.hasRead = true
-	_ = b.control.SetReadDeadline(time.Now().Add(stallTimeout))
-	n, err := b.ReadCloser.Read(p)
-	if err == nil || errors.Is(err, io.EOF) { // The server goes on reading, to notice a caller that leaves.
+	_ = b.control.SetReadDeadline(time.Now().Add(b.patience))
+	n, b.err = b.ReadCloser.Read(p)
+	if errors.Is(b.err, io.EOF) { // The server goes on reading, to notice a caller that leaves.
 		_ = b.control.SetReadDeadline(time.Time{})
 	}
-	return n, err
+	return n, b.err
 }
 
 // discardBody reads the rest of a body that is refused. Many programs look for an answer only once they have sent it
@@ -127,7 +144,7 @@ func batchBody(r *http.Request) (records [][]byte, _ error) {
 	// Unlike the standard decoder, this one refuses a key that is given twice in any case, anything after the value,
 	// and text that it would have to change.
 	err = json.Unmarshal(bytes.TrimPrefix(body, []byte("\ufeff")), &batch,
-		json.RejectUnknownMembers(true), json.MatchCaseInsensitiveNames(true))
+		json.RejectUnknownMembers(true), json.MatchCaseInsensitiveNames(true), jsonv1.MatchCaseSensitiveDelimiter(true))
 	if err != nil {
 		return nil, badRequest("%s%s", errBadBatch.Message, placeOf(err))
 	}

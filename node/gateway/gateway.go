@@ -54,7 +54,8 @@ type Gateway struct {
 	server *http.Server
 	stop   context.CancelFunc
 	// streams counts the streams of events that are open.
-	streams atomic.Int32
+	streams      atomic.Int32
+	stallTimeout time.Duration
 }
 
 // Start starts a gateway, and returns once it listens.
@@ -63,7 +64,7 @@ func Start(c Config) (_ *Gateway, err error) {
 		return nil, fmt.Errorf("cannot listen on %.80q: a gateway signs with your key, "+
 			"so it takes only a loopback host:port", c.Address)
 	}
-	g := &Gateway{token: c.Token}
+	g := &Gateway{token: c.Token, stallTimeout: stallTimeout}
 	g.client, err = client.Open(c.Home, client.WithTimeout(cmp.Or(c.Timeout, client.DefaultTimeout)))
 	if err != nil {
 		return nil, err
@@ -125,7 +126,7 @@ func isLoopback(host string) bool {
 func (g *Gateway) guard(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		r = r.WithContext(r.Context()) // A copy, as the server looks at the body of its own.
-		r.Body = &patientBody{ReadCloser: r.Body, control: http.NewResponseController(w)}
+		r.Body = watchBody(w, r, g.stallTimeout)
 		header := w.Header()
 		header.Set("Content-Security-Policy",
 			"default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'")

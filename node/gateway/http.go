@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"iter"
 	"net/http"
+	"net/url"
 	"slices"
 	"strconv"
 
@@ -33,9 +34,13 @@ func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// checkOnce refuses a request that says one thing in two ways.
+// checkOnce refuses a request that says one thing in two ways, or in a way that would be passed over.
 func checkOnce(r *http.Request) error {
-	for name, values := range r.URL.Query() {
+	query, err := url.ParseQuery(r.URL.RawQuery)
+	if err != nil {
+		return badRequest("the parameters cannot be decoded: %.80s", err)
+	}
+	for name, values := range query {
 		if len(slices.Compact(values)) > 1 {
 			return badRequest("the parameter %.40q is given twice", name)
 		}

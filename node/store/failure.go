@@ -62,7 +62,8 @@ func (s *Store) onBackgroundError(err error) {
 	if errors.Is(err, pebble.ErrCancelledCompaction) {
 		return
 	}
-	if isFull(err) { // Some file systems say so only at the sync. Pebble then writes the whole table anew.
+	// Some file systems say that they are full only at the sync. Pebble then writes the whole table anew.
+	if isFull(err) && s.disk.patient.Load() {
 		s.disk.waiting.Add(1)
 		defer s.disk.waiting.Add(-1)
 		time.Sleep(roomPoll)

@@ -53,19 +53,29 @@ func (s Server) do(ctx context.Context, j job, out io.Writer) error {
 		return err
 	}
 	result, sink := io.Pipe()
-	defer func() { _ = result.Close() }()
 	defer context.AfterFunc(ctx, func() { _ = sink.CloseWithError(ctx.Err()) })()
-	// The job cannot be stopped in the middle of a long read. It ends at its next write, and nobody waits for that.
-	go func() { _ = sink.CloseWithError(s.run(ctx, me, j, sink)) }()
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		_ = sink.CloseWithError(s.run(ctx, me, j, sink))
+	}()
 	_, err = io.Copy(out, result)
+	_ = result.Close()
+	select {
+	case <-ended: // It has released the stores.
+	case <-ctx.Done(): // The job cannot be stopped in the middle of a long read. It ends at its next write.
+	}
 	return err
 }
 
 func (s Server) run(ctx context.Context, me membership.Membership, j job, out io.Writer) error {
 	d := Disks{Me: me, Home: s.Home}
 	for _, dir := range []string{s.Home.DataPath(), s.Home.OrderedPath()} {
-		if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
+		if isAbsent(dir) {
 			continue
+		}
+		if _, err := os.Stat(dir); err != nil {
+			return err
 		}
 		opened, err := store.OpenReadOnly(dir, me.Owner())
 		if errors.Is(err, store.ErrLocked) {

@@ -20,11 +20,12 @@ type Tracker struct {
 	delivered [][]uint64
 	// heard is the members that have reported, this one included.
 	heard identity.MemberSet
-	// goal is what some correct member had delivered at the time since. hasCaughtUp says that this server has ever
-	// reached one.
-	goal        brb.Cut
-	since       time.Time
-	hasCaughtUp bool
+	// goal is what some correct member had delivered at the time since. keepsUp says that this server reached the
+	// last goal in time.
+	goal    brb.Cut
+	since   time.Time
+	keepsUp bool
+	started time.Time
 }
 
 // behindAfter is how long a server may take to deliver what others have, before it is said to be behind.
@@ -32,7 +33,7 @@ const behindAfter = 3 * time.Second
 
 // NewTracker returns the tracker of one member, to which nobody has reported.
 func NewTracker(committee *identity.Committee, self identity.Member) *Tracker {
-	t := &Tracker{committee: committee, self: self}
+	t := &Tracker{committee: committee, self: self, started: time.Now()}
 	for range committee.N() {
 		t.delivered = append(t.delivered, make([]uint64, committee.N()))
 	}
@@ -44,20 +45,27 @@ func (t *Tracker) Report(member identity.Member, delivered []uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.delivered[member] = delivered
+	isFirstWord := !t.heard.Has(member)
 	t.heard = t.heard.With(member)
-	if member != t.self || t.heard.Len() < t.committee.Quorum() {
-		return
+	switch {
+	case t.heard.Len() < t.committee.Quorum():
+	case t.goal == nil || isFirstWord && time.Since(t.started) < behindAfter: // A liar may have been among the first.
+		t.setGoal(false)
+	case member == t.self && !t.lacks():
+		t.setGoal(time.Since(t.since) <= behindAfter)
 	}
-	cuts := t.cuts()
-	if t.goal != nil {
-		if t.goal.Ahead(cuts[t.self]) > 0 {
-			return
-		}
-		t.hasCaughtUp = true
-	}
-	t.goal = brb.Vouched(t.committee, cuts)
+}
+
+func (t *Tracker) setGoal(keepsUp bool) {
+	t.goal = brb.Vouched(t.committee, t.cuts())
 	t.since = time.Now()
-	t.hasCaughtUp = t.hasCaughtUp || t.goal.Ahead(cuts[t.self]) == 0
+	t.keepsUp = keepsUp || !t.lacks()
+}
+
+// lacks reports whether this server is short of its goal, unless the members that vouched for that no longer do.
+func (t *Tracker) lacks() bool {
+	cuts := t.cuts()
+	return t.goal.Ahead(cuts[t.self]) > 0 && brb.Vouched(t.committee, cuts).Ahead(cuts[t.self]) > 0
 }
 
 // Standing says whether enough members have reported for this server to know how it stands, and whether it is behind.
@@ -65,8 +73,7 @@ func (t *Tracker) Report(member identity.Member, delivered []uint64) {
 func (t *Tracker) Standing() (informed, behind bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	lacks := t.goal.Ahead(t.cuts()[t.self]) > 0
-	return t.goal != nil, lacks && (!t.hasCaughtUp || time.Since(t.since) > behindAfter)
+	return t.goal != nil, t.lacks() && (!t.keepsUp || time.Since(t.since) > behindAfter)
 }
 
 // ReportProgress is like [Tracker.Report], for the broadcast's own form.

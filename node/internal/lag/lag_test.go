@@ -8,7 +8,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 )
 
-func TestAServerIsBehindAtItsStartOrWhenItStaysSo(t *testing.T) {
+func newTracker(t *testing.T) (tracker *Tracker, report func(uint64, ...identity.Member)) {
 	var keys []identity.PublicKey
 	for range 4 {
 		keys = append(keys, identity.GenerateKey().Public())
@@ -17,13 +17,48 @@ func TestAServerIsBehindAtItsStartOrWhenItStaysSo(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	synctest.Test(t, func(t *testing.T) {
-		tracker := NewTracker(committee, 0)
-		report := func(count uint64, members ...identity.Member) {
-			for _, m := range members {
-				tracker.Report(m, []uint64{0, count, 0, 0})
-			}
+	tracker = NewTracker(committee, 0)
+	return tracker, func(count uint64, members ...identity.Member) {
+		for _, m := range members {
+			tracker.Report(m, []uint64{0, count, 0, 0})
 		}
+	}
+}
+
+func TestAServerThatReachesAnOldGoalIsStillBehind(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		tracker, report := newTracker(t)
+		report(100, 1, 2, 3)
+		report(0, 0)
+		report(5000, 1, 2, 3)
+		for range 60 {
+			time.Sleep(time.Second)
+			report(50, 0)
+		}
+		report(100, 0)
+		if _, behind := tracker.Standing(); !behind {
+			t.Errorf("it is ready, and lacks %d batches that all others had a minute ago", tracker.Of(0))
+		}
+	})
+}
+
+func TestAnEmptyServerIsNotReadyOnALiarsWord(t *testing.T) { synctest.Test(t, emptyServerWithALiar) }
+
+func emptyServerWithALiar(t *testing.T) {
+	tracker, report := newTracker(t)
+	report(0, 3)
+	report(5000, 1)
+	report(0, 0)
+	report(5000, 2)
+	report(0, 0)
+	if _, behind := tracker.Standing(); !behind {
+		t.Errorf("it has just started, and is ready while it lacks all %d batches", tracker.Of(0))
+	}
+}
+
+func TestAServerIsBehindAtItsStartOrWhenItStaysSo(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		tracker, report := newTracker(t)
 		expect := func(when string, wantInformed, wantBehind bool) {
 			if informed, behind := tracker.Standing(); informed != wantInformed || behind != wantBehind {
 				t.Errorf("%s: informed %t, behind %t", when, informed, behind)
@@ -38,6 +73,7 @@ func TestAServerIsBehindAtItsStartOrWhenItStaysSo(t *testing.T) {
 		report(1000, 3)
 		report(1, 0)
 		time.Sleep(time.Minute)
+		report(1, 0)
 		expect("on a liar's word", true, false)
 		report(2, 1, 2)
 		report(1, 0)

@@ -10,10 +10,11 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 )
 
 const (
-	// namePatience is how long a name may keep a peer's other addresses from being dialled.
+	// namePatience is how long a name may keep a peer's IP addresses from being dialled.
 	namePatience  = 250 * time.Millisecond
 	lookupTimeout = 30 * time.Second
 	// maxLookups is how many names are remembered. A member can announce any.
@@ -61,10 +62,11 @@ func (r *resolver) ResolveDNSComponent(
 	}
 }
 
-// hasAlternative reports whether the peer at a name has another address.
+// hasAlternative reports whether the peer at a name has an IP address too. Another name may be just as slow.
 func (r *resolver) hasAlternative(name multiaddr.Multiaddr) bool {
 	for _, id := range r.peers.PeersWithAddrs() {
-		if addresses := r.peers.Addrs(id); len(addresses) > 1 && slices.ContainsFunc(addresses, name.Equal) {
+		addresses := r.peers.Addrs(id)
+		if slices.ContainsFunc(addresses, name.Equal) && slices.ContainsFunc(addresses, manet.IsThinWaist) {
 			return true
 		}
 	}

@@ -36,8 +36,7 @@ func (in *Sources) Check() (int64, error) {
 		return 0, err
 	}
 	regular := *in
-	regular.Warn = func(string) {} // The second reading warns.
-	regular.IntoSet = false
+	regular.IntoSet = false // To look for repeats once is enough.
 	regular.Files = slices.DeleteFunc(slices.Clone(in.Files), isPipe)
 	regular.Lines = slices.DeleteFunc(slices.Clone(in.Lines), isPipe)
 	var count int64

@@ -151,7 +151,6 @@ func (r *Round) run(ctx context.Context) error {
 // allowance returns how much longer than usual the round may take, for the sake of a slow link.
 func (r *Round) allowance() time.Duration {
 	var awaited identity.MemberSet
-	var least time.Duration
 	for m, a := range r.attempts {
 		if a.call == nil || a.call.accepted.Load() {
 			continue
@@ -159,18 +158,26 @@ func (r *Round) allowance() time.Duration {
 		awaited = awaited.With(identity.Member(m))
 		if lasted := r.Lanes[m].arriving(); lasted > 0 {
 			r.servers.link.note(identity.Member(m), lasted)
-			if time.Since(a.SentAt) < benefit {
-				least = time.Since(r.Began) + recheck
-			}
 		}
 	}
-	return max(least, r.servers.link.allowance(r.servers.Committee, awaited))
+	return r.servers.link.allowance(r.servers.Committee, awaited)
+}
+
+// mayBeCongested reports whether to ask more servers might only send the same bytes over a full link. One server's
+// word is enough to put that off for a moment, but never to put the round's deadline off.
+func (r *Round) mayBeCongested(now time.Time) bool {
+	for m, a := range r.attempts {
+		if a.call != nil && now.Sub(a.SentAt) < benefit && r.Lanes[m].arriving() > 0 {
+			return true
+		}
+	}
+	return now.Sub(r.Began) < r.allowance()
 }
 
 // dispatch makes the calls that are due, and returns when it is next needed.
 func (r *Round) dispatch(now, wake time.Time) time.Time {
-	if r.asked < len(r.Order) && !now.Before(r.widenAt) && !r.hasSetback && now.Sub(r.Began) < r.allowance() {
-		r.widenAt = now.Add(recheck) // To ask more servers would only send the same bytes over a full link.
+	if r.asked < len(r.Order) && !now.Before(r.widenAt) && !r.hasSetback && r.mayBeCongested(now) {
+		r.widenAt = now.Add(recheck)
 	}
 	r.hasSetback = false
 	if r.asked < len(r.Order) && !now.Before(r.widenAt) {

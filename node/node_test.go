@@ -25,7 +25,7 @@ func succeed(t *testing.T, err error) {
 	}
 }
 
-func startReviewSwarm(t *testing.T) *swarm.Swarm {
+func startSwarm(t *testing.T) *swarm.Swarm {
 	s, err := swarm.Temporary(swarm.Layout{Servers: 4, Ordered: true}, swarm.Options{})
 	succeed(t, err)
 	t.Cleanup(func() { _ = s.Close() })
@@ -33,7 +33,7 @@ func startReviewSwarm(t *testing.T) *swarm.Swarm {
 }
 
 func TestABackupFailsIfTheOrderedStoreIsALinkToNowhere(t *testing.T) {
-	s := startReviewSwarm(t)
+	s := startSwarm(t)
 	succeed(t, s.Stop("s1"))
 	home := s.Dir().Home("s1")
 	var whole, partial bytes.Buffer
@@ -53,7 +53,7 @@ type brokenWriter struct{}
 func (brokenWriter) Write([]byte) (int, error) { return 0, errors.New("no room") }
 
 func TestABackupThatFailsHasReleasedTheDirectory(t *testing.T) {
-	s := startReviewSwarm(t)
+	s := startSwarm(t)
 	succeed(t, s.Stop("s1"))
 	config := node.Config{Home: s.Dir().Home("s1")}
 	for range 20 {
@@ -66,7 +66,8 @@ func TestABackupThatFailsHasReleasedTheDirectory(t *testing.T) {
 
 // s1 is near, and the others take 4 s to welcome a stream.
 func TestStatusWaitsForSlowServersAsLongAsItsTimeoutSays(t *testing.T) {
-	s := startReviewSwarm(t)
+	t.Parallel()
+	s := startSwarm(t)
 	for _, server := range s.Cluster().Servers() {
 		if server.Name == "s1" {
 			continue

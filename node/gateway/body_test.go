@@ -4,18 +4,20 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"net/http/httptest"
 	"os"
-	"strings"
 	"testing"
 	"time"
 )
 
 func TestABodyThatStallsEndsOnEveryRoute(t *testing.T) {
 	f := start(t, time.Minute)
-	deadline := time.Now().Add(stallTimeout + 5*time.Second)
+	hasty := &Gateway{client: f.client, token: token, stallTimeout: 100 * time.Millisecond}
+	server := httptest.NewServer(hasty.guard(hasty.routes()))
+	defer server.Close()
 	conns := map[string]net.Conn{}
 	for _, route := range []string{"GET /v1/objects", "GET /", "POST /v1/sets/s/records"} {
-		conn, err := net.Dial("tcp", strings.TrimPrefix(f.URL(), "http://"))
+		conn, err := net.Dial("tcp", server.Listener.Addr().String())
 		check(t, err)
 		defer func() { _ = conn.Close() }()
 		_, err = fmt.Fprintf(conn, "%s HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer %s\r\n"+
@@ -23,11 +25,10 @@ func TestABodyThatStallsEndsOnEveryRoute(t *testing.T) {
 		check(t, err)
 		conns[route] = conn
 	}
-	time.Sleep(time.Until(deadline))
 	for route, conn := range conns {
-		check(t, conn.SetReadDeadline(time.Now().Add(100*time.Millisecond)))
+		check(t, conn.SetReadDeadline(time.Now().Add(time.Minute)))
 		if _, err := conn.Read(make([]byte, 1)); os.IsTimeout(err) {
-			t.Errorf("%s: neither an answer nor a hang-up, 5 s after stallTimeout", route)
+			t.Errorf("%s: neither an answer nor a hang-up", route)
 		}
 	}
 }
