@@ -36,6 +36,7 @@ func stored(first uint64) *pb.Reply {
 func EncodeReply(call uint64, reply *pb.Reply) []byte {
 	frame := protowire.AppendVarint(append(make([]byte, 0, 16), callTag), call)
 	switch first := reply.GetStored().GetFirst(); {
+	case len(reply.GetFirm()) > 0: // Only a client that is nearly idle asks for it.
 	case reply.GetAccepted() != nil:
 		return append(frame, acceptedTag, 0)
 	case reply.GetStored().GetPartial() > 0: // Too rare to code by hand.

@@ -67,6 +67,8 @@ type Client struct {
 	writers, sources, signers *rounds.Ranking
 	// writeTime is a moving average of how long writes take, in nanoseconds.
 	writeTime atomic.Int64
+	// writing counts the writes in flight.
+	writing atomic.Int32
 	// resuming is set once the servers are known to take resumable requests.
 	resuming atomic.Bool
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/replica"
 )
 
 // A request that none of its first servers has finished goes to all after writeHedge more than twice
@@ -20,6 +21,18 @@ const (
 	writeHedge    = 100 * time.Millisecond
 	maxWriteHedge = time.Second
 )
+
+// An add asks all servers for a firm acceptance if it is small, and one of few in flight. Under more load, it is
+// quicker to give the servers less to do.
+const (
+	firmFlights = 4
+	firmBytes   = 32 << 10
+)
+
+func isWorthFirmness(request *protocols.Request, wait gset.Wait, flights int32) bool {
+	isSmall := len(request.IDs) <= replica.MaxFirmRecords && len(request.Bytes) <= firmBytes
+	return request.Kind == protocols.KindAdd && wait == gset.WaitVisible && isSmall && flights <= firmFlights
+}
 
 // sign makes a request, with a random nonce unless the header has one.
 func (c *Client) sign(header protocols.Header, records [][]byte) (protocols.VerifiedRequest, error) {
@@ -46,8 +59,8 @@ func (c *Client) write(request *protocols.Request, wait gset.Wait) pendingWrite 
 	}
 }
 
-// beginWrite sends a request to the servers that have been answering, and to the rest as soon as one of
-// those fails or lags. An ordered request goes to all, to reach the leader. The caller must call finish.
+// beginWrite sends a request to the servers that have been answering, and to the rest as soon as one of those fails or
+// lags. An ordered request goes to all, to reach the leader; so does one that may be firm. The caller must call finish.
 func (c *Client) beginWrite(
 	request *protocols.Request, wait gset.Wait,
 ) (op *gset.Write, finish func(context.Context) error) {
@@ -57,26 +70,31 @@ func (c *Client) beginWrite(
 	}
 	p.Hedge = min(writeHedge+2*time.Duration(c.writeTime.Load()), maxWriteHedge)
 	unproven := func(m identity.Member) bool { return !c.servers.Writes[m].Connected() }
-	if request.Kind == protocols.KindOrder || slices.ContainsFunc(p.Order[:p.First], unproven) {
+	flights := c.writing.Add(1)
+	asksFirmness := isWorthFirmness(request, wait, flights)
+	if asksFirmness || request.Kind == protocols.KindOrder || slices.ContainsFunc(p.Order[:p.First], unproven) {
 		p.First = len(p.Order)
 	} else if request.Kind == protocols.KindAdd {
 		for _, m := range p.Order[c.committee.OneCorrect():p.First] {
 			p.Reserves = p.Reserves.With(m)
 		}
 	}
-	if wait == gset.WaitVisible {
+	if asksFirmness {
+		p.Flags = transport.Firm
+	} else if wait == gset.WaitVisible {
 		p.Flags = transport.Patient
 	}
 	r := c.servers.Begin(p, op)
 	return op, func(ctx context.Context) error {
 		attempts, err := c.finish(ctx, r)
+		c.writing.Add(-1)
 		if request.Kind == protocols.KindOrder {
 			return err
 		}
 		if lately := c.writeTime.Load(); err == nil {
 			c.writeTime.Store(lately + (int64(time.Since(r.Began))-lately)/8)
 		}
-		c.writers.NoteAnswers(attempts, wait != gset.WaitVisible)
+		c.writers.NoteAnswers(attempts, wait != gset.WaitVisible || op.IsFirm())
 		return err
 	}
 }

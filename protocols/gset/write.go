@@ -1,6 +1,8 @@
 package gset
 
 import (
+	"bytes"
+
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -10,7 +12,7 @@ import (
 type Wait uint8
 
 const (
-	// WaitVisible waits until Q servers have stored the write, so that every later
+	// WaitVisible waits until Q servers have stored the write, or all have accepted it firmly, so that every later
 	// default read shows it.
 	WaitVisible Wait = iota
 	// WaitStored waits until f+1 servers have stored the write, as in the paper.
@@ -27,6 +29,9 @@ type Write struct {
 	wait             Wait
 	frame            []byte
 	accepted, stored identity.MemberSet
+	// firm is the servers whose firm acceptance says the same as the first.
+	firm     identity.MemberSet
+	firmness []byte
 	// agreed is the largest group that has stored the request with one outcome. First and Partial
 	// are that outcome's, and only an ordered ledger gives any but 0.
 	byOutcome map[protocols.Outcome]identity.MemberSet
@@ -66,8 +71,16 @@ func (w *Write) Hear(from identity.Member, reply *pb.Reply) error {
 		return protocols.ErrWrongReply
 	}
 	w.accepted = w.accepted.With(from)
+	if firmness := reply.GetFirm(); len(firmness) > 0 && (w.firm == 0 || bytes.Equal(firmness, w.firmness)) {
+		w.firm = w.firm.With(from)
+		w.firmness = firmness
+	}
 	return nil
 }
+
+// IsFirm reports whether all servers have accepted the write firmly. "Stored" does not count for that: a server may
+// hold the records through another request, and know nothing of this one.
+func (w *Write) IsFirm() bool { return w.firm.Len() >= w.committee.N() }
 
 // Done reports whether the write has what it waits for.
 func (w *Write) Done() bool {
@@ -77,6 +90,6 @@ func (w *Write) Done() bool {
 	case WaitAccepted:
 		return w.accepted.Len() >= w.committee.MostlyCorrect() || w.agreed.Len() >= w.committee.OneCorrect()
 	default:
-		return w.agreed.Len() >= w.committee.Quorum()
+		return w.agreed.Len() >= w.committee.Quorum() || w.IsFirm()
 	}
 }

@@ -1,6 +1,7 @@
 package liar
 
 import (
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
@@ -9,7 +10,24 @@ import (
 // nothing to give.
 type omitter struct{ *honest }
 
-func (omitter) Receive() (claimStored, pass bool) { return true, false }
+// Receive lets half of the requests through, so that some are accepted firmly.
+func (o omitter) Receive() (claimStored, pass bool) {
+	pass = o.rng.IntN(2) == 0
+	return !pass, pass
+}
+
+// Hear denies every firm add that it is asked about.
+func (omitter) Hear(from identity.Member, channel replica.Channel, data []byte) []replica.Frame {
+	if channel != replica.Echo {
+		return nil
+	}
+	votes := decode(data, &pb.Votes{})
+	if len(votes.GetDoubted()) == 0 {
+		return nil
+	}
+	denial := pb.Marshal(&pb.Votes{Question: votes.GetQuestion(), Denied: votes.GetDoubted()})
+	return []replica.Frame{{To: from.Set(), Channel: replica.Echo, Data: denial}}
+}
 
 func (omitter) Send(frames []replica.Frame) []replica.Frame {
 	for i, f := range frames {

@@ -1435,7 +1435,9 @@ type Reply struct {
 	//	*Reply_Cluster
 	Of isReply_Of `protobuf_oneof:"of"`
 	// With a welcome to a member: that two processes take turns at greeting with its key.
-	Twinned       bool `protobuf:"varint,16,opt,name=twinned,proto3" json:"twinned,omitempty"`
+	Twinned bool `protobuf:"varint,16,opt,name=twinned,proto3" json:"twinned,omitempty"`
+	// With "accepted": that the acceptance is firm. An add is done once all servers have given the same bytes.
+	Firm          []byte `protobuf:"bytes,17,opt,name=firm,proto3" json:"firm,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1615,6 +1617,13 @@ func (x *Reply) GetTwinned() bool {
 		return x.Twinned
 	}
 	return false
+}
+
+func (x *Reply) GetFirm() []byte {
+	if x != nil {
+		return x.Firm
+	}
+	return nil
 }
 
 type isReply_Of interface {
@@ -2234,7 +2243,7 @@ const file_client_proto_rawDesc = "" +
 	"\x04deal\x18\x03 \x01(\fH\x00R\x04deal\x12\x14\n" +
 	"\x05index\x18\x04 \x01(\x04R\x05index\x12\x16\n" +
 	"\x06record\x18\x05 \x01(\fR\x06recordB\x04\n" +
-	"\x02of\"\xd9\x04\n" +
+	"\x02of\"\xed\x04\n" +
 	"\x05Reply\x12\x12\n" +
 	"\x04call\x18\x01 \x01(\x04R\x04call\x12,\n" +
 	"\arefusal\x18\x02 \x01(\v2\x10.bdso.v1.RefusalH\x00R\arefusal\x12*\n" +
@@ -2254,7 +2263,8 @@ const file_client_proto_rawDesc = "" +
 	"signatures\x12(\n" +
 	"\x04deal\x18\x0e \x01(\v2\x12.bdso.v1.DealStateH\x00R\x04deal\x12\x1a\n" +
 	"\acluster\x18\x0f \x01(\fH\x00R\acluster\x12\x18\n" +
-	"\atwinned\x18\x10 \x01(\bR\atwinnedB\x04\n" +
+	"\atwinned\x18\x10 \x01(\bR\atwinned\x12\x12\n" +
+	"\x04firm\x18\x11 \x01(\fR\x04firmB\x04\n" +
 	"\x02of\"K\n" +
 	"\aRefusal\x12(\n" +
 	"\x04code\x18\x01 \x01(\x0e2\x14.bdso.v1.RefusalCodeR\x04code\x12\x16\n" +

@@ -216,8 +216,13 @@ type Votes struct {
 	Lives []byte `protobuf:"bytes,2,opt,name=lives,proto3" json:"lives,omitempty"`
 	// Request digests, end to end: those of which the sender asks whether the receiver allows them,
 	// and those of which it answers that it does.
-	Asked         []byte `protobuf:"bytes,3,opt,name=asked,proto3" json:"asked,omitempty"`
-	Allowed       []byte `protobuf:"bytes,4,opt,name=allowed,proto3" json:"allowed,omitempty"`
+	Asked   []byte `protobuf:"bytes,3,opt,name=asked,proto3" json:"asked,omitempty"`
+	Allowed []byte `protobuf:"bytes,4,opt,name=allowed,proto3" json:"allowed,omitempty"`
+	// Request digests, end to end: those of which the sender asks whether the receiver has accepted them firmly, and
+	// those of which it answers that it has not. An answer has its question's number.
+	Doubted       []byte `protobuf:"bytes,5,opt,name=doubted,proto3" json:"doubted,omitempty"`
+	Denied        []byte `protobuf:"bytes,6,opt,name=denied,proto3" json:"denied,omitempty"`
+	Question      uint64 `protobuf:"fixed64,7,opt,name=question,proto3" json:"question,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -278,6 +283,27 @@ func (x *Votes) GetAllowed() []byte {
 		return x.Allowed
 	}
 	return nil
+}
+
+func (x *Votes) GetDoubted() []byte {
+	if x != nil {
+		return x.Doubted
+	}
+	return nil
+}
+
+func (x *Votes) GetDenied() []byte {
+	if x != nil {
+		return x.Denied
+	}
+	return nil
+}
+
+func (x *Votes) GetQuestion() uint64 {
+	if x != nil {
+		return x.Question
+	}
+	return 0
 }
 
 // The last batch that the sender has delivered from each origin.
@@ -535,12 +561,15 @@ const file_member_proto_rawDesc = "" +
 	"\bseconded\x18\x04 \x01(\fR\bseconded\"A\n" +
 	"\x04Vote\x12!\n" +
 	"\x04slot\x18\x01 \x01(\v2\r.bdso.v1.SlotR\x04slot\x12\x16\n" +
-	"\x06digest\x18\x02 \x01(\fR\x06digest\"r\n" +
+	"\x06digest\x18\x02 \x01(\fR\x06digest\"\xc0\x01\n" +
 	"\x05Votes\x12#\n" +
 	"\x05votes\x18\x01 \x03(\v2\r.bdso.v1.VoteR\x05votes\x12\x14\n" +
 	"\x05lives\x18\x02 \x01(\fR\x05lives\x12\x14\n" +
 	"\x05asked\x18\x03 \x01(\fR\x05asked\x12\x18\n" +
-	"\aallowed\x18\x04 \x01(\fR\aallowed\"\x8b\x01\n" +
+	"\aallowed\x18\x04 \x01(\fR\aallowed\x12\x18\n" +
+	"\adoubted\x18\x05 \x01(\fR\adoubted\x12\x16\n" +
+	"\x06denied\x18\x06 \x01(\fR\x06denied\x12\x1a\n" +
+	"\bquestion\x18\a \x01(\x06R\bquestion\"\x8b\x01\n" +
 	"\bProgress\x12+\n" +
 	"\tdelivered\x18\x01 \x03(\v2\r.bdso.v1.SlotR\tdelivered\x12\x14\n" +
 	"\x05lives\x18\x02 \x01(\fR\x05lives\x12\x1e\n" +

@@ -9,6 +9,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/internal/firm"
 	"github.com/bdso-project/bdso/protocols/internal/recovery"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
@@ -65,10 +66,12 @@ type Message struct {
 	requests []*protocols.Request
 	// asked and allowed are a question and an answer about requests.
 	asked, allowed []protocols.Digest
-	lives          []recovery.Life
-	recovering     bool
-	congested      bool
-	testimony      *recovery.Testimony
+	// doubted and denied are a question and an answer about firm adds.
+	doubted, denied firm.Question
+	lives           []recovery.Life
+	recovering      bool
+	congested       bool
+	testimony       *recovery.Testimony
 	// full marks a Supply with no room for more.
 	full bool
 	cost int
@@ -111,11 +114,15 @@ func (m *Message) decodeVotes(committee *identity.Committee, data []byte) error 
 	if err := pb.Unmarshal(data, &votes, fieldsPerVote*maxVotes); err != nil {
 		return err
 	}
-	var errs [4]error
+	var errs [6]error
+	m.doubted.Number = firm.Number(votes.GetQuestion())
+	m.denied.Number = m.doubted.Number
 	m.votes, errs[0] = parseVotes(committee, votes.GetVotes())
 	m.lives, errs[1] = recovery.ParseLives(committee, votes.GetLives())
 	m.asked, errs[2] = protocols.SplitHashes[protocols.Digest](votes.GetAsked(), maxVotes)
 	m.allowed, errs[3] = protocols.SplitHashes[protocols.Digest](votes.GetAllowed(), maxVotes)
+	m.doubted.Adds, errs[4] = protocols.SplitHashes[protocols.Digest](votes.GetDoubted(), firm.MaxAdds)
+	m.denied.Adds, errs[5] = protocols.SplitHashes[protocols.Digest](votes.GetDenied(), firm.MaxAdds)
 	return cmp.Or(errs[:]...)
 }
 

@@ -7,6 +7,7 @@
 package replica
 
 import (
+	"encoding/binary"
 	"errors"
 	"slices"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/internal/appends"
+	"github.com/bdso-project/bdso/protocols/internal/firm"
 	"github.com/bdso-project/bdso/protocols/internal/pool"
 	"github.com/bdso-project/bdso/protocols/internal/recovery"
 	"github.com/bdso-project/bdso/protocols/internal/slowlink"
@@ -46,6 +48,8 @@ type Output struct {
 	Frames []Frame
 	// Settled lists answers for the callers that wait. A request may have several, of which the first counts.
 	Settled []Settlement
+	// Released lists the reads whose wait is over.
+	Released []ReadRelease
 	// Delivered lists the batches that were delivered, in order.
 	Delivered []*brb.Batch
 	// Matched lists deals that every party has accepted. The server must carry their
@@ -80,6 +84,7 @@ type Replica struct {
 	recovery  *recovery.Machine
 	pool      *pool.Pool
 	appends   *appends.Tracker
+	firm      *firm.Keeper
 	lingering lingering
 	gathering gathering
 	// queue holds what is endorsed but neither in a batch nor in reserve.
@@ -134,6 +139,7 @@ func New(c Config) (*Replica, error) {
 		Committee: c.Committee, State: r.state, Pool: r.pool, Allowance: max(c.Budgets.Client/2, 4),
 		Unparked: r.watch, Closed: r.answer,
 	})
+	r.firm = firm.Load(c.Committee, r.state, firm.Number(binary.BigEndian.Uint64(c.Nonce[:])/2))
 	if err := r.state.Err(); err != nil {
 		return nil, err
 	}
@@ -166,6 +172,8 @@ func (r *Replica) Step(from identity.Member, m *Message) {
 		r.onVotes(from, m)
 		r.onAsked(from, m.asked)
 		r.onAllowed(from, m.allowed)
+		r.onDoubted(from, m.doubted)
+		r.firm.OnDenial(from, m.denied)
 	case Progress:
 		r.recovery.OnReport(from, m.lives, m.progress, m.recovering)
 		r.peers[from].progress = m
@@ -229,6 +237,7 @@ func (r *Replica) Tick() {
 	}
 	r.pool.Tick(hearsAll)
 	r.appends.Tick()
+	r.firm.Tick()
 	r.releaseReserve()
 	r.reconsiderLingering()
 	r.revisit()
@@ -246,6 +255,7 @@ func (r *Replica) Flush() (Output, error) {
 	r.makeRoom()
 	r.fetch()
 	r.askAllowers()
+	r.serveReads()
 	r.announce(r.broadcast.Drain())
 	for member := range r.others.Members() {
 		r.serve(member)

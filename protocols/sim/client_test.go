@@ -130,6 +130,11 @@ func (c client) sign(header protocols.Header, records ...[]byte) protocols.Verif
 func (c client) write(request protocols.VerifiedRequest, wait gset.Wait, then func(*protocols.Refusal)) {
 	write := gset.NewWrite(c.committee, wait, request.Request().Bytes)
 	r := &round{client: c, exchange: write, then: then}
+	if wait == gset.WaitVisible && request.Request().Kind == protocols.KindAdd && !c.chance(c.sets.releasedClients) {
+		r.deliver = func(s *server, _ []byte, respond func(*pb.Reply)) { s.writeAs(request, false, true, respond) }
+		r.run(len(c.servers))
+		return
+	}
 	r.deliver = func(s *server, _ []byte, respond func(*pb.Reply)) {
 		s.write(request, slices.Contains(r.order[c.committee.OneCorrect():write.Fanout()], int(s.id)), respond)
 	}
@@ -139,7 +144,7 @@ func (c client) write(request protocols.VerifiedRequest, wait gset.Wait, then fu
 // drop sends a request once to some servers, and waits for nothing.
 func (c client) drop(request protocols.VerifiedRequest, to ...*server) {
 	for _, s := range to {
-		c.carry(func() { s.write(request, c.chance(0.25), func(*pb.Reply) {}) })
+		c.carry(func() { s.writeAs(request, c.chance(0.25), c.chance(0.5), func(*pb.Reply) {}) })
 	}
 }
 

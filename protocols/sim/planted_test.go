@@ -97,6 +97,30 @@ var plants = map[string]plant{
 		"../replica/fetch.go", "r.link.AllowanceFor(identity.Member(i))", "0",
 		"TestAServerCatchesUpOverAThinLinkInTwiceTheTimeThatTheBytesNeed", "thin link",
 	},
+	"an add that finishes on n−1 firm acceptances": {
+		"../gset/write.go", "w.committee.N()", "w.committee.N()-1",
+		"TestAnAddThatOneServerHasNotAcceptedHasNotFinished", "linearizability",
+	},
+	"a read that f omitters release": {
+		"../internal/firm/firm.go", "k.committee.OneCorrect()", "k.committee.F()",
+		"TestAnAddThatAllAcceptFirmlyNeedsNoBroadcastAndIsNeverMissed", "linearizability",
+	},
+	"a firm acceptance that is not saved": {
+		"../internal/firm/firm.go", "k.state.SaveFirm(place)", "",
+		"TestAFirmAddOutlastsARestart", "linearizability",
+	},
+	"a stale denial": {
+		"../internal/firm/firm.go", "question > r.number", "question > 0",
+		"TestADenialFromBeforeAReadDoesNotCountForIt", "linearizability",
+	},
+	"firm acceptances from different lives": {
+		"../gset/write.go", "bytes.Equal(firmness, w.firmness)", "true",
+		"TestAPromiseFromAnEarlierLifeFinishesNoAdd", "linearizability",
+	},
+	"a read that asks nobody": {
+		"../internal/firm/firm.go", "len(awaited) == 0", "true",
+		"TestAddsThatAreNeverStoredHoldUpNoReadAndOnlyTheirOwnKeys", "progress",
+	},
 	"no lock": {
 		"../internal/tendermint/rules.go", "m.LockedRound = m.Round", "",
 		"TestRandomOrdering", "locking",

@@ -100,6 +100,7 @@ func (w *world) stormyCluster(n int) *cluster {
 			s.lie(mode)
 		}
 	}
+	c.sets.releasedClients = pick(w, 0, 0.3, 1)
 	c.scheduleOutages(storm)
 	return c.start()
 }

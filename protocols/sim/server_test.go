@@ -40,6 +40,9 @@ type server struct {
 	inbox   []func()
 	busy    bool
 	waiters map[protocols.Digest][]func(*pb.Reply)
+	// reads has what each read that waits does on its release. firmSets is the replica's, as of its last sync.
+	reads    map[replica.ReadNumber]func(isClear bool)
+	firmSets map[protocols.Name]bool
 	// unsynced holds the replies that wait for the sync.
 	unsynced []func()
 	// recovery is the replica's, as of its last sync.
@@ -78,6 +81,8 @@ func (s *server) start() {
 		s.restored = false
 	}
 	s.waiters = map[protocols.Digest][]func(*pb.Reply){}
+	s.reads = map[replica.ReadNumber]func(bool){}
+	s.firmSets = s.replica.FirmSets()
 	s.gate = deal.ClusterGate(s.committee)
 	s.inThisLife(s.upTo(tickTime), s.tick)
 }
@@ -200,6 +205,11 @@ func (s *server) release(out replica.Output) {
 		s.failf("server %d started a new incarnation, though it never lost its disk", s.id)
 	}
 	s.recovery = s.replica.Recovery()
+	s.firmSets = s.replica.FirmSets()
+	for _, release := range out.Released {
+		s.reads[release.Read](release.Clear)
+		delete(s.reads, release.Read)
+	}
 	s.send(s, out.Frames)
 	for _, match := range out.Matched {
 		if s.liar == nil {
@@ -224,6 +234,10 @@ func (s *server) release(out replica.Output) {
 
 // write takes a client's request.
 func (s *server) write(request protocols.VerifiedRequest, inReserve bool, send func(*pb.Reply)) {
+	s.writeAs(request, inReserve, false, send)
+}
+
+func (s *server) writeAs(request protocols.VerifiedRequest, inReserve, firmly bool, send func(*pb.Reply)) {
 	if request.Request().Kind == protocols.KindOrder {
 		s.orderer.write(request.Request(), send)
 		return
@@ -253,7 +267,17 @@ func (s *server) write(request protocols.VerifiedRequest, inReserve bool, send f
 		if inReserve {
 			submit = s.replica.SubmitInReserve
 		}
-		s.answer(request.Request(), submit(request), respond)
+		outcome := submit(request)
+		accepted := protocols.Accepted()
+		if outcome == nil && firmly {
+			accepted = s.replica.AcceptFirmly(request.Request())
+		}
+		s.answer(request.Request(), outcome, func(reply *pb.Reply) {
+			if reply.GetAccepted() != nil {
+				reply = accepted
+			}
+			respond(reply)
+		})
 	})
 }
 
@@ -277,16 +301,26 @@ func (s *server) read(caller identity.PublicKey, frame []byte, send func(*pb.Rep
 	if err != nil {
 		s.failf("a client sent a bad query: %v", err)
 	}
-	reply, err := replica.Reader{
+	reader := replica.Reader{
 		Committee: s.committee, Key: s.key, Access: s.access(), Policy: s, Caller: caller, PageSize: pageSize,
-	}.Answer(s.disk.synced, query)
-	if err != nil {
-		s.failf("server %d: %v", s.id, err)
 	}
-	if s.liar != nil {
-		reply = s.liar.Reply(query, reply)
+	answer := func(isClear bool) {
+		reply, err := reader.Answer(s.disk.synced, query)
+		s.expect(err == nil, "server %d: %v", s.id, err)
+		if !isClear {
+			reply = replica.Unsettled()
+		}
+		if s.liar != nil {
+			reply = s.liar.Reply(query, reply)
+		}
+		if reply != nil {
+			send(reply)
+		}
 	}
-	if reply != nil {
-		send(reply)
+	scope, mustWait := reader.ScopeOf(query, s.firmSets)
+	if !mustWait || s.liar != nil {
+		answer(true)
+		return
 	}
+	s.input(func() { s.reads[s.replica.BeginRead(scope)] = answer })
 }

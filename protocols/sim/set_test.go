@@ -27,6 +27,8 @@ type setHistory struct {
 	owed map[element]bool
 	// fickle says that rules may change and any server may lose its disk, so that one server's word is not enough.
 	fickle bool
+	// releasedClients is the share of adds that ask for no firm acceptance.
+	releasedClients float64
 }
 
 func newSetHistory() setHistory {

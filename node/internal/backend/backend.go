@@ -73,8 +73,6 @@ func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query) (*pb.Reply,
 	if refusal != nil {
 		return refusal.Reply(), nil
 	}
-	view := from.View()
-	defer view.Close()
 	reader := replica.Reader{
 		Committee: b.Me.Committee(),
 		Key:       b.Me.Key,
@@ -83,6 +81,15 @@ func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query) (*pb.Reply,
 		Caller:    caller,
 		PageSize:  gset.PageSize,
 	}
+	// This comes before the view is taken, so an add that has left the firm ones is in the view.
+	if scope, mustWait := reader.ScopeOf(query, b.Replication.FirmSets()); mustWait {
+		isClear := b.Replication.AwaitRead(scope)
+		if !isClear {
+			return replica.Unsettled(), nil
+		}
+	}
+	view := from.View()
+	defer view.Close()
 	reply, err := reader.Answer(view, query)
 	if status := reply.GetStatus(); status != nil {
 		b.Health.Describe(status)

@@ -1,6 +1,7 @@
 package loop
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/bdso-project/bdso/identity"
@@ -27,6 +28,8 @@ type Write struct {
 	Stream *Stream
 	// Reply gets the outcome, or "accepted" and later the outcome. It must not wait.
 	Reply func(*pb.Reply)
+	// Accepted, if the rules set it, is sent in place of the plain "accepted".
+	Accepted *pb.Reply
 	// Taken is called once, when the write is no longer queued.
 	Taken func()
 }
@@ -91,7 +94,7 @@ func (ws *waiters) accept(w *Write) {
 		s.waiting++
 	}
 	ws.recent++
-	ws.unsynced = append(ws.unsynced, heldReply{w.Reply, protocols.Accepted()})
+	ws.unsynced = append(ws.unsynced, heldReply{w.Reply, cmp.Or(w.Accepted, protocols.Accepted())})
 	if w.Flags&transport.Patient == 0 {
 		ws.urgent = true
 	}

@@ -83,8 +83,9 @@ func New(c Config) (*Service, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot read data directory %s: %w", c.Home.DataPath(), err)
 	}
-	s := &Service{config: c, rules: &rules{Replica: r, config: c}}
+	s := &Service{config: c, rules: &rules{Replica: r, config: c, reads: map[replica.ReadNumber]chan<- bool{}}}
 	s.rules.publishRecovery()
+	s.rules.publishReads(nil)
 	s.loop = loop.New(c.Tasks.Context(), loop.Config[*replica.Message]{
 		Rules:       s.rules,
 		Store:       timedStore{c.Store, c.Metrics.Commits},

@@ -13,13 +13,16 @@ import (
 	"github.com/bdso-project/bdso/protocols/replica"
 )
 
-// rules is the replica as [loop.Rules]. But for recovery, it belongs to the loop's goroutine.
+// rules is the replica as [loop.Rules]. But for recovery and firmSets, it belongs to the loop's goroutine.
 type rules struct {
 	*replica.Replica
 	config Config
 	carry  func(deal.Match)
 
 	recovery atomic.Pointer[replica.Recovery]
+	firmSets atomic.Pointer[map[protocols.Name]bool]
+	// reads has where each read that waits is told of its release.
+	reads map[replica.ReadNumber]chan<- bool
 	// delivered says that watchers have news, once it is synced.
 	delivered bool
 	// equivocators are the members that have been logged as signing two batches.
@@ -27,6 +30,14 @@ type rules struct {
 }
 
 func (r *rules) Submit(w *loop.Write) *protocols.Outcome {
+	outcome := r.submit(w)
+	if outcome == nil && w.Flags&transport.Firm != 0 {
+		w.Accepted = r.AcceptFirmly(w.Request)
+	}
+	return outcome
+}
+
+func (r *rules) submit(w *loop.Write) *protocols.Outcome {
 	switch {
 	case w.Verified.Request() == nil:
 		return r.SubmitLeg(w.Request)
@@ -57,7 +68,7 @@ func (r *rules) Flush() (loop.Output, error) {
 	}
 	return loop.Output{
 		Settled: out.Settled,
-		Urgent:  len(out.Frames)+len(out.Matched)+out.Added+out.Appended > 0,
+		Urgent:  len(out.Frames)+len(out.Matched)+len(out.Released)+out.Added+out.Appended > 0,
 		Publish: func() { r.publish(out) },
 	}, nil
 }
@@ -65,6 +76,7 @@ func (r *rules) Flush() (loop.Output, error) {
 // publish lets out what is now synced.
 func (r *rules) publish(out replica.Output) {
 	r.publishRecovery()
+	r.publishReads(out.Released)
 	r.config.Network.Send(Frames(out.Frames)...)
 	if stored := out.Added + out.Appended; r.delivered || stored > 0 {
 		r.delivered = false

@@ -1,8 +1,8 @@
 package transport
 
 // WriteFlags say how a client wants its requests handled. On a stream of writes they travel as a frame
-// of a zero byte and themselves, which has no number and no reply, and holds until the next. They change only
-// timing, so a server passes over bits that it does not know.
+// of a zero byte and themselves, which has no number and no reply, and holds until the next. A server may
+// ignore any, and so passes over bits that it does not know.
 type WriteFlags uint8
 
 const (
@@ -10,6 +10,8 @@ const (
 	InReserve WriteFlags = 1 << iota
 	// Patient says that the client is not waiting for "accepted", which may come with a later reply.
 	Patient
+	// Firm asks for a firm acceptance.
+	Firm
 )
 
 // Frame returns the flags as they travel.

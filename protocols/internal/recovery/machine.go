@@ -264,6 +264,11 @@ func (m *Machine) Status() Status {
 	return s
 }
 
+// IsAllWell reports whether this server has recovered, and every member has shown it that it knows of lives.
+func (m *Machine) IsAllWell() bool {
+	return m.phase == recovered && m.heard.With(m.self) == m.Committee.All() && m.released == 0
+}
+
 // HoldsBack reports whether this server must neither echo nor endorse, for now.
 //
 // It does not wait for what may never come: when released members leave too few witnesses, or when more than f
