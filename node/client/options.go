@@ -38,8 +38,8 @@ type writeOptions struct {
 
 func waitFor(wait gset.Wait) WriteOption { return func(o *writeOptions) { o.wait = wait } }
 
-// WaitVisible is the default: the write returns once a quorum of servers has
-// stored it, and every later default read shows it.
+// WaitVisible is the default: the write returns once a quorum of servers has stored it, or all have promised to, and
+// every later default read shows it.
 func WaitVisible() WriteOption { return waitFor(gset.WaitVisible) }
 
 // WaitStored returns once f+1 servers have stored the write. It cannot be lost,
