@@ -34,6 +34,17 @@ func (l *Ledger) AppendMany(ctx context.Context, records [][]byte, options ...Wr
 	if err != nil {
 		return nil, err
 	}
+	o := apply(options)
+	isSmall := len(records) == 1 && len(records[0]) < firmBytes/2
+	if isSmall && l.err == nil && !l.ordered() && o.wait == gset.WaitVisible && o.once == "" {
+		index, err := l.appendAhead(ctx, records[0])
+		if err != nil {
+			return nil, err
+		}
+		if index > 0 {
+			return []uint64{index}, nil
+		}
+	}
 	indexes := make([]uint64, 0, len(records))
 	err = l.Import(ctx, source, func(first uint64, ids []ID) error {
 		for i := range ids {
@@ -64,7 +75,7 @@ func (l *Ledger) Import(
 		done:  func(r *protocols.Request, first uint64) error { return appended(first, r.IDs) },
 	}
 	if !l.ordered() {
-		return l.importOwn(ctx, p, records)
+		return l.importOwn(ctx, p, records, o.wait)
 	}
 	// One large request is in flight at a time, since consensus may order two either way.
 	p.depth = 1

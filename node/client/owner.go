@@ -42,7 +42,7 @@ func (l *Ledger) Resume(ctx context.Context) (length uint64, err error) {
 	return o.head.Length, nil
 }
 
-func (l *Ledger) importOwn(ctx context.Context, p pipeline, records <-chan []byte) error {
+func (l *Ledger) importOwn(ctx context.Context, p pipeline, records <-chan []byte, wait gset.Wait) error {
 	o, err := l.takeTurn(ctx)
 	if err != nil {
 		return err
@@ -56,6 +56,16 @@ func (l *Ledger) importOwn(ctx context.Context, p pipeline, records <-chan []byt
 	p.depth = pipelineDepth
 	p.requestBytes = requestBytes
 	p.sign = o.sign
+	p.write = func(r *protocols.Request) pendingWrite {
+		op, finish := l.client.beginWrite(r, wait)
+		return func(ctx context.Context) (uint64, error) {
+			err := finish(ctx)
+			if op.IsFirm() {
+				o.journal.NoteFirm(r)
+			}
+			return r.First, err
+		}
+	}
 	p.done = func(r *protocols.Request, first uint64) error {
 		o.journal.ForgetBefore(r)
 		return report(r, first)
@@ -90,8 +100,8 @@ func frozenError(index uint64) error {
 	return fmt.Errorf("%w: the ledger is frozen, as this key has signed two entries for index %d", ErrConflict, index)
 }
 
-// takeTurn locks the journal, and finds the ledger's end with nothing left pending.
-func (l *Ledger) takeTurn(ctx context.Context) (*owner, error) {
+// openJournal begins a turn, which the caller must end by releasing the journal.
+func (l *Ledger) openJournal(ctx context.Context) (*owner, error) {
 	if l.err != nil {
 		return nil, l.err
 	}
@@ -104,9 +114,17 @@ func (l *Ledger) takeTurn(ctx context.Context) (*owner, error) {
 	if err != nil {
 		return nil, err
 	}
-	o := &owner{Ledger: l, journal: j}
+	return &owner{Ledger: l, journal: j}, nil
+}
+
+// takeTurn locks the journal, and finds the ledger's end with nothing left pending.
+func (l *Ledger) takeTurn(ctx context.Context) (*owner, error) {
+	o, err := l.openJournal(ctx)
+	if err != nil {
+		return nil, err
+	}
 	if err := o.explain(ctx, o.finishPending(ctx)); err != nil {
-		j.Release()
+		o.journal.Release()
 		return nil, err
 	}
 	return o, nil

@@ -22,8 +22,8 @@ const (
 	maxWriteHedge = time.Second
 )
 
-// An add asks all servers for a firm acceptance if it is small, and one of few in flight. Under more load, it is
-// quicker to give the servers less to do.
+// An add or an append asks all servers for a firm acceptance if it is small, and one of few in flight. Under more
+// load, it is quicker to give the servers less to do.
 const (
 	firmFlights = 4
 	firmBytes   = 32 << 10
@@ -31,7 +31,8 @@ const (
 
 func isWorthFirmness(request *protocols.Request, wait gset.Wait, flights int32) bool {
 	isSmall := len(request.IDs) <= replica.MaxFirmRecords && len(request.Bytes) <= firmBytes
-	return request.Kind == protocols.KindAdd && wait == gset.WaitVisible && isSmall && flights <= firmFlights
+	mayBeFirm := request.Kind == protocols.KindAdd || request.Kind == protocols.KindAppend
+	return mayBeFirm && wait == gset.WaitVisible && isSmall && flights <= firmFlights
 }
 
 // sign makes a request, with a random nonce unless the header has one.
@@ -79,15 +80,21 @@ func (c *Client) beginWrite(
 			p.Reserves = p.Reserves.With(m)
 		}
 	}
-	if asksFirmness {
+	switch {
+	case asksFirmness && c.wasFirm.Load():
+		p.Flags = transport.Firm | transport.Unhurried
+	case asksFirmness:
 		p.Flags = transport.Firm
-	} else if wait == gset.WaitVisible {
+	case wait == gset.WaitVisible:
 		p.Flags = transport.Patient
 	}
 	r := c.servers.Begin(p, op)
 	return op, func(ctx context.Context) error {
 		attempts, err := c.finish(ctx, r)
 		c.writing.Add(-1)
+		if asksFirmness {
+			c.wasFirm.Store(op.IsFirm())
+		}
 		if request.Kind == protocols.KindOrder {
 			return err
 		}

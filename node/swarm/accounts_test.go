@@ -111,20 +111,22 @@ func TestKeysThatTwoServersAllowDoNotSilenceThem(t *testing.T) {
 	t.Parallel()
 	f := lay(t, Layout{Servers: 4}, nil)
 	keys := f.writers(6, "s1", "s2")
-	alone := f.writers(6, "s1") // On a slow machine, s2 seconds the others' appends as fast as they come.
+	alone := f.writers(8, "s1") // On a slow machine, s2 seconds the others' appends as fast as they come.
 	f.run().expectService()
-	var refusals []string
 	for i, key := range keys {
 		for _, server := range []string{"s1", "s2"} {
-			refusals = append(refusals, f.give(server, f.history(key, fmt.Sprint(server, i), server, 7))...)
+			f.give(server, f.history(key, fmt.Sprint(server, i), server, 7))
 		}
 	}
+	var histories [][][]byte
 	for _, key := range alone {
-		refusals = append(refusals, f.give("s1", f.history(key, "alone", "s1", 7))...)
+		histories = append(histories, f.history(key, "alone", "s1", 7))
 	}
-	if !slices.ContainsFunc(refusals, saysItIsAsking) {
-		t.Fatalf("the servers never came to the end of what they risk: %q", refusals)
-	}
+	eventually(t, "s1 to come to the end of what it risks", func() bool { // Its queue may be full at first.
+		return slices.ContainsFunc(histories, func(frames [][]byte) bool {
+			return slices.ContainsFunc(f.give("s1", frames), saysItIsAsking)
+		})
+	})
 	check(t, f.Stop("s4"))
 	_, err := f.client.Add(t.Context(), "s", []byte("accepted"), client.WaitAccepted())
 	check(t, err)

@@ -42,19 +42,25 @@ func (f *fixture) awaitFirmness(server string, frame func() []byte) {
 	})
 }
 
-func TestAnAddNeedsNoBroadcastAndAReadWaitsForItThroughRestarts(t *testing.T) {
-	t.Parallel()
+// stallable returns a cluster whose servers all accept firmly, and the switch that keeps it from storing anything.
+func stallable(t *testing.T) (*fixture, *atomic.Bool) {
 	f := lay(t, Layout{Servers: 4}, nil)
-	var stalled atomic.Bool
+	stalled := new(atomic.Bool)
 	for _, h := range f.hooks {
 		h.Wrap = func(s hooks.Server) hooks.Edges {
-			return stallingEdges{Edges: new(hooks.Hooks).Edges(s), stalled: &stalled}
+			return stallingEdges{Edges: new(hooks.Hooks).Edges(s), stalled: stalled}
 		}
 	}
 	f.run()
 	for _, s := range f.cluster.Servers() {
 		f.awaitFirmness(s.Name, func() []byte { return f.request(f.key("client"), "warm", time.Now().String()).Bytes })
 	}
+	return f, stalled
+}
+
+func TestAnAddNeedsNoBroadcastAndAReadWaitsForItThroughRestarts(t *testing.T) {
+	t.Parallel()
+	f, stalled := stallable(t)
 	stalled.Store(true)
 	id, err := f.client.Add(t.Context(), "s", []byte("x"))
 	check(t, err)
@@ -78,4 +84,63 @@ func TestAFirmAddThatIsNeverStoredHoldsUpNoRead(t *testing.T) {
 	if has, err := f.client.Has(t.Context(), "s", client.IDOf([]byte("never"))); has || err != nil {
 		t.Errorf("got %t, %v", has, err)
 	}
+}
+
+// appendFirmly stalls the cluster, and makes a new ledger's first two entries.
+func appendFirmly(t *testing.T, l *client.Ledger, stalled *atomic.Bool) {
+	stalled.Store(true)
+	for range 2 {
+		_, err := l.Append(t.Context(), []byte("in"))
+		check(t, err)
+	}
+}
+
+func TestAnAppendNeedsNoBroadcastAndAReadWaitsForIt(t *testing.T) {
+	t.Parallel()
+	f, stalled := stallable(t)
+	l := f.client.Ledger("l")
+	appendFirmly(t, l, stalled)
+	ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+	defer cancel()
+	if read, err := l.Length(ctx); err == nil {
+		t.Fatalf("a read showed %d entries, though two have finished and are not stored", read)
+	}
+	stalled.Store(false)
+	if read, err := l.Length(t.Context()); read != 2 || err != nil {
+		t.Errorf("got %d, %v", read, err)
+	}
+}
+
+func TestAnOwnerThatThinksItKnowsTheEndLosesNothingToAnotherHome(t *testing.T) {
+	t.Parallel()
+	f, stalled := stallable(t)
+	for _, theirs := range []string{"in", "out"} { // The first is the very entry that this client would sign.
+		l := f.client.Ledger(theirs)
+		appendFirmly(t, l, stalled)
+		stalled.Store(false)
+		elsewhere, err := client.New(f.cluster, f.key("client"))
+		check(t, err)
+		defer elsewhere.Close()
+		_, err = elsewhere.Ledger(theirs).Append(t.Context(), []byte(theirs))
+		check(t, err)
+		for _, want := range []uint64{4, 5} {
+			if index, err := l.Append(t.Context(), []byte("in")); index != want || err != nil {
+				t.Fatalf("after %q from elsewhere: got index %d, %v, and wanted %d", theirs, index, err, want)
+			}
+		}
+	}
+}
+
+func TestWritesGoOnWhenAServerFailsBetweenTwoFirmOnes(t *testing.T) {
+	t.Parallel()
+	f, stalled := stallable(t)
+	l := f.client.Ledger("l")
+	appendFirmly(t, l, stalled)
+	stalled.Store(false)
+	check(t, f.Stop("s2"))
+	if index, err := l.Append(t.Context(), []byte("in")); index != 3 || err != nil {
+		t.Errorf("got %d, %v", index, err)
+	}
+	f.add("s", "x")
+	f.expectSet("s", []string{"x"})
 }

@@ -16,7 +16,7 @@ func (o omitter) Receive() (claimStored, pass bool) {
 	return !pass, pass
 }
 
-// Hear denies every firm add that it is asked about.
+// Hear denies every firm write that it is asked about.
 func (omitter) Hear(from identity.Member, channel replica.Channel, data []byte) []replica.Frame {
 	if channel != replica.Echo {
 		return nil

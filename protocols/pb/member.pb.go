@@ -440,7 +440,7 @@ func (x *Want) GetRequests() []byte {
 }
 
 // Answers a Want with what the member holds, in the order asked; or else, with the fields from 4 on,
-// gives testimony to a member that has lost its disk.
+// gives testimony to a member that has lost its disk. With no id, it has the rival of a doubted append.
 type Supply struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Id       uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`

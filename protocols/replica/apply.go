@@ -99,7 +99,7 @@ func (r *Replica) store(e *pool.Entry) {
 		r.state.AddRecords(e.Place, request)
 		r.out.Added += len(request.IDs)
 	}
-	r.firm.Stored(e.Digest, e.Place)
+	r.firm.Stored(e.Digest)
 	r.pool.Settle(e)
 	r.answer(e.Digest, nil)
 }

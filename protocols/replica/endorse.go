@@ -156,11 +156,22 @@ func (r *Replica) endorse(e *pool.Entry) *protocols.Refusal {
 	return nil
 }
 
-// seal broadcasts the queued endorsements, if there is room for a batch.
+// Defer lets the endorsement of a request that has just been accepted firmly wait for others to share a batch with.
+func (r *Replica) Defer(request *protocols.Request) {
+	if len(r.queue) == r.unhurried+1 && r.queue[r.unhurried].Digest == request.Digest && r.firm.Has(request.Digest) {
+		r.unhurried++
+	}
+}
+
+// Hurry ends that wait.
+func (r *Replica) Hurry() { r.unhurried = 0 }
+
+// seal broadcasts the queued endorsements, if somebody is waiting for one and there is room for a batch.
 func (r *Replica) seal() bool {
-	if len(r.queue) == 0 || !r.broadcast.CanBroadcast() || r.holdsBack() {
+	if len(r.queue) == r.unhurried || !r.broadcast.CanBroadcast() || r.holdsBack() {
 		return false
 	}
+	r.Hurry()
 	var fresh, seconded []protocols.Digest
 	for len(r.queue) > 0 && len(fresh)+len(seconded) < brb.MaxEndorsements {
 		switch e := r.queue[0]; {
@@ -189,6 +200,7 @@ func (r *Replica) requeue() {
 		}
 	}
 	r.reserve.entries = nil
+	r.Hurry()
 	r.queue = slices.DeleteFunc(r.pool.OldestFirst(), func(e *pool.Entry) bool {
 		return !e.Endorsed || inFlight[e.Digest]
 	})

@@ -178,6 +178,10 @@ func (r *Replica) awaited(digest protocols.Digest) bool {
 
 // onSupply takes the answer to a Want. Whatever was not asked for is dropped.
 func (r *Replica) onSupply(from identity.Member, m *Message) {
+	if m.id == 0 && len(m.requests) > 0 { // It answers a question about a firm append.
+		r.firm.OnRival(m.requests[0])
+		return
+	}
 	p := &r.peers[from]
 	if late := p.lapsed; late != nil && late.id == m.id {
 		p.lapsed = nil

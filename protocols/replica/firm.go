@@ -2,26 +2,19 @@ package replica
 
 import (
 	"crypto/sha256"
-	"slices"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/internal/firm"
+	"github.com/bdso-project/bdso/protocols/internal/pool"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
-// These are what a server needs for the add in one round trip. Its rules are internal.
-type (
-	// A ReadScope is what a query is about.
-	ReadScope = firm.Scope
-	// A ReadNumber stands for a read that waits.
-	ReadNumber = firm.Number
-	// A ReadRelease ends that wait.
-	ReadRelease = firm.Release
-)
+// A ReadScope is what a query is about.
+type ReadScope = firm.Scope
 
-// MaxFirmRecords is the most records in an add that can be accepted firmly.
+// MaxFirmRecords is the most records in a write that can be accepted firmly.
 const MaxFirmRecords = firm.MaxRecords
 
 // AcceptFirmly returns the reply to a request that [Replica.Submit] has just accepted, for a client that asks for a
@@ -29,7 +22,7 @@ const MaxFirmRecords = firm.MaxRecords
 func (r *Replica) AcceptFirmly(request *protocols.Request) *pb.Reply {
 	e := r.pool.Pending(request.Digest)
 	// A released member would answer no question, and a read might then wait for ever.
-	if request.Kind != protocols.KindAdd || e == nil || !e.Endorsed || !r.recovery.IsAllWell() {
+	if e == nil || !e.Endorsed || !r.recovery.IsAllWell() {
 		return protocols.Accepted()
 	}
 	isFirm := r.firm.Accept(request, e.Place)
@@ -37,62 +30,108 @@ func (r *Replica) AcceptFirmly(request *protocols.Request) *pb.Reply {
 		return protocols.Accepted()
 	}
 	// A server that loses its disk forgets its promise. It recovers only once it has stored what its witnesses had
-	// accepted before they knew of that. So promises count together only if they were given among the same lives.
+	// promised before they knew of that. So promises count together only if they were given among the same lives.
 	lives := sha256.Sum256(r.recovery.LaterLives())
 	return &pb.Reply{Firm: lives[:16], Of: &pb.Reply_Accepted{Accepted: &pb.Empty{}}}
 }
 
-// FirmSets returns the sets that have a firm add which is not stored. The result never changes.
-func (r *Replica) FirmSets() map[protocols.Name]bool { return r.firm.Sets() }
+// FirmObjects returns the sets and ledgers that have a firm write which is not stored. The result never changes.
+func (r *Replica) FirmObjects() map[protocols.Object]bool { return r.firm.Objects() }
 
-// ScopeOf reports whether a query might deny a record of a firm add in one of some sets. If so, it must not be answered
-// before [Replica.BeginRead] has been called and the read is released.
-func (r Reader) ScopeOf(q *pb.Query, firmSets map[protocols.Name]bool) (_ ReadScope, mustWait bool) {
+// ScopeOf reports whether a query might deny a record of a firm write to one of some objects. If so, it must not be
+// answered before [Replica.BeginRead] has released it.
+func (r Reader) ScopeOf(q *pb.Query, firmObjects map[protocols.Object]bool) (_ ReadScope, mustWait bool) {
+	if len(firmObjects) == 0 || q.GetOrdered() {
+		return ReadScope{}, false
+	}
+	if head := q.GetHead(); head != nil { // With an index, it asks about an entry that is known to be stored.
+		l, err := r.ledger(head.GetLedger())
+		return ReadScope{Object: l}, err == nil && head.GetIndex() == 0 && firmObjects[l]
+	}
 	scope := q.GetPage().GetScope()
 	if q.GetProbe() != nil {
 		scope = q.GetProbe().GetScope()
 	}
-	if len(firmSets) == 0 || q.GetOrdered() {
-		return ReadScope{}, false
-	}
 	if scope.GetNames() != nil {
 		return ReadScope{}, r.Access.AllowsSome(r.Caller, protocols.Read)
 	}
-	set, err := r.readable(scope.GetSet())
+	name, err := r.readable(scope.GetSet())
+	set := protocols.Object{Kind: protocols.KindAdd, Name: name}
 	records, _ := protocols.SplitHashes[protocols.RecordID](q.GetProbe().GetKeys(), gset.PageSize)
-	return ReadScope{Set: set, Records: records}, err == nil && firmSets[set]
+	return ReadScope{Object: set, Records: records}, err == nil && firmObjects[set]
 }
 
-// BeginRead makes a read wait. It will show in [Output.Released].
-func (r *Replica) BeginRead(scope ReadScope) ReadNumber { return r.firm.Begin(scope) }
+// BeginRead makes a read wait. A call of release will show in [Output.Released]. If the read is not clear, it gets
+// [Unsettled].
+func (r *Replica) BeginRead(scope ReadScope, release func(isClear bool)) {
+	r.Hurry()
+	r.firm.Begin(scope, func(isClear bool) {
+		r.out.Released = append(r.out.Released, func() { release(isClear) })
+	})
+}
 
 // Unsettled returns the reply to a read that was released, and is not clear.
 func Unsettled() *pb.Reply {
 	return protocols.Refuse(protocols.NotYet,
-		"it has yet to learn whether an add that it accepted has finished").Reply()
+		"it has yet to learn whether a write that it accepted has finished").Reply()
 }
 
 func (r *Replica) serveReads() {
-	r.out.Released = r.firm.Releases()
+	r.firm.Release()
 	if q, isDue := r.firm.Ask(); isDue {
-		r.send(r.others, Echo, pb.Marshal(&pb.Votes{Question: uint64(q.Number), Doubted: protocols.JoinHashes(q.Adds)}))
+		question := &pb.Votes{Question: uint64(q.Number), Doubted: protocols.JoinHashes(q.Writes)}
+		r.send(r.others, Echo, pb.Marshal(question))
 	}
 }
 
-// onDoubted says no to each add that this server has neither stored nor accepted firmly.
+// onDoubted says no to each write that this server has not accepted firmly, and that f+1 have not endorsed.
 func (r *Replica) onDoubted(from identity.Member, q firm.Question) {
 	c := &r.peers[from].requester
-	if len(q.Adds) == 0 || c.allowance <= 0 {
+	if len(q.Writes) == 0 || c.allowance <= 0 {
 		return
 	}
-	c.allowance -= lookupCost * len(q.Adds)
-	denied := slices.DeleteFunc(slices.Clone(q.Adds), func(digest protocols.Digest) bool {
+	c.allowance -= lookupCost * len(q.Writes)
+	var denied []protocols.Digest
+	for _, digest := range q.Writes {
 		e := r.pool.Find(digest)
-		return r.firm.Has(digest) || e != nil && gset.Stored(r.committee, e.Endorsers())
-	})
-	if len(denied) > 0 {
-		r.send(from.Set(), Echo, pb.Marshal(&pb.Votes{
-			Question: uint64(q.Number), Denied: protocols.JoinHashes(denied),
-		}))
+		isEndorsed := e != nil && gset.Stored(r.committee, e.Endorsers())
+		if !isEndorsed && !r.firm.Has(digest) {
+			denied = append(denied, digest)
+		}
+		if e != nil && e.Kind == protocols.KindAppend && c.allowance > 0 {
+			c.allowance -= r.unblock(from, e)
+		}
 	}
+	if len(denied) > 0 {
+		answer := &pb.Votes{Question: uint64(q.Number), Denied: protocols.JoinHashes(denied)}
+		r.send(from.Set(), Echo, pb.Marshal(answer))
+	}
+}
+
+// unblock does what it can about an append that keeps a member's reads waiting, and returns what that cost.
+func (r *Replica) unblock(member identity.Member, e *pool.Entry) (cost int) {
+	if !e.IsPending() && !e.Parked {
+		return 0
+	}
+	request := r.state.Request(e.Held, e.Digest)
+	if request == nil {
+		return 0
+	}
+	rival, looked := r.appends.Rival(request)
+	cost = len(request.Bytes) + lookupCost*looked
+	if rival != nil {
+		r.send(member.Set(), Supply, pb.Marshal(&pb.Supply{Requests: [][]byte{rival.Bytes}}))
+		return cost + len(rival.Bytes)
+	}
+	// It may have been parked for the sake of a rival that has lost since.
+	if e.Parked && r.isOwedSecond(e) && !e.Endorsers().Has(r.self) {
+		r.unpark(e, request)
+	}
+	return cost
+}
+
+// isOwedSecond reports whether this server must second a request whatever its own rules say. Reads may be waiting
+// for an append that f+1 have endorsed, and a correct one of those has allowed it.
+func (r *Replica) isOwedSecond(e *pool.Entry) bool {
+	return e.Kind == protocols.KindAppend && e.Endorsers().Len() >= r.committee.OneCorrect()
 }

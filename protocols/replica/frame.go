@@ -66,7 +66,7 @@ type Message struct {
 	requests []*protocols.Request
 	// asked and allowed are a question and an answer about requests.
 	asked, allowed []protocols.Digest
-	// doubted and denied are a question and an answer about firm adds.
+	// doubted and denied are a question and an answer about firm writes.
 	doubted, denied firm.Question
 	lives           []recovery.Life
 	recovering      bool
@@ -121,8 +121,8 @@ func (m *Message) decodeVotes(committee *identity.Committee, data []byte) error 
 	m.lives, errs[1] = recovery.ParseLives(committee, votes.GetLives())
 	m.asked, errs[2] = protocols.SplitHashes[protocols.Digest](votes.GetAsked(), maxVotes)
 	m.allowed, errs[3] = protocols.SplitHashes[protocols.Digest](votes.GetAllowed(), maxVotes)
-	m.doubted.Adds, errs[4] = protocols.SplitHashes[protocols.Digest](votes.GetDoubted(), firm.MaxAdds)
-	m.denied.Adds, errs[5] = protocols.SplitHashes[protocols.Digest](votes.GetDenied(), firm.MaxAdds)
+	m.doubted.Writes, errs[4] = protocols.SplitHashes[protocols.Digest](votes.GetDoubted(), firm.MaxWrites)
+	m.denied.Writes, errs[5] = protocols.SplitHashes[protocols.Digest](votes.GetDenied(), firm.MaxWrites)
 	return cmp.Or(errs[:]...)
 }
 

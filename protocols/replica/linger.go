@@ -72,7 +72,7 @@ func (r *Replica) reconsider(e *pool.Entry) (hopeless bool) {
 		return false
 	}
 	e.Judged = true
-	if !r.stillAllows(e) {
+	if !r.isOwedSecond(e) && !r.stillAllows(e) {
 		return true
 	}
 	r.pool.Allow(e)

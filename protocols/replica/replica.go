@@ -48,8 +48,10 @@ type Output struct {
 	Frames []Frame
 	// Settled lists answers for the callers that wait. A request may have several, of which the first counts.
 	Settled []Settlement
-	// Released lists the reads whose wait is over.
-	Released []ReadRelease
+	// Released has a call to make for each read whose wait is over.
+	Released []func()
+	// Lagging says that endorsements are waiting for [Replica.Hurry], or for the next tick.
+	Lagging bool
 	// Delivered lists the batches that were delivered, in order.
 	Delivered []*brb.Batch
 	// Matched lists deals that every party has accepted. The server must carry their
@@ -88,8 +90,10 @@ type Replica struct {
 	lingering lingering
 	gathering gathering
 	// queue holds what is endorsed but neither in a batch nor in reserve.
-	queue   []*pool.Entry
-	reserve reserve
+	queue []*pool.Entry
+	// unhurried counts the first of the queue for which nobody is waiting. If that is all of it, it may lag.
+	unhurried int
+	reserve   reserve
 	// questions are the requests of which the others are to be asked whether they allow them.
 	questions []protocols.Digest
 	peers     []peer
@@ -135,11 +139,11 @@ func New(c Config) (*Replica, error) {
 	r.recovery = recovery.Load(recovery.Config{
 		Committee: c.Committee, Key: c.Key, State: r.state, Broadcast: r.broadcast, Nonce: c.Nonce,
 	})
+	r.firm = firm.Load(c.Committee, r.state, firm.Number(binary.BigEndian.Uint64(c.Nonce[:])/2))
 	r.appends = appends.Load(appends.Config{
 		Committee: c.Committee, State: r.state, Pool: r.pool, Allowance: max(c.Budgets.Client/2, 4),
-		Unparked: r.watch, Closed: r.answer,
+		Unparked: r.watch, Closed: r.answer, Grown: r.firm.Grown,
 	})
-	r.firm = firm.Load(c.Committee, r.state, firm.Number(binary.BigEndian.Uint64(c.Nonce[:])/2))
 	if err := r.state.Err(); err != nil {
 		return nil, err
 	}
@@ -238,6 +242,7 @@ func (r *Replica) Tick() {
 	r.pool.Tick(hearsAll)
 	r.appends.Tick()
 	r.firm.Tick()
+	r.Hurry()
 	r.releaseReserve()
 	r.reconsiderLingering()
 	r.revisit()
@@ -261,6 +266,7 @@ func (r *Replica) Flush() (Output, error) {
 		r.serve(member)
 	}
 	r.pool.Save()
+	r.out.Lagging = r.unhurried > 0
 	out := r.out
 	r.out = Output{}
 	return out, r.state.Err()

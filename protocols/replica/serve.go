@@ -21,6 +21,8 @@ type requester struct {
 	asker   recovery.Life
 	askedAt protocols.Tick
 	drained bool
+	// The testimony also waits as a read would, since a firm append takes more than f+1 endorsements to store.
+	reading, cleared bool
 }
 
 func (r *Replica) refill() {
@@ -70,12 +72,21 @@ func (r *Replica) testify(member identity.Member) (cost int) {
 		c.asker = asker
 		c.askedAt = r.now
 		c.drained = false
+		c.cleared = false
+	}
+	if !c.cleared && !c.reading {
+		c.reading = true
+		r.firm.Begin(ReadScope{}, func(isClear bool) {
+			c.reading = false
+			c.cleared = isClear && c.asker == asker
+		})
+		r.firm.Release()
 	}
 	if !c.drained {
 		accepted := func(e *pool.Entry) bool { return r.pool.IsUnsent(e) && e.EndorsedAt <= c.askedAt }
 		c.drained = !slices.ContainsFunc(r.pool.OldestFirst(), accepted)
 	}
-	if !c.drained {
+	if !c.drained || !c.cleared {
 		return lookupCost * r.pool.Len()
 	}
 	testimony := pb.Marshal(r.recovery.Testify(asker, r.pool.Debt(member)))

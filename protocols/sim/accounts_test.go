@@ -113,6 +113,7 @@ func TestAKeyThatTwoServersAllowCannotSilenceThem(t *testing.T) {
 		c.servers[3].crash()
 		c.user().add("s", gset.WaitAccepted, "accepted")
 		c.demandPromptWrites(c.user(), c.owner())
+		c.runFor(time.Second)
 		c.expect(c.servers[2].stores("s", "accepted"), "the accepted add is not stored")
 	})
 }

@@ -130,7 +130,7 @@ func (c client) sign(header protocols.Header, records ...[]byte) protocols.Verif
 func (c client) write(request protocols.VerifiedRequest, wait gset.Wait, then func(*protocols.Refusal)) {
 	write := gset.NewWrite(c.committee, wait, request.Request().Bytes)
 	r := &round{client: c, exchange: write, then: then}
-	if wait == gset.WaitVisible && request.Request().Kind == protocols.KindAdd && !c.chance(c.sets.releasedClients) {
+	if wait == gset.WaitVisible && request.Request().Kind != protocols.KindOrder && !c.chance(c.sets.releasedClients) {
 		r.deliver = func(s *server, _ []byte, respond func(*pb.Reply)) { s.writeAs(request, false, true, respond) }
 		r.run(len(c.servers))
 		return

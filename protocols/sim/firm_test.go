@@ -140,7 +140,7 @@ func TestAddsThatAreNeverStoredHoldUpNoReadAndOnlyTheirOwnKeys(t *testing.T) {
 			})
 		}
 		c.outwait()
-		c.expect(firm == 32, "%d adds of one key are firm", firm)
+		c.expect(firm == 64, "%d adds of one key are firm", firm)
 		user := c.user()
 		c.stall()
 		c.expect(user.firmAdd("x").bring(c.servers...).write.Done(), "progress: another key's add is not firm")

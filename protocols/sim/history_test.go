@@ -46,6 +46,7 @@ func randomHistory(w *world, n int) {
 	case n == 4 && w.chance(0.04): // It takes much longer to spend the default budgets.
 		g.bulk = g.budgets.Client
 	}
+	g.sets.releasedClients = pick(w, 0, 0.3)
 	g.start().runFor(400 * ms)
 	user := g.user()
 	honest := g.owner()
@@ -65,6 +66,10 @@ func randomHistory(w *world, n int) {
 			user.add("s", pick(w, gset.WaitVisible, gset.WaitStored, gset.WaitAccepted), fmt.Sprint(w.rng.Uint32()))
 		},
 		func() { honest.append(gset.WaitVisible, "entry") },
+		func() { // Whatever is firm by then, these must end.
+			pick(w, honest, forker).get(gset.Linearizable, func(uint64) {})
+			user.get("s", gset.Linearizable)
+		},
 		forker.equivocate,
 		func() { pick(w, g.cheats...).orphan(pick(w, g.servers...), g.bulk) },
 		func() { pick(w, g.cheats...).fork(g.bulk, g.some()...) },

@@ -192,18 +192,18 @@ func TestAPendingEndorsementBindsWhenItsPredecessorIsParked(t *testing.T) {
 		second, _ := o.entries(head, "2")
 		rival, _ := o.entries(ledger.Head{}, "1", "another")
 		c.partition(group(2))
-		o.allowOnly(c.servers[:2]...)
+		o.allowOnly(c.servers[0])
 		c.servers[0].take(first)
-		c.servers[1].take(first)
 		c.runFor(300 * ms)
 		o.allowOnly(c.servers...)
 		for _, m := range []int{0, 1, 3} {
 			c.servers[m].take(second)
 		}
 		c.runFor(10 * ms)
-		o.allowOnly(c.servers[:3]...)
+		o.allowOnly(c.servers[0])
 		c.runFor(800 * ms)
 		c.expect(c.servers[0].parkedRuns(o) == 1, "the scene is not set")
+		o.allowOnly(c.servers[:3]...)
 
 		// Server 3 delivers server 2's endorsement of the rival first, and the others deliver it last.
 		for _, s := range c.servers[:3] {

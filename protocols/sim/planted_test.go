@@ -102,7 +102,7 @@ var plants = map[string]plant{
 		"TestAnAddThatOneServerHasNotAcceptedHasNotFinished", "linearizability",
 	},
 	"a read that f omitters release": {
-		"../internal/firm/firm.go", "k.committee.OneCorrect()", "k.committee.F()",
+		"../internal/firm/reads.go", "k.committee.OneCorrect()", "k.committee.F()",
 		"TestAnAddThatAllAcceptFirmlyNeedsNoBroadcastAndIsNeverMissed", "linearizability",
 	},
 	"a firm acceptance that is not saved": {
@@ -110,7 +110,7 @@ var plants = map[string]plant{
 		"TestAFirmAddOutlastsARestart", "linearizability",
 	},
 	"a stale denial": {
-		"../internal/firm/firm.go", "question > r.number", "question > 0",
+		"../internal/firm/reads.go", "question > r.number", "question > 0",
 		"TestADenialFromBeforeAReadDoesNotCountForIt", "linearizability",
 	},
 	"firm acceptances from different lives": {
@@ -118,8 +118,36 @@ var plants = map[string]plant{
 		"TestAPromiseFromAnEarlierLifeFinishesNoAdd", "linearizability",
 	},
 	"a read that asks nobody": {
-		"../internal/firm/firm.go", "len(awaited) == 0", "true",
+		"../internal/firm/reads.go", "len(awaited) == 0", "true",
 		"TestAddsThatAreNeverStoredHoldUpNoReadAndOnlyTheirOwnKeys", "progress",
+	},
+	"a ledger's length read without waiting": {
+		"../replica/firm.go", "head.GetIndex() == 0", "false",
+		"TestAppendsThatAllAcceptFirmlyNeedNoBroadcastAndAreNeverMissed", "linearizability",
+	},
+	"an append seconded only where it is allowed": {
+		"../replica/linger.go", "r.isOwedSecond(e)", "false",
+		"TestAFirmAppendIsSecondedWhereItIsNotAllowed", "progress",
+	},
+	"a rival that frees no read": {
+		"../replica/fetch.go", "r.firm.OnRival(m.requests[0])", "",
+		"TestARivalThatOnlyOneServerHoldsEndsTheWait", "progress",
+	},
+	"an append that is its own rival": {
+		"../internal/firm/firm.go", "w.digest != r.Digest", "true",
+		"TestAppendsThatAllAcceptFirmlyNeedNoBroadcastAndAreNeverMissed", "linearizability",
+	},
+	"a firm append past a gap": {
+		"../internal/firm/firm.go", "k.followsTip(r)", "true",
+		"TestAnAppendIsFirmOnlyIfTheEntryBeforeItIs", "firm",
+	},
+	"a parked append that stays parked": {
+		"../replica/firm.go", "r.unpark(e, request)", "",
+		"TestAFirmAppendIsSecondedOnceTheRivalBeforeItHasLost", "progress",
+	},
+	"testimony before a firm append is stored": {
+		"../replica/serve.go", "!c.drained || !c.cleared", "!c.drained",
+		"TestAWipedServerRecoversOnlyOnceItHasTheAppendsThatFinished", "recovered",
 	},
 	"no lock": {
 		"../internal/tendermint/rules.go", "m.LockedRound = m.Round", "",

@@ -40,9 +40,8 @@ type server struct {
 	inbox   []func()
 	busy    bool
 	waiters map[protocols.Digest][]func(*pb.Reply)
-	// reads has what each read that waits does on its release. firmSets is the replica's, as of its last sync.
-	reads    map[replica.ReadNumber]func(isClear bool)
-	firmSets map[protocols.Name]bool
+	// firmObjects is the replica's, as of its last sync.
+	firmObjects map[protocols.Object]bool
 	// unsynced holds the replies that wait for the sync.
 	unsynced []func()
 	// recovery is the replica's, as of its last sync.
@@ -81,8 +80,7 @@ func (s *server) start() {
 		s.restored = false
 	}
 	s.waiters = map[protocols.Digest][]func(*pb.Reply){}
-	s.reads = map[replica.ReadNumber]func(bool){}
-	s.firmSets = s.replica.FirmSets()
+	s.firmObjects = s.replica.FirmObjects()
 	s.gate = deal.ClusterGate(s.committee)
 	s.inThisLife(s.upTo(tickTime), s.tick)
 }
@@ -205,10 +203,9 @@ func (s *server) release(out replica.Output) {
 		s.failf("server %d started a new incarnation, though it never lost its disk", s.id)
 	}
 	s.recovery = s.replica.Recovery()
-	s.firmSets = s.replica.FirmSets()
+	s.firmObjects = s.replica.FirmObjects()
 	for _, release := range out.Released {
-		s.reads[release.Read](release.Clear)
-		delete(s.reads, release.Read)
+		release()
 	}
 	s.send(s, out.Frames)
 	for _, match := range out.Matched {
@@ -271,6 +268,9 @@ func (s *server) writeAs(request protocols.VerifiedRequest, inReserve, firmly bo
 		accepted := protocols.Accepted()
 		if outcome == nil && firmly {
 			accepted = s.replica.AcceptFirmly(request.Request())
+			if s.chance(0.5) {
+				s.replica.Defer(request.Request())
+			}
 		}
 		s.answer(request.Request(), outcome, func(reply *pb.Reply) {
 			if reply.GetAccepted() != nil {
@@ -317,10 +317,10 @@ func (s *server) read(caller identity.PublicKey, frame []byte, send func(*pb.Rep
 			send(reply)
 		}
 	}
-	scope, mustWait := reader.ScopeOf(query, s.firmSets)
+	scope, mustWait := reader.ScopeOf(query, s.firmObjects)
 	if !mustWait || s.liar != nil {
 		answer(true)
 		return
 	}
-	s.input(func() { s.reads[s.replica.BeginRead(scope)] = answer })
+	s.input(func() { s.replica.BeginRead(scope, answer) })
 }

@@ -88,11 +88,11 @@ func (c client) add(set protocols.Name, wait gset.Wait, texts ...string) {
 // checkAcknowledgement checks that a correct server's reply rests on its disk. Once
 // one has accepted a request that all allow, the client may as well die.
 func (c *cluster) checkAcknowledgement(s *server, r *protocols.Request, reply *pb.Reply) {
-	if r.Kind != protocols.KindAdd || reply.GetRefusal() != nil {
-		return
-	}
 	if reply.GetAccepted() != nil && !s.holds(r.Digest) {
 		c.failf("save, then send: server %d accepted a request before saving it", s.id)
+	}
+	if r.Kind != protocols.KindAdd || reply.GetRefusal() != nil {
+		return
 	}
 	if reply.GetStored() != nil && slices.ContainsFunc(r.IDs, func(id protocols.RecordID) bool {
 		return !s.view().Has(r.Name, id)

@@ -65,7 +65,7 @@ func (b *Backend) SubmitParcel(parcel []byte, w *loop.Write) (carrier identity.P
 func (b *Backend) Forget(s *loop.Stream) { b.Replication.Forget(s) }
 
 // Answer is [clients.Backend]. What follows from a store alone is answered by [replica.Reader].
-func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query) (*pb.Reply, error) {
+func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query, isWaiting func()) (*pb.Reply, error) {
 	if id := query.GetCluster(); len(id) == len(identity.ClusterID{}) {
 		return &pb.Reply{Of: &pb.Reply_Cluster{Cluster: b.Deals.TargetFile(identity.ClusterID(id))}}, nil
 	}
@@ -81,9 +81,9 @@ func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query) (*pb.Reply,
 		Caller:    caller,
 		PageSize:  gset.PageSize,
 	}
-	// This comes before the view is taken, so an add that has left the firm ones is in the view.
-	if scope, mustWait := reader.ScopeOf(query, b.Replication.FirmSets()); mustWait {
-		isClear := b.Replication.AwaitRead(scope)
+	// This comes before the view is taken, so a write that has left the firm ones is in the view.
+	if scope, mustWait := reader.ScopeOf(query, b.Replication.FirmObjects()); mustWait {
+		isClear := b.Replication.AwaitRead(scope, isWaiting)
 		if !isClear {
 			return replica.Unsettled(), nil
 		}

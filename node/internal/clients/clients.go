@@ -30,7 +30,8 @@ type Backend interface {
 	// Forget says that a stream of writes has ended.
 	Forget(s *loop.Stream)
 	// Answer answers a query from the synced state. A nil reply is not sent. An error means that a store is damaged.
-	Answer(caller identity.PublicKey, query *pb.Query) (*pb.Reply, error)
+	// It calls isWaiting, once, if the answer is held up by other servers.
+	Answer(caller identity.PublicKey, query *pb.Query, isWaiting func()) (*pb.Reply, error)
 }
 
 // Config is what a server is made from.

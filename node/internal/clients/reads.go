@@ -5,6 +5,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/transport"
+	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/receipt"
@@ -66,7 +67,9 @@ func (s *Server) serveQuery(session *Session, number uint64) error {
 	if !charge(replyRoom(query)) {
 		return respond(tooManyBytes())
 	}
-	reply, err := s.answer(session, query)
+	// So that a client whose read fails blames the servers that are away, and not this one.
+	isWaiting := func() { _ = session.Send(protocols.EncodeReply(number, protocols.Accepted())) }
+	reply, err := s.answer(session, query, isWaiting)
 	if err != nil || reply == nil {
 		return err
 	}
@@ -74,8 +77,8 @@ func (s *Server) serveQuery(session *Session, number uint64) error {
 }
 
 // answer stops the server if its store is damaged, so that it is never served as good.
-func (s *Server) answer(session *Session, query *pb.Query) (*pb.Reply, error) {
-	reply, err := s.Backend.Answer(session.Caller, query)
+func (s *Server) answer(session *Session, query *pb.Query, isWaiting func()) (*pb.Reply, error) {
+	reply, err := s.Backend.Answer(session.Caller, query, isWaiting)
 	if err != nil {
 		s.Tasks.Stop(err)
 	}

@@ -32,7 +32,7 @@ func (s *Server) serveWatch(session *Session) {
 }
 
 func (s *Server) sendStatus(session *Session) error {
-	reply, err := s.answer(session, &pb.Query{Of: &pb.Query_Status{Status: &pb.Empty{}}})
+	reply, err := s.answer(session, &pb.Query{Of: &pb.Query_Status{Status: &pb.Empty{}}}, func() {})
 	if err != nil || reply == nil {
 		return err
 	}

@@ -24,6 +24,8 @@ type writer struct {
 	cancel context.CancelFunc
 	// unanswered counts the calls that have had no final reply.
 	unanswered atomic.Int64
+	// hurried is the last call whose final reply the client wants at once, whatever its flags said.
+	hurried atomic.Uint64
 
 	// calls counts those that have been read, and flags say how the next is to be handled.
 	calls uint64
@@ -46,6 +48,8 @@ type call struct {
 	// Until the backend takes the call, it counts for cost against the account's buffers.
 	account identity.PublicKey
 	cost    int
+	// isFirm says that it has been accepted firmly.
+	isFirm bool
 }
 
 func (s *Server) serveWrites(session *Session) { s.serveCalls(session, s.submitRequests) }
@@ -112,7 +116,12 @@ func (w *writer) readFrame() error {
 	if err != nil {
 		return err
 	}
+	wasUnhurried := w.flags&transport.Unhurried != 0
 	isFlags := s.TakeFlags(size, &w.flags)
+	if wasUnhurried && w.flags&transport.Unhurried == 0 {
+		w.hurried.Store(w.calls)
+		w.outbox.Hurry()
+	}
 	if isFlags {
 		return nil
 	}
@@ -212,14 +221,27 @@ func (c *call) reply(reply *pb.Reply) {
 	if reply.GetStored() != nil {
 		w.server.Metrics.Latency.Observe(time.Since(c.arrived).Seconds())
 	}
-	push := w.outbox.Push
 	if reply.GetAccepted() == nil {
 		w.unanswered.Add(-1)
-	} else if c.flags&transport.Patient != 0 {
+	}
+	if len(reply.GetFirm()) > 0 {
+		c.isFirm = true
+	}
+	push := w.outbox.Push
+	if c.mayWait(reply) {
 		push = w.outbox.PushLater
 	}
 	queued := push(protocols.EncodeReply(c.number, reply))
 	if !queued {
 		w.cancel()
 	}
+}
+
+// mayWait reports whether the client can do without a reply for now.
+func (c *call) mayWait(reply *pb.Reply) bool {
+	if reply.GetAccepted() != nil {
+		return c.flags&transport.Patient != 0
+	}
+	isUnhurried := c.flags&transport.Unhurried != 0 && c.number > c.writer.hurried.Load()
+	return isUnhurried && c.isFirm && reply.GetStored() != nil
 }

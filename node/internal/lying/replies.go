@@ -61,8 +61,8 @@ func (b lyingBackend) intercept(w *loop.Write) (pass bool) {
 	return pass
 }
 
-func (b lyingBackend) Answer(caller identity.PublicKey, query *pb.Query) (*pb.Reply, error) {
-	reply, err := b.Backend.Answer(caller, query)
+func (b lyingBackend) Answer(caller identity.PublicKey, query *pb.Query, _ func()) (*pb.Reply, error) {
+	reply, err := b.Backend.Answer(caller, query, func() {})
 	if err != nil {
 		return nil, err
 	}

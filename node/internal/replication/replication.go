@@ -83,7 +83,7 @@ func New(c Config) (*Service, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot read data directory %s: %w", c.Home.DataPath(), err)
 	}
-	s := &Service{config: c, rules: &rules{Replica: r, config: c, reads: map[replica.ReadNumber]chan<- bool{}}}
+	s := &Service{config: c, rules: &rules{Replica: r, config: c}}
 	s.rules.publishRecovery()
 	s.rules.publishReads(nil)
 	s.loop = loop.New(c.Tasks.Context(), loop.Config[*replica.Message]{
@@ -93,6 +93,7 @@ func New(c Config) (*Service, error) {
 		MemberBytes: memberInbox,
 		Writes:      clientInbox,
 	})
+	s.rules.after = s.loop.After
 	c.Network.Listen(s)
 	return s, nil
 }

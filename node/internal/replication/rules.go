@@ -2,6 +2,7 @@ package replication
 
 import (
 	"sync/atomic"
+	"time"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/links"
@@ -13,16 +14,20 @@ import (
 	"github.com/bdso-project/bdso/protocols/replica"
 )
 
-// rules is the replica as [loop.Rules]. But for recovery and firmSets, it belongs to the loop's goroutine.
+// broadcastLag is how long an endorsement for which nobody is waiting may wait for others to share a batch with.
+const broadcastLag = 10 * time.Millisecond
+
+// rules is the replica as [loop.Rules]. But for recovery and firmObjects, it belongs to the loop's goroutine.
 type rules struct {
 	*replica.Replica
 	config Config
 	carry  func(deal.Match)
+	// after makes a change in the loop, later. isLagging says that one is due which ends the broadcast's lag.
+	after     func(time.Duration, func())
+	isLagging bool
 
-	recovery atomic.Pointer[replica.Recovery]
-	firmSets atomic.Pointer[map[protocols.Name]bool]
-	// reads has where each read that waits is told of its release.
-	reads map[replica.ReadNumber]chan<- bool
+	recovery    atomic.Pointer[replica.Recovery]
+	firmObjects atomic.Pointer[map[protocols.Object]bool]
 	// delivered says that watchers have news, once it is synced.
 	delivered bool
 	// equivocators are the members that have been logged as signing two batches.
@@ -33,6 +38,9 @@ func (r *rules) Submit(w *loop.Write) *protocols.Outcome {
 	outcome := r.submit(w)
 	if outcome == nil && w.Flags&transport.Firm != 0 {
 		w.Accepted = r.AcceptFirmly(w.Request)
+	}
+	if outcome == nil && w.Flags&transport.Unhurried != 0 {
+		r.Defer(w.Request)
 	}
 	return outcome
 }
@@ -66,11 +74,20 @@ func (r *rules) Flush() (loop.Output, error) {
 	for _, slot := range out.Conflicts {
 		r.reportEquivocation(slot)
 	}
+	if out.Lagging && !r.isLagging {
+		r.isLagging = true
+		r.after(broadcastLag, r.endLag)
+	}
 	return loop.Output{
 		Settled: out.Settled,
 		Urgent:  len(out.Frames)+len(out.Matched)+len(out.Released)+out.Added+out.Appended > 0,
 		Publish: func() { r.publish(out) },
 	}, nil
+}
+
+func (r *rules) endLag() {
+	r.isLagging = false
+	r.Hurry()
 }
 
 // publish lets out what is now synced.

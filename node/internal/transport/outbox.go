@@ -58,6 +58,9 @@ func (o *Outbox) push(frame []byte, urgent bool) bool {
 	return true
 }
 
+// Hurry sends the frames that have been waiting for company.
+func (o *Outbox) Hurry() { o.signal() }
+
 func (o *Outbox) signal() {
 	select {
 	case o.wake <- struct{}{}:

@@ -12,6 +12,9 @@ const (
 	Patient
 	// Firm asks for a firm acceptance.
 	Firm
+	// Unhurried says that the client expects firm acceptances from all. The broadcast may then lag, and "stored" may
+	// come with a later reply. A frame without it hurries the replies to all earlier requests too.
+	Unhurried
 )
 
 // Frame returns the flags as they travel.

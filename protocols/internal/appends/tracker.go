@@ -29,6 +29,8 @@ type Config struct {
 	Unparked func(*pool.Entry)
 	// Closed is told of each pending append that is stored, with no refusal, or that never can be.
 	Closed func(protocols.Digest, *protocols.Refusal)
+	// Grown is told of each new head.
+	Grown func(protocols.Object, ledger.Head)
 }
 
 // A Tracker holds the books of the ledgers in use.
@@ -259,6 +261,7 @@ func (t *Tracker) store(b *book, segment ledger.Segment) (count int) {
 	count = int(segment.To + 1 - segment.From)
 	b.head = t.State.AppendEntries(b.head, e.Place, request, int(segment.From-segment.First()), count)
 	t.State.SaveHead(b.ledger, b.head)
+	t.Grown(b.ledger, b.head)
 	return count
 }
 

@@ -1,94 +1,63 @@
-// Package firm lets an add finish in one round trip, and stay linearizable.
+// Package firm lets an add or an append finish in one round trip, and stay linearizable.
 //
-// A server that accepts an add firmly promises never to deny its records while the add may have finished. A client
-// that has that promise from all n servers is done, although nothing is stored yet. So a read that meets a firm add
-// waits, until the add is stored here or until f+1 members say, after the read began, that they have not accepted it
-// firmly. One of those is correct, so the add had not finished.
+// A server that accepts a write firmly promises never to deny its records while the write may have finished. A client
+// that has that promise from all n servers is done, although nothing is stored yet. So a read that meets a firm write
+// waits, until the write is stored here or until f+1 members say, after the read began, that they have not accepted it
+// firmly. One of those is correct, so the write had not finished. With a promise from only n−1, the last and f liars
+// could say no to a write that had.
 //
-// The wait ends. If fewer than f+1 correct members say no, then f+1 have endorsed the add, and it will be stored.
-// With a promise from only n−1, the last and f liars could say no to an add that had finished.
+// The wait ends. If fewer than f+1 correct members say no, then f+1 have endorsed the write. That stores an add. An
+// append is then seconded by every correct server, unless one holds another that the owner has signed for the same
+// index. That one shows it, and the promise is void.
 package firm
 
 import (
-	"maps"
+	"cmp"
 	"slices"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/internal/state"
+	"github.com/bdso-project/bdso/protocols/ledger"
 )
 
 const (
-	// MaxRecords is the most records in a firm add.
+	// MaxRecords is the most records in a firm write.
 	MaxRecords = 16
-	// maxPerKey and MaxAdds bound the firm adds that are not stored. One that never is takes its room for good.
+	// maxPerKey and MaxWrites bound the firm writes that are not stored. One that never is takes its room for good.
 	// Past them, clients wait for "stored", so the broadcast cannot fall behind without bound.
-	maxPerKey = 32
-	MaxAdds   = 1024
-
-	// askPause is how often a question is asked again, as it or its answers may have been lost.
-	askPause protocols.Tick = protocols.TicksPerSecond / 4
-	// patience is how long a read waits before its client is told to ask again.
-	patience protocols.Tick = 5 * protocols.TicksPerSecond
+	maxPerKey = 64
+	MaxWrites = 1024
 )
 
-// A Number says when something began. Reads and questions are numbered in one series.
-type Number uint64
-
-// An add is one that this server has accepted firmly.
-type add struct {
+// A write is one that this server has accepted firmly.
+type write struct {
 	digest  protocols.Digest
+	place   state.Place
 	author  identity.PublicKey
-	set     protocols.Name
+	object  protocols.Object
 	records []protocols.RecordID
-	since   protocols.Tick
-	stored  bool
+	// run is nil for an add.
+	run   *ledger.Run
+	since protocols.Tick
+	// over says that it is stored, or that its promise is void.
+	over bool
 	// denied has, for each member, the latest question to which it said no.
 	denied []Number
 }
 
-// A Scope is what a read is about. With no set, that is the names of all. With no records, it is the whole set.
-type Scope struct {
-	Set     protocols.Name
-	Records []protocols.RecordID
-}
-
-func (s Scope) meets(a *add) bool {
-	isAsked := func(id protocols.RecordID) bool { return slices.Contains(s.Records, id) }
-	// A long list of records is taken for the whole set, which only makes the read wait for more.
-	return s.Set == "" || s.Set == a.set &&
-		(len(s.Records) == 0 || len(s.Records) > MaxRecords || slices.ContainsFunc(a.records, isAsked))
-}
-
-// A read is one that waits.
-type read struct {
-	number Number
-	since  protocols.Tick
-	awaits []*add
-}
-
-// A Release ends a read's wait. If it is not clear, the read must be refused for now.
-type Release struct {
-	Read  Number
-	Clear bool
-}
-
-// A Question asks the other members which of some adds they have not accepted firmly.
-type Question struct {
-	Number Number
-	Adds   []protocols.Digest
-}
-
-// A Keeper holds one server's firm adds, and the reads that wait for them. It is not safe for concurrent use.
+// A Keeper holds one server's firm writes, and the reads that wait for them. It is not safe for concurrent use.
 type Keeper struct {
 	committee *identity.Committee
 	state     *state.State
 	now       protocols.Tick
 
-	adds  map[protocols.Digest]*add
-	byKey map[identity.PublicKey]int
-	// sets is what [Keeper.Sets] returns, or nil if that must be worked out again.
-	sets map[protocols.Name]bool
+	writes map[protocols.Digest]*write
+	byKey  map[identity.PublicKey]int
+	// byObject has them oldest first. A ledger's follow its head, and one another, with no gap.
+	byObject map[protocols.Object][]*write
+	// objects is what [Keeper.Objects] returns, or nil if that must be worked out again.
+	objects map[protocols.Object]bool
 
 	reads []*read
 	// last is the latest number, asked that of the latest question, and askedAt its time.
@@ -101,145 +70,134 @@ type Keeper struct {
 func Load(committee *identity.Committee, s *state.State, first Number) *Keeper {
 	k := &Keeper{
 		committee: committee, state: s, last: first, now: askPause,
-		adds: map[protocols.Digest]*add{}, byKey: map[identity.PublicKey]int{},
+		writes:   map[protocols.Digest]*write{},
+		byKey:    map[identity.PublicKey]int{},
+		byObject: map[protocols.Object][]*write{},
 	}
-	for _, place := range s.FirmAdds() {
+	for _, place := range s.FirmWrites() {
 		if request := s.RequestAt(place); request != nil {
-			k.enter(request).since = 0
+			k.enter(request, place).since = 0
+		}
+	}
+	for object, writes := range k.byObject {
+		if object.Kind == protocols.KindAppend { // They may have reached the log in another order.
+			slices.SortFunc(writes, func(a, b *write) int { return cmp.Compare(a.run.First(), b.run.First()) })
 		}
 	}
 	return k
 }
 
-func (k *Keeper) enter(r *protocols.Request) *add {
-	a := &add{digest: r.Digest, author: r.Author, set: r.Name, records: r.IDs, since: k.now}
-	k.adds[r.Digest] = a
-	k.byKey[r.Author]++
-	k.sets = nil
-	return a
+func (k *Keeper) enter(r *protocols.Request, place state.Place) *write {
+	w := &write{digest: r.Digest, place: place, author: r.Author, object: r.Object(), records: r.IDs, since: k.now}
+	if r.Kind == protocols.KindAppend {
+		w.run = ledger.RunOf(r)
+	}
+	if k.byObject[w.object] == nil {
+		k.objects = nil
+	}
+	k.writes[w.digest] = w
+	k.byKey[w.author]++
+	k.byObject[w.object] = append(k.byObject[w.object], w)
+	return w
 }
 
-// Accept makes an add firm, if there is room. This server must have endorsed it, and not stored it.
+// Accept makes a write firm, if it may be. This server must have endorsed it, and not stored it.
 func (k *Keeper) Accept(r *protocols.Request, place state.Place) (isFirm bool) {
 	if k.Has(r.Digest) {
 		return true
 	}
-	if len(r.IDs) > MaxRecords || len(k.adds) >= MaxAdds || k.byKey[r.Author] >= maxPerKey {
+	if len(r.IDs) > MaxRecords || len(k.writes) >= MaxWrites || k.byKey[r.Author] >= maxPerKey {
 		return false
 	}
-	k.enter(r)
+	mayBeFirm := r.Kind == protocols.KindAdd || r.Kind == protocols.KindAppend && k.followsTip(r)
+	if !mayBeFirm {
+		return false
+	}
+	k.enter(r, place)
 	k.state.SaveFirm(place)
 	return true
 }
 
-// Has reports whether an add is firm, and not stored.
-func (k *Keeper) Has(digest protocols.Digest) bool { return k.adds[digest] != nil }
+// followsTip reports whether the entry before an append is the last that is stored or firm. Otherwise the append
+// might wait for ever for one that too few have endorsed.
+func (k *Keeper) followsTip(r *protocols.Request) bool {
+	previous := ledger.Head{Length: r.First - 1, Hash: r.Previous}
+	if chain := k.byObject[r.Object()]; len(chain) > 0 {
+		return previous == chain[len(chain)-1].run.Head()
+	}
+	return previous == k.state.Head(r.Object())
+}
 
-// Stored takes note of any request that is stored.
-func (k *Keeper) Stored(digest protocols.Digest, place state.Place) {
-	a := k.adds[digest]
-	if a == nil {
+// Has reports whether a write is firm, and not stored.
+func (k *Keeper) Has(digest protocols.Digest) bool { return k.writes[digest] != nil }
+
+// Stored takes note of any add that is stored.
+func (k *Keeper) Stored(digest protocols.Digest) {
+	if w := k.writes[digest]; w != nil {
+		k.end(w.object, func(each *write) bool { return each == w })
+	}
+}
+
+// Grown takes note of a ledger's new head.
+func (k *Keeper) Grown(l protocols.Object, head ledger.Head) {
+	k.end(l, func(w *write) bool { return w.run.Last() <= head.Length })
+	if chain := k.byObject[l]; len(chain) > 0 && chain[0].run.Hash(head.Length) != head.Hash {
+		k.void(l)
+	}
+}
+
+// OnRival takes an append whose signature has been checked. If its owner has signed another that is firm here for one
+// of its indexes, they may both be stuck for good.
+func (k *Keeper) OnRival(r *protocols.Request) {
+	if r.Kind != protocols.KindAppend {
 		return
 	}
-	a.stored = true
-	delete(k.adds, digest)
-	k.byKey[a.author]--
-	if k.byKey[a.author] == 0 {
-		delete(k.byKey, a.author)
-	}
-	k.sets = nil
-	k.state.DeleteFirm(place)
-}
-
-// Sets returns those that have a firm add. The result never changes, and any goroutine may read it.
-func (k *Keeper) Sets() map[protocols.Name]bool {
-	if k.sets == nil {
-		k.sets = map[protocols.Name]bool{}
-		for _, a := range k.adds {
-			k.sets[a.set] = true
-		}
-	}
-	return k.sets
-}
-
-// Begin makes a read wait for the firm adds that it meets. Later ones had not finished when it began.
-func (k *Keeper) Begin(scope Scope) Number {
-	k.last++
-	awaits := slices.DeleteFunc(slices.Collect(maps.Values(k.adds)), func(a *add) bool { return !scope.meets(a) })
-	k.reads = append(k.reads, &read{number: k.last, since: k.now, awaits: awaits})
-	return k.last
-}
-
-// OnDenial takes a member's answer to a question.
-func (k *Keeper) OnDenial(from identity.Member, answer Question) {
-	if answer.Number > k.last { // It is from before a restart. One that is too low frees no read anyway.
-		return
-	}
-	for _, digest := range answer.Adds {
-		a := k.adds[digest]
-		if a == nil {
-			continue
-		}
-		if a.denied == nil {
-			a.denied = make([]Number, k.committee.N())
-		}
-		a.denied[from] = max(a.denied[from], answer.Number)
+	last := r.First + uint64(len(r.IDs)) - 1
+	isRival := func(w *write) bool { return w.digest != r.Digest && w.run.First() <= last && r.First <= w.run.Last() }
+	if slices.ContainsFunc(k.byObject[r.Object()], isRival) {
+		k.void(r.Object())
 	}
 }
 
-// isClear reports whether a read need no longer wait for an add.
-func (k *Keeper) isClear(r *read, a *add) bool {
-	deniers := 0
-	for _, question := range a.denied {
-		if question > r.number {
-			deniers++
+func (k *Keeper) void(l protocols.Object) { k.end(l, func(*write) bool { return true }) }
+
+// end forgets some of an object's writes.
+func (k *Keeper) end(object protocols.Object, isOver func(*write) bool) {
+	writes := k.byObject[object]
+	for _, w := range writes {
+		if isOver(w) {
+			k.forget(w)
 		}
 	}
-	return a.stored || deniers >= k.committee.OneCorrect()
+	switch left := slices.DeleteFunc(writes, func(w *write) bool { return w.over }); {
+	case len(left) > 0:
+		k.byObject[object] = left
+	case len(writes) > 0:
+		delete(k.byObject, object)
+		k.objects = nil
+	}
+}
+
+func (k *Keeper) forget(w *write) {
+	w.over = true
+	delete(k.writes, w.digest)
+	k.byKey[w.author]--
+	if k.byKey[w.author] == 0 {
+		delete(k.byKey, w.author)
+	}
+	k.state.DeleteFirm(w.place)
+}
+
+// Objects returns those that have a firm write. The result never changes, and any goroutine may read it.
+func (k *Keeper) Objects() map[protocols.Object]bool {
+	if k.objects == nil {
+		k.objects = make(map[protocols.Object]bool, len(k.byObject))
+		for object := range k.byObject {
+			k.objects[object] = true
+		}
+	}
+	return k.objects
 }
 
 // Tick advances time.
 func (k *Keeper) Tick() { k.now++ }
-
-// Releases returns the reads whose wait is over.
-func (k *Keeper) Releases() (releases []Release) {
-	k.reads = slices.DeleteFunc(k.reads, func(r *read) bool {
-		for len(r.awaits) > 0 && k.isClear(r, r.awaits[0]) {
-			r.awaits = r.awaits[1:]
-		}
-		isOver := len(r.awaits) == 0 || k.now-r.since >= patience
-		if isOver {
-			releases = append(releases, Release{Read: r.number, Clear: len(r.awaits) == 0})
-		}
-		return isOver
-	})
-	return releases
-}
-
-// Ask returns a question about the adds that reads wait for, if one is due. It passes over those that have only just
-// been accepted, which are about to be stored. It asks once a tick at most, however many reads there are.
-func (k *Keeper) Ask() (q Question, isDue bool) {
-	if len(k.reads) == 0 || k.askedAt == k.now {
-		return q, false
-	}
-	hasNewRead := k.reads[len(k.reads)-1].number > k.asked
-	if !hasNewRead && k.now-k.askedAt < askPause {
-		return q, false
-	}
-	awaited := map[protocols.Digest]bool{}
-	for _, r := range k.reads {
-		for _, a := range r.awaits {
-			if !a.stored && k.now-a.since > 1 {
-				awaited[a.digest] = true
-			}
-		}
-	}
-	k.askedAt = k.now
-	if len(awaited) == 0 {
-		return q, false
-	}
-	k.last++
-	k.asked = k.last
-	inOrder := func(a, b protocols.Digest) int { return slices.Compare(a[:], b[:]) }
-	return Question{Number: k.asked, Adds: slices.SortedFunc(maps.Keys(awaited), inOrder)}, true
-}

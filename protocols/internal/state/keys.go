@@ -16,7 +16,7 @@ import (
 // (zeros if it has none), its name and a zero. values.go describes a location and a held. Keys
 // that start with a zero byte belong to whoever provides the storage.
 const (
-	tagFirm       = 'F' // place → nothing: an add that this server has accepted firmly, and not stored
+	tagFirm       = 'F' // place → nothing: a write that this server has accepted firmly, and not stored
 	tagOpen       = 'a' // ledger, place → first and last index: a pending append that may yet be stored
 	tagBatch      = 'b' // slot → digest, batch: echoed or delivered
 	tagName       = 'c' // catalogue key → nothing

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/gofrs/flock"
@@ -46,6 +47,10 @@ type Journal struct {
 	dir  string
 	// requests is in the order of their indexes.
 	requests []protocols.VerifiedRequest
+	// firm is the last request that this process has seen all servers accept firmly. isShared says that the
+	// ledger has been appended to from another home since one that it saw so.
+	firm     atomic.Pointer[protocols.Digest]
+	isShared bool
 }
 
 // Open waits for the caller's turn at a ledger's journal, and reads it. It calls waiting if another process keeps
@@ -139,6 +144,22 @@ func (j *Journal) Reach() uint64 {
 		return 0
 	}
 	return ledger.RunOf(j.requests[len(j.requests)-1].Request()).Last()
+}
+
+// NoteFirm takes a request that all servers have accepted firmly. It is safe for concurrent use.
+func (j *Journal) NoteFirm(r *protocols.Request) { j.firm.Store(new(r.Digest)) }
+
+// NoteShared says that the ledger has been appended to from another home.
+func (j *Journal) NoteShared() { j.isShared = true }
+
+// KnownEnd returns the ledger's head, if there is good reason to think that the journal's last request leads to it.
+func (j *Journal) KnownEnd() (_ ledger.Head, isKnown bool) {
+	firm := j.firm.Load()
+	if len(j.requests) == 0 || firm == nil || j.isShared {
+		return ledger.Head{}, false
+	}
+	last := j.requests[len(j.requests)-1].Request()
+	return ledger.RunOf(last).Head(), last.Digest == *firm
 }
 
 // Save returns once the request is synced.

@@ -59,6 +59,7 @@ type Lane struct {
 	written, answered uint64
 	// flags are the last that the stream has carried.
 	flags     transport.WriteFlags
+	hurrying  bool
 	dialErr   error
 	dialAfter time.Time
 	// sendingSince is when the server first said that a call is still arriving, or zero if it has answered since.
@@ -83,11 +84,23 @@ func (l *Lane) send(frame []byte, flags transport.WriteFlags, events chan<- even
 		l.servers.Tasks.Go(l.run) // If the tasks have stopped, the caller sees that.
 	}
 	c.queued = l.queue.PushBack(c)
+	l.signal()
+	return c
+}
+
+func (l *Lane) signal() {
 	select {
 	case l.wake <- struct{}{}:
 	default:
 	}
-	return c
+}
+
+// hurry tells the server that the calls which it has been sent are no longer [transport.Unhurried].
+func (l *Lane) hurry() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.hurrying = true
+	l.signal()
 }
 
 func (l *Lane) cancel(c *call) {
@@ -220,9 +233,14 @@ func (l *Lane) take(s *transport.Stream) (frames [][]byte, more bool) {
 		frames = append(frames, c.frame)
 		size += len(c.frame)
 	}
+	if l.hurrying && l.flags&transport.Unhurried != 0 {
+		l.flags &^= transport.Unhurried
+		frames = append(frames, l.flags.Frame())
+	}
+	l.hurrying = false
 	if size >= enough { // A server of release cea8ec8 says nothing while it is still receiving.
 		s.Expect(3 * transport.SilenceTimeout)
-	} else if wasIdle && len(frames) > 0 {
+	} else if wasIdle && size > 0 {
 		s.Expect(transport.SilenceTimeout)
 	}
 	return frames, l.queue.Len() > 0

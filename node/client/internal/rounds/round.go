@@ -51,6 +51,8 @@ type Round struct {
 	// asked is how many of Plan.Order are in play, and widenAt when more join.
 	asked   int
 	widenAt time.Time
+	// hurryAt is when an unhurried round stops expecting to hear from all servers, or zero if it has no cause to.
+	hurryAt time.Time
 	// hasSetback says that a call has just failed.
 	hasSetback bool
 }
@@ -187,6 +189,12 @@ func (r *Round) dispatch(now, wake time.Time) time.Time {
 	if r.asked < len(r.Order) && r.widenAt.Before(wake) {
 		wake = r.widenAt
 	}
+	if !r.hurryAt.IsZero() && !now.Before(r.hurryAt) {
+		r.hurry()
+	}
+	if !r.hurryAt.IsZero() && r.hurryAt.Before(wake) {
+		wake = r.hurryAt
+	}
 	for _, m := range r.Order[:r.asked] {
 		switch a := &r.attempts[m]; {
 		case a.call != nil || a.refusal != nil:
@@ -208,6 +216,30 @@ func (r *Round) dispatch(now, wake time.Time) time.Time {
 	return wake
 }
 
+func (r *Round) hurry() {
+	r.hurryAt = time.Time{}
+	r.Flags &^= transport.Unhurried
+	for _, lane := range r.Lanes {
+		lane.hurry()
+	}
+}
+
+// planHurry gives the last servers half as long again as the others have taken. "Stored" takes longer than that anyway.
+func (r *Round) planHurry(now time.Time) {
+	if r.Flags&transport.Unhurried == 0 || !r.hurryAt.IsZero() {
+		return
+	}
+	unheard := 0
+	for _, a := range r.attempts {
+		if !a.heard && a.problem == nil {
+			unheard++
+		}
+	}
+	if unheard <= r.servers.Committee.F() {
+		r.hurryAt = now.Add(minRetry + now.Sub(r.Began)/2)
+	}
+}
+
 func (r *Round) handle(e event) error {
 	a := &r.attempts[e.from]
 	now := time.Now()
@@ -216,6 +248,7 @@ func (r *Round) handle(e event) error {
 	}
 	a.heard = e.err == nil
 	a.problem = e.err
+	r.planHurry(now)
 	if e.reply.GetAccepted() != nil {
 		return nil
 	}
