@@ -25,6 +25,9 @@ func (a *app) benchCommand() *cobra.Command {
   shared     many writes at once, which the client puts under shared signatures
   import     a stream of records, as with --lines
   load       signed, with more and more writes in flight
+  clients    200 clients, each with its own key and connections, and one write in flight
+  degraded   latency, with one server killed or frozen
+  idle       the share of a core that an idle server uses, over --records milliseconds
   deals      two-party deals, one at a time and all at once
   pause      the longest stall when a server is killed or frozen under load
   catch-up   a server that was down through an import
@@ -88,6 +91,7 @@ func describeResult(r bench.Result) string {
 		{"CPU %.0f µs each", r.CPUMicros},
 		{"server %.0f MiB", r.ServerMiB},
 		{"client %.0f MiB", r.ClientMiB},
+		{"%.3f%% of a core", r.IdlePercent},
 	} {
 		if f.value > 0 {
 			figures = append(figures, fmt.Sprintf(f.format, f.value))

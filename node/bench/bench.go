@@ -1,6 +1,7 @@
 // Package bench measures sets beside the ordered ledger, which runs on consensus: in turn, on
-// the same servers, with the same records, signatures and syncs. A record counts once it is
-// acknowledged, and each run fails unless it then reads back exactly what it wrote.
+// the same servers, with the same records, signatures and syncs. A latency ends when the write is
+// acknowledged, and a rate when the last record is stored. Each run fails unless it then reads back
+// exactly what it wrote.
 package bench
 
 import (
@@ -23,6 +24,7 @@ type Config struct {
 	// Works are run in this order. See [Works].
 	Works []string
 	// Records is how many one run writes. Zero leaves it to each work.
+	// The idle work writes none, and lasts this many milliseconds.
 	Records int
 	// Size is a record's, in bytes, and Runs how many runs each median is of.
 	Size, Runs int
@@ -64,12 +66,14 @@ type Result struct {
 	// ServerMiB and ClientMiB are peaks of resident memory; the first is the largest server's.
 	ServerMiB float64 `json:"server_mib,omitempty"`
 	ClientMiB float64 `json:"client_mib,omitempty"`
+	// IdlePercent is the share of one core that an idle server uses, as the mean over the servers.
+	IdlePercent float64 `json:"idle_cpu_percent,omitempty"`
 }
 
 func (r *Result) figures() []*float64 {
 	return []*float64{
 		&r.PerSecond, &r.P50Millis, &r.P99Millis, &r.ReadPerSecond, &r.PauseMillis, &r.HasMillis,
-		&r.RestartMillis, &r.DiskRatio, &r.CPUMicros, &r.ServerMiB, &r.ClientMiB,
+		&r.RestartMillis, &r.DiskRatio, &r.CPUMicros, &r.ServerMiB, &r.ClientMiB, &r.IdlePercent,
 	}
 }
 

@@ -20,7 +20,7 @@ func (b *bench) deals(ctx context.Context, count int) error {
 	}
 	defer buyer.Close()
 	run := func(ctx context.Context, t *target, r *Result) error {
-		return t.drive(ctx, r, func(ctx context.Context, i int) (client.ID, error) {
+		return t.drive(ctx, r, func(ctx context.Context, _, i int) (client.ID, error) {
 			sold := t.record(2 * i)
 			paid := t.record(2*i + 1)
 			d := &client.Deal{Label: fmt.Sprint(t.name, " ", i), Legs: []client.Leg{

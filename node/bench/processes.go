@@ -35,7 +35,8 @@ func startProcesses(ctx context.Context, c Config) (_ *processes, err error) {
 	dir, err := os.MkdirTemp("", "bdso-bench-")
 	p := &processes{Config: c, dir: swarm.Dir(dir), releases: []func(){release}}
 	if err == nil {
-		_, err = p.dir.Init(swarm.Layout{Servers: c.Servers, BasePort: base, Ordered: true})
+		hasNewKeys := slices.Contains(c.Works, "clients") // No rule could name them yet.
+		_, err = p.dir.Init(swarm.Layout{Servers: c.Servers, BasePort: base, Ordered: true, Open: hasNewKeys})
 	}
 	if err == nil && c.Delay > 0 {
 		var hidden int

@@ -19,12 +19,15 @@ const (
 	Set     System = "set"
 	Ordered System = "ordered"
 	Ledger  System = "ledger"
+	// Server labels a figure of the whole server, for which nothing is written.
+	Server System = "server"
 )
 
 // A target is a fresh set or ledger, and an account of what has been acknowledged in it.
 type target struct {
 	*bench
-	name string
+	system System
+	name   string
 	// ledger is nil for a set.
 	ledger *client.Ledger
 	acked  tally
@@ -42,11 +45,21 @@ func (t *tally) add(ids ...client.ID) {
 
 func (b *bench) newTarget(system System) *target {
 	b.names++
-	t := &target{bench: b, name: fmt.Sprint(b.prefix, "-", b.names)}
-	t.ledger = map[System]*client.Ledger{
-		Ordered: b.client.OrderedLedger(t.name), Ledger: b.client.Ledger(t.name),
-	}[system]
+	t := &target{bench: b, system: system, name: fmt.Sprint(b.prefix, "-", b.names)}
+	t.ledger = t.ledgerAt(b.client)
 	return t
+}
+
+// ledgerAt returns the target as a client sees it, or nil if it is no ledger.
+func (t *target) ledgerAt(c *client.Client) *client.Ledger {
+	switch t.system {
+	case Ordered:
+		return c.OrderedLedger(t.name)
+	case Ledger:
+		return c.Ledger(t.name)
+	default:
+		return nil
+	}
 }
 
 // record returns the record with a given number. It is random, so it does not compress.
@@ -64,6 +77,40 @@ func (t *target) sign(record []byte) (*client.Signed, error) {
 		return t.ledger.SignAppend(record)
 	}
 	return t.client.SignAdd(t.name, record)
+}
+
+// write makes a default add or append, as a user would.
+func (t *target) write(ctx context.Context, c *client.Client, record []byte) (client.ID, error) {
+	ledger := t.ledgerAt(c)
+	if ledger == nil {
+		return c.Add(ctx, t.name, record)
+	}
+	_, err := ledger.Append(ctx, record)
+	return client.IDOf(record), err
+}
+
+// awaitStored returns once a quorum has stored every write that was acknowledged. A default write may return sooner,
+// when all servers have accepted it firmly, but a default read of the whole object waits for it at each server.
+func (t *target) awaitStored(ctx context.Context) error {
+	switch t.system {
+	case Set:
+		// The page after the highest ID is empty, so it costs next to nothing, and it waits as any page does.
+		var highest client.ID
+		for i := range highest {
+			highest[i] = 0xff
+		}
+		for _, err := range t.client.IDs(ctx, t.name, client.After(highest)) {
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	case Ledger:
+		_, err := t.ledger.Length(ctx)
+		return err
+	default: // An ordered ledger acknowledges only what is stored.
+		return nil
+	}
 }
 
 // load imports the records numbered from first up to end.
