@@ -10,7 +10,8 @@ const dumpPart = 1 << 20
 func (v *View) Dump(visit func(key, value []byte) bool) {
 	more := true
 	v.Scan(startOfKeys, endOfKeys, func(key, value []byte) bool {
-		more = bytes.HasPrefix(key, []byte(filedKey)) || visit(key, value)
+		isLayout := bytes.HasPrefix(key, []byte(filedKey)) || bytes.HasPrefix(key, []byte(indexKey))
+		more = isLayout || visit(key, value)
 		return more
 	})
 	buffer := make([]byte, dumpPart)
@@ -22,9 +23,12 @@ func (v *View) Dump(visit func(key, value []byte) bool) {
 
 // Load writes the next item of a [View.Dump].
 func (s *Store) Load(key, value []byte) {
-	if len(key) == 0 {
+	switch {
+	case len(key) == 0:
 		s.AppendLog(value)
-	} else {
+	case string(key) == ownerKey: // What is loaded is in today's format, whichever it was dumped from.
+		s.Set(key, renewed(value))
+	default:
 		s.Set(key, value)
 	}
 }

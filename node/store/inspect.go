@@ -26,9 +26,16 @@ func (s *Store) Free() uint64 {
 	return usage.AvailBytes
 }
 
-// CheckFiles reads every block of every table, and checks it against its checksum. Reading all keys
+// CheckFiles reads every block of every table and run, and checks it against its checksum. Reading all keys
 // would not: it passes over filters, and over values that newer ones have replaced.
 func (s *Store) CheckFiles() error {
+	view := s.View()
+	defer view.Close()
+	for _, f := range view.snapshot.files {
+		if err := f.run.Check(); err != nil {
+			return fmt.Errorf("%s: %w", s.indexPath(f.number), err)
+		}
+	}
 	levels, err := s.db.SSTables()
 	for _, level := range levels {
 		for _, table := range level {

@@ -93,7 +93,6 @@ func runUntilCut(t *testing.T, rng *rand.Rand, disk *vfs.MemFS, durable model) (
 		return nil
 	})))
 	defer s.Close()
-	s.filling.Wait()
 	fuse.Store(1 + rng.Int64N(30))
 	for latest := durable.clone(); ; durable = latest.clone() {
 		view := s.View()

@@ -16,8 +16,8 @@ import (
 const (
 	// formatVersion is the version of the keys and values in a data directory.
 	formatVersion = 3
-	// oldestVersion is the first that can be read. Version 3 only adds keys and fields, for ordering.
-	// An earlier program would vote without them, so it must refuse a store once that may have any.
+	// oldestVersion is the first that can be read. Version 3 adds keys and fields, and moves the index out of Pebble.
+	// An earlier program would serve without them, so it must refuse a store before any of that happens.
 	oldestVersion = 2
 )
 
@@ -52,6 +52,15 @@ func (s *Store) claim(owner Owner) error {
 		return fmt.Errorf("cannot be set up: %w", err)
 	}
 	return nil
+}
+
+// renewed returns an owner's mark with today's version, if it has an older one that can be read.
+func renewed(mark []byte) []byte {
+	if len(mark) < 4 || binary.BigEndian.Uint32(mark) < oldestVersion {
+		return mark
+	}
+	version := max(binary.BigEndian.Uint32(mark), formatVersion)
+	return append(binary.BigEndian.AppendUint32(nil, version), mark[4:]...)
 }
 
 func (o Owner) check(mark []byte) error {

@@ -1,4 +1,4 @@
-// Package store keeps a server's state: its keys in Pebble, and its log in a file beside them.
+// Package store keeps a server's state: its keys in Pebble, and its log and its index in files beside them.
 //
 // One goroutine writes, and commits with a sync. Any number read, through views
 // that show only what has been synced: Pebble itself lets a write be read before
@@ -33,7 +33,7 @@ const (
 	// memTableSize and cacheSize set most of a server's memory, in bytes. Pebble
 	// counts the memtables against the cache.
 	memTableSize = 16 << 20
-	cacheSize    = 64 << 20
+	cacheSize    = 40 << 20
 )
 
 // A Store is an open data directory. It is a [protocols.Writer] for one
@@ -48,10 +48,11 @@ type Store struct {
 	// batch is nil until some staged writes are moved to it.
 	batch  *pebble.Batch
 	staged staged
-	// filling ends with the filling of the filter.
-	filling sync.WaitGroup
-	closing atomic.Bool
-	saving  logSaving
+	index  index
+	saving logSaving
+	// background is the making and the removal of the index's files.
+	background sync.WaitGroup
+	closing    atomic.Bool
 
 	mu      sync.Mutex
 	durable *snapshot
@@ -86,21 +87,21 @@ func open(dir string, owner Owner, fs vfs.FS, readOnly bool) (*Store, error) {
 		return nil, err
 	}
 	s.source = s.db
-	s.filter = newFilter()
+	s.index.fileAt = defaultFileAt
 	err := s.openLog()
 	s.publish()
 	if err == nil {
 		err = s.claim(owner)
+	}
+	if err == nil {
+		err = s.openIndex()
+		s.publish()
 	}
 	if err != nil {
 		_ = s.Close()
 		return nil, fmt.Errorf("data directory %s %w", dir, err)
 	}
 	s.disk.patient.Store(true)
-	if !readOnly {
-		view := s.View()
-		s.filling.Go(func() { s.filter.fill(view, &s.closing) })
-	}
 	return s, nil
 }
 
@@ -158,7 +159,7 @@ func (s *Store) options() *pebble.Options {
 
 // Dirty reports whether there are changes to commit.
 func (s *Store) Dirty() bool {
-	return s.batch != nil || len(s.staged.writes) > 0 || s.LogSize() > s.saving.committed
+	return s.batch != nil || len(s.staged.writes) > 0 || s.index.staged.Size() > 0 || s.LogSize() > s.saving.committed
 }
 
 // Commit makes all changes since the last commit durable, all or none. It waits
@@ -177,6 +178,7 @@ func (s *Store) Commit() (err error) {
 		}
 	}()
 	s.saveLog()
+	s.saveIndex()
 	if !s.Dirty() {
 		return s.Err()
 	} else if s.batch == nil {
@@ -213,8 +215,9 @@ func (s *Store) Close() error {
 	}
 	closed := make(chan error, 1)
 	go func() {
-		s.filling.Wait()
+		s.endJobs()
 		s.release(s.durable)
+		s.background.Wait()
 		err := s.db.Close()
 		if s.log.file != nil {
 			err = cmp.Or(err, s.log.file.Close())

@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/bdso-project/bdso/node/store/internal/runs"
 )
 
 // staged holds the latest writes. Pebble takes keys fastest in order, and in a batch that it need
@@ -27,13 +29,27 @@ type write struct {
 const keptStaged = 2 << 20
 
 // Set is part of [protocols.Writer].
-func (s *Store) Set(key, value []byte) { s.stage(pebble.InternalKeyKindSet, key, value) }
+func (s *Store) Set(key, value []byte) { s.write(runs.Set, pebble.InternalKeyKindSet, key, value) }
 
 // Append is part of [protocols.Writer]. Pebble's default merge concatenates.
-func (s *Store) Append(key, more []byte) { s.stage(pebble.InternalKeyKindMerge, key, more) }
+func (s *Store) Append(key, more []byte) {
+	s.write(runs.Append, pebble.InternalKeyKindMerge, key, more)
+}
 
 // Delete is part of [protocols.Writer].
-func (s *Store) Delete(key []byte) { s.stage(pebble.InternalKeyKindDelete, key, nil) }
+func (s *Store) Delete(key []byte) { s.write(runs.Delete, pebble.InternalKeyKindDelete, key, nil) }
+
+func (s *Store) write(inIndex runs.Kind, inPebble pebble.InternalKeyKind, key, value []byte) {
+	if !s.isIndexed(tagOf(key)) {
+		s.stage(inPebble, key, value)
+		return
+	}
+	s.index.staged.Add(inIndex, key, value)
+	s.index.stagedTags[key[0]] = true
+	if s.index.staged.Size() >= maxStaged {
+		s.sealRun()
+	}
+}
 
 func (s *Store) stage(kind pebble.InternalKeyKind, key, value []byte) {
 	w := &s.staged
@@ -52,22 +68,26 @@ func tagOf(key []byte) byte {
 
 // Get is part of [protocols.Reader].
 func (s *Store) Get(key []byte) ([]byte, bool) {
-	if s.staged.tags[tagOf(key)] {
-		s.index()
-	}
+	s.reveal(tagOf(key), tagOf(key))
 	return s.reader.Get(key)
 }
 
 // Scan is part of [protocols.Reader].
 func (s *Store) Scan(from, to []byte, visit func(key, value []byte) bool) {
-	if bytes.Compare(from, to) < 0 && slices.Contains(s.staged.tags[tagOf(from):int(tagOf(to))+1], true) {
-		s.index()
+	if bytes.Compare(from, to) < 0 {
+		s.reveal(tagOf(from), tagOf(to))
 	}
 	s.reader.Scan(from, to, visit)
 }
 
-// index makes the staged writes readable.
-func (s *Store) index() {
+// reveal makes the staged writes readable, if any has a tag from first to last.
+func (s *Store) reveal(first, last byte) {
+	if slices.Contains(s.index.stagedTags[first:int(last)+1], true) {
+		s.sealRun()
+	}
+	if !slices.Contains(s.staged.tags[first:int(last)+1], true) {
+		return
+	}
 	if s.batch == nil {
 		s.batch = s.db.NewIndexedBatch()
 		s.source = s.batch
@@ -82,14 +102,13 @@ func (s *Store) unstage() {
 		return cmp.Or(bytes.Compare(w.data[a.key:a.value], w.data[b.key:b.value]), a.key-b.key)
 	})
 	for _, each := range w.writes {
-		s.filter.add(w.data[each.key:each.value]) // In a loop of its own, the cache misses overlap.
-	}
-	for _, each := range w.writes {
 		switch key, value := w.data[each.key:each.value], w.data[each.value:each.end]; each.kind {
 		case pebble.InternalKeyKindSet:
 			s.note(s.batch.Set(key, value, nil))
 		case pebble.InternalKeyKindMerge:
 			s.note(s.batch.Merge(key, value, nil))
+		case pebble.InternalKeyKindRangeDelete:
+			s.note(s.batch.DeleteRange(key, value, nil))
 		default:
 			s.note(s.batch.Delete(key, nil))
 		}
