@@ -151,6 +151,15 @@ func (r *Request) cutRecords(offset int, sizes []uint32) error {
 	return nil
 }
 
+// DigestOf returns the digest that an encoded request would have, for half of what it costs to parse it.
+func DigestOf(data []byte) Digest {
+	if len(data) < identity.SignatureSize {
+		return Digest{}
+	}
+	r := Request{Bytes: data, signed: sha256.Sum256(data[identity.SignatureSize:])}
+	return r.digest()
+}
+
 func (r *Request) digest() Digest {
 	var both [identity.SignatureSize + DigestSize]byte
 	copy(both[copy(both[:], r.Bytes[:identity.SignatureSize]):], r.signed[:])

@@ -52,7 +52,7 @@ func (a *app) benchCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			defer collectLater()()
+			defer collectLater(clientBallast)()
 			return bench.Run(cmd.Context(), c, func(r bench.Result) {
 				_ = emit(a.out, r, describeResult(r))
 				_ = a.out.Flush()

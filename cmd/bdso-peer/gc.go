@@ -14,10 +14,15 @@ func collectSooner() {
 	}
 }
 
-// collectLater lets a client's garbage grow by a fixed amount more, until undo is called. Its heap is
-// so small that a long read would spend a tenth of its time collecting. The slice is never touched,
-// and so takes no memory itself.
-func collectLater() (undo func()) {
-	ballast := make([]byte, 24<<20)
+// These are what the heap of a client, and of a server, is made to seem larger by.
+const (
+	clientBallast = 24 << 20
+	serverBallast = 96 << 20
+)
+
+// collectLater lets garbage grow by a fixed amount more, until undo is called. With a small heap, a tenth of the time
+// would go on collecting. The slice is never touched, and so takes no memory itself.
+func collectLater(bytes int) (undo func()) {
+	ballast := make([]byte, bytes)
 	return func() { runtime.KeepAlive(ballast) }
 }

@@ -108,7 +108,7 @@ func (a *app) withClient(
 			return err
 		}
 		defer c.Close()
-		defer collectLater()()
+		defer collectLater(clientBallast)()
 		defer a.explainWait(cmd.Context(), c)()
 		return a.advise(action(cmd.Context(), c, args), c)
 	}

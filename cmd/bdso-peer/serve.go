@@ -75,6 +75,7 @@ func (a *app) serveCommand() *cobra.Command {
 		Args:  between(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			collectSooner()
+			defer collectLater(serverBallast)()
 			config, err := flags.config(a.home)
 			if err := cmp.Or(err, a.setLogLevel("info")); err != nil {
 				return err

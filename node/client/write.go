@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"slices"
@@ -18,8 +19,10 @@ import (
 // the time that writes have lately taken, and after maxWriteHedge at the latest. So load alone
 // does not make more load.
 const (
-	writeHedge    = 100 * time.Millisecond
+	writeHedge    = 15 * time.Millisecond
 	maxWriteHedge = time.Second
+	// firstWriteTime stands in for that time until there is one.
+	firstWriteTime = 50 * time.Millisecond
 )
 
 // An add or an append asks all servers for a firm acceptance if it is small, and one of few in flight. Under more
@@ -33,6 +36,16 @@ func isWorthFirmness(request *protocols.Request, wait gset.Wait, flights int32) 
 	isSmall := len(request.IDs) <= replica.MaxFirmRecords && len(request.Bytes) <= firmBytes
 	mayBeFirm := request.Kind == protocols.KindAdd || request.Kind == protocols.KindAppend
 	return mayBeFirm && wait == gset.WaitVisible && isSmall && flights <= firmFlights
+}
+
+// noteWriteTime rises faster than it falls, so that the usual spread of times sets off no hedge.
+func (c *Client) noteWriteTime(took time.Duration) {
+	lately := cmp.Or(time.Duration(c.writeTime.Load()), took)
+	weight := time.Duration(16)
+	if took > lately {
+		weight = 4
+	}
+	c.writeTime.Store(int64(lately + (took-lately)/weight))
 }
 
 // sign makes a request, with a random nonce unless the header has one.
@@ -69,7 +82,7 @@ func (c *Client) beginWrite(
 	p := rounds.Plan{
 		Lanes: c.servers.Writes, Order: c.writers.Best(), First: op.Fanout(), Step: c.committee.N(), Outrun: true,
 	}
-	p.Hedge = min(writeHedge+2*time.Duration(c.writeTime.Load()), maxWriteHedge)
+	p.Hedge = min(writeHedge+2*cmp.Or(time.Duration(c.writeTime.Load()), firstWriteTime), maxWriteHedge)
 	unproven := func(m identity.Member) bool { return !c.servers.Writes[m].Connected() }
 	flights := c.writing.Add(1)
 	asksFirmness := isWorthFirmness(request, wait, flights)
@@ -98,8 +111,8 @@ func (c *Client) beginWrite(
 		if request.Kind == protocols.KindOrder {
 			return err
 		}
-		if lately := c.writeTime.Load(); err == nil {
-			c.writeTime.Store(lately + (int64(time.Since(r.Began))-lately)/8)
+		if err == nil && !op.IsFirm() { // A firm write is much quicker than those that may be hedged.
+			c.noteWriteTime(time.Since(r.Began))
 		}
 		c.writers.NoteAnswers(attempts, wait != gset.WaitVisible || op.IsFirm())
 		return err

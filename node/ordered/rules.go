@@ -43,7 +43,7 @@ func (r rules) Flush() (loop.Output, error) {
 			r.config.Applied(out.Appended)
 		}
 	}
-	return loop.Output{Settled: settled, Urgent: true, Publish: publish}, nil
+	return loop.Output{Settled: settled, Urgent: true, Quiet: out.Quiet, Publish: publish}, nil
 }
 
 func (r rules) send(frames []replica.OrderFrame) {

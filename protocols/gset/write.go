@@ -2,6 +2,7 @@ package gset
 
 import (
 	"bytes"
+	"slices"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
@@ -34,15 +35,22 @@ type Write struct {
 	firmness []byte
 	// agreed is the largest group that has stored the request with one outcome. First and Partial
 	// are that outcome's, and only an ordered ledger gives any but 0.
-	byOutcome map[protocols.Outcome]identity.MemberSet
+	byOutcome []agreement
 	agreed    identity.MemberSet
 	First     uint64
 	Partial   uint32
 }
 
+// An agreement is the servers that have given one outcome.
+type agreement struct {
+	first   uint64
+	partial uint32
+	servers identity.MemberSet
+}
+
 // NewWrite returns the write of an encoded request, or parcel, that no server has answered.
 func NewWrite(committee *identity.Committee, wait Wait, frame []byte) *Write {
-	return &Write{committee: committee, wait: wait, frame: frame, byOutcome: map[protocols.Outcome]identity.MemberSet{}}
+	return &Write{committee: committee, wait: wait, frame: frame}
 }
 
 // Fanout returns how many servers the request goes to at first.
@@ -59,14 +67,7 @@ func (w *Write) Ask(to identity.Member) []byte {
 // Hear counts an acknowledgement. "Stored" promises all that "accepted" does.
 func (w *Write) Hear(from identity.Member, reply *pb.Reply) error {
 	if reply.GetStored() != nil {
-		outcome := protocols.Outcome{First: reply.GetStored().GetFirst(), Partial: reply.GetStored().GetPartial()}
-		w.stored = w.stored.With(from)
-		w.byOutcome[outcome] = w.byOutcome[outcome].With(from)
-		if w.byOutcome[outcome].Len() > w.agreed.Len() {
-			w.agreed = w.byOutcome[outcome]
-			w.First = outcome.First
-			w.Partial = outcome.Partial
-		}
+		w.noteStored(from, reply.GetStored().GetFirst(), reply.GetStored().GetPartial())
 	} else if reply.GetAccepted() == nil {
 		return protocols.ErrWrongReply
 	}
@@ -76,6 +77,22 @@ func (w *Write) Hear(from identity.Member, reply *pb.Reply) error {
 		w.firmness = firmness
 	}
 	return nil
+}
+
+func (w *Write) noteStored(from identity.Member, first uint64, partial uint32) {
+	w.stored = w.stored.With(from)
+	i := slices.IndexFunc(w.byOutcome, func(a agreement) bool { return a.first == first && a.partial == partial })
+	if i < 0 {
+		i = len(w.byOutcome)
+		w.byOutcome = append(w.byOutcome, agreement{first: first, partial: partial})
+	}
+	a := &w.byOutcome[i]
+	a.servers = a.servers.With(from)
+	if a.servers.Len() > w.agreed.Len() {
+		w.agreed = a.servers
+		w.First = first
+		w.Partial = partial
+	}
 }
 
 // IsFirm reports whether all servers have accepted the write firmly. "Stored" does not count for that: a server may

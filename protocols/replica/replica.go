@@ -52,6 +52,8 @@ type Output struct {
 	Released []func()
 	// Lagging says that endorsements are waiting for [Replica.Hurry], or for the next tick.
 	Lagging bool
+	// Quiet says that nothing is under way, so that ticks may come late, and several at once.
+	Quiet bool
 	// Delivered lists the batches that were delivered, in order.
 	Delivered []*brb.Batch
 	// Matched lists deals that every party has accepted. The server must carry their
@@ -267,9 +269,16 @@ func (r *Replica) Flush() (Output, error) {
 	}
 	r.pool.Save()
 	r.out.Lagging = r.unhurried > 0
+	r.out.Quiet = r.isQuiet()
 	out := r.out
 	r.out = Output{}
 	return out, r.state.Err()
+}
+
+func (r *Replica) isQuiet() bool {
+	isServing := slices.ContainsFunc(r.out.Frames, func(f Frame) bool { return f.Channel != Progress })
+	isBehind := r.broadcast.Behind() || r.Recovery().Recovering
+	return r.pool.Len() == 0 && len(r.gathering.jobs) == 0 && !r.firm.HasReads() && !isServing && !isBehind
 }
 
 func (r *Replica) announce(out brb.Output) {

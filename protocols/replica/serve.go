@@ -113,10 +113,10 @@ func (r *Replica) supply(member identity.Member, m *Message) (cost int) {
 			break
 		}
 		if e := r.pool.Find(digest); e != nil {
-			if request := r.state.Request(e.Held, digest); request != nil {
-				reply.Requests = append(reply.Requests, request.Bytes)
-				size += len(request.Bytes)
-				records += len(request.IDs)
+			if data := r.state.Encoded(e.Held, digest); data != nil {
+				reply.Requests = append(reply.Requests, data)
+				size += len(data)
+				records += (protocols.RequestCost(data) - len(data) - protocols.RequestOverhead) / decodedRecord
 			}
 		}
 	}

@@ -2,6 +2,7 @@
 package discovery
 
 import (
+	"bytes"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -21,8 +22,14 @@ import (
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
-// announcePeriod is how often a server checks its own addresses, and gossips.
-const announcePeriod = time.Second
+const (
+	// announcePeriod is how often a server checks its own addresses, and gossips if it has news.
+	announcePeriod = time.Second
+	// repeatAfter is when it gossips all the same, as a member may have missed it.
+	repeatAfter = 10 * time.Second
+	// newsRepeats is how many times news goes out, since the mesh may still be forming.
+	newsRepeats = 3
+)
 
 // Config is what a service is made from.
 type Config struct {
@@ -46,6 +53,12 @@ type Service struct {
 	topic *pubsub.Topic
 	// differing is an [identity.MemberSet].
 	differing atomic.Uint64
+	// gossiped is the last message, which went at gossipedAt and has some repeats to go. hasCompany says that a
+	// member has connected since.
+	gossiped   []byte
+	repeats    int
+	gossipedAt time.Time
+	hasCompany atomic.Bool
 }
 
 // New gives the host its handlers. It must be called before the host listens.
@@ -66,6 +79,7 @@ func (s *Service) Start() {
 
 // Refresh asks a member that has just connected for the addresses that it knows. It may have moved, or know who has.
 func (s *Service) Refresh(member identity.Member) {
+	s.hasCompany.Store(true)
 	s.Tasks.Go(func() {
 		file := s.Addresses.Ask(s.Tasks.Context(), member)
 		theirs, err := configs.ParseCluster(file)
@@ -86,9 +100,17 @@ func (s *Service) Differing() identity.MemberSet { return identity.MemberSet(s.d
 func (s *Service) announce() {
 	record := s.Addresses.Announce(s.Me.Key, s.ownAddresses())
 	s.Addresses.Save()
-	if s.topic != nil {
-		_ = s.topic.Publish(s.Tasks.Context(), pb.Marshal(&pb.Gossip{Record: record, Delivered: s.Lag.Own()}))
+	message := pb.Marshal(&pb.Gossip{Record: record, Delivered: s.Lag.Own()})
+	if s.hasCompany.Swap(false) || !bytes.Equal(message, s.gossiped) {
+		s.gossiped = message
+		s.repeats = newsRepeats
 	}
+	if s.topic == nil || s.repeats == 0 && time.Since(s.gossipedAt) < repeatAfter {
+		return
+	}
+	s.repeats = max(s.repeats-1, 0)
+	s.gossipedAt = time.Now()
+	_ = s.topic.Publish(s.Tasks.Context(), message)
 }
 
 // ownAddresses returns where others should look for this server. Loopback counts only if it was asked for.

@@ -6,7 +6,6 @@ package loop
 
 import (
 	"context"
-	"time"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/pace"
@@ -40,6 +39,8 @@ type Output struct {
 	Settled []replica.Settlement
 	// Urgent says that Publish has something to let out. Otherwise the turn can share a later one's sync.
 	Urgent bool
+	// Quiet says that the rules have nothing under way that a late tick could hold up.
+	Quiet bool
 	// Publish lets the rest out. It is called once the store is synced, or never if the turn is not urgent.
 	Publish func()
 }
@@ -68,6 +69,7 @@ type Loop[M Message] struct {
 	store   Store
 	inbox   inbox[M]
 	waiters waiters
+	clock   *clock
 	// mustSync says that this turn syncs even if it lets nothing out.
 	mustSync bool
 }
@@ -81,8 +83,8 @@ func New[M Message](ctx context.Context, c Config[M]) *Loop[M] {
 
 // Run takes turns until the context ends, or the rules or the store fail.
 func (l *Loop[M]) Run() error {
-	ticker := time.NewTicker(time.Second / protocols.TicksPerSecond)
-	defer ticker.Stop()
+	l.clock = newClock()
+	defer l.clock.Stop()
 	in := &l.inbox
 	for {
 		select {
@@ -93,8 +95,10 @@ func (l *Loop[M]) Run() error {
 		case change := <-in.changes:
 			l.apply(change)
 		case <-in.reconnected:
-		case <-ticker.C:
-			l.tick()
+		case <-l.clock.C:
+			for range l.clock.take() {
+				l.tick()
+			}
 		case <-in.ctx.Done():
 			return nil
 		}
@@ -163,6 +167,9 @@ func (l *Loop[M]) finishTurn() error {
 	}
 	for _, settled := range out.Settled {
 		l.waiters.settle(settled)
+	}
+	if !out.Quiet || l.store.Dirty() {
+		l.clock.rouse()
 	}
 	if !l.mustSync && !l.waiters.urgent && !out.Urgent {
 		return nil

@@ -80,6 +80,7 @@ func (r *rules) Flush() (loop.Output, error) {
 	}
 	return loop.Output{
 		Settled: out.Settled,
+		Quiet:   out.Quiet,
 		Urgent:  len(out.Frames)+len(out.Matched)+len(out.Released)+out.Added+out.Appended > 0,
 		Publish: func() { r.publish(out) },
 	}, nil

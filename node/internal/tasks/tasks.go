@@ -76,14 +76,19 @@ func (g *Group) Go(task func()) {
 	}()
 }
 
-// Every runs a task again and again, with a pause before each run, until the group stops.
-func (g *Group) Every(pause time.Duration, task func()) {
+// UntilNext returns the time until the wall clock is next at a multiple of a period. So periodic tasks share their
+// wake-ups.
+func UntilNext(period time.Duration) time.Duration {
+	const slack = time.Millisecond // A timer may fire just before the wall clock gets there.
+	return period + slack - (time.Duration(time.Now().UnixNano())+slack)%period
+}
+
+// Every runs a task once in each period, until the group stops.
+func (g *Group) Every(period time.Duration, task func()) {
 	g.Go(func() {
-		ticker := time.NewTicker(pause)
-		defer ticker.Stop()
 		for {
 			select {
-			case <-ticker.C:
+			case <-time.After(UntilNext(period)):
 				task()
 			case <-g.ctx.Done():
 				return

@@ -56,6 +56,9 @@ func (k *Keeper) Begin(scope Scope, release func(isClear bool)) {
 	k.reads = append(k.reads, &read{number: k.last, since: k.now, awaits: awaits, release: release})
 }
 
+// HasReads reports whether any read is waiting.
+func (k *Keeper) HasReads() bool { return len(k.reads) > 0 }
+
 // OnDenial takes a member's answer to a question.
 func (k *Keeper) OnDenial(from identity.Member, answer Question) {
 	if answer.Number > k.last { // It is from before a restart. One that is too low frees no read anyway.

@@ -11,6 +11,7 @@ package order
 import (
 	"cmp"
 	"errors"
+	"slices"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
@@ -43,6 +44,8 @@ type Output struct {
 	Settled []Settlement
 	// Decided counts the heights that were stored, and Appended the records that they added.
 	Decided, Appended int
+	// Quiet says that nothing is under way, so that ticks may come late, and several at once.
+	Quiet bool
 }
 
 // A Settlement is the final answer to a request.
@@ -238,11 +241,18 @@ func (m *Machine) Flush() (Output, error) {
 		}
 	}
 	m.saveVoting()
+	m.out.Quiet = m.isQuiet()
 	out := m.out
 	out.Settled = append(out.Settled, m.pool.refused...)
 	m.out = Output{}
 	m.pool.refused = nil
 	return out, m.chain.err()
+}
+
+func (m *Machine) isQuiet() bool {
+	isServing := slices.ContainsFunc(m.out.Frames, func(f Frame) bool { return f.Channel != Votes })
+	isBehind := m.chain.height < m.lag.goal || m.isRejoining()
+	return len(m.pool.entries) == 0 && !m.voting.Busy() && !isServing && !isBehind
 }
 
 // advance votes on one height after another, for as long as each is decided.

@@ -44,6 +44,16 @@ func (v *View) Request(h Held, digest protocols.Digest) *protocols.Request {
 	return r
 }
 
+// Encoded is like [View.Request], for a request that is only to be passed on.
+func (v *View) Encoded(h Held, digest protocols.Digest) []byte {
+	data := v.appendSpan(nil, h.Place, protocols.Span{Size: h.Size})
+	if protocols.DigestOf(data) != digest {
+		v.damagedLog(h.Place)
+		return nil
+	}
+	return data
+}
+
 // DigestAt returns the digest of the request at a place.
 func (v *View) DigestAt(place Place) protocols.Digest {
 	digest, _ := v.label(place)
