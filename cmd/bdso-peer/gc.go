@@ -17,7 +17,7 @@ func collectSooner() {
 // These are what the heap of a client, and of a server, is made to seem larger by.
 const (
 	clientBallast = 24 << 20
-	serverBallast = 96 << 20
+	serverBallast = 48 << 20
 )
 
 // collectLater lets garbage grow by a fixed amount more, until undo is called. With a small heap, a tenth of the time

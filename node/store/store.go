@@ -32,8 +32,8 @@ var (
 const (
 	// memTableSize and cacheSize set most of a server's memory, in bytes. Pebble
 	// counts the memtables against the cache.
-	memTableSize = 16 << 20
-	cacheSize    = 40 << 20
+	memTableSize = 4 << 20
+	cacheSize    = 16 << 20
 )
 
 // A Store is an open data directory. It is a [protocols.Writer] for one
