@@ -28,7 +28,7 @@ const (
 // An add or an append asks all servers for a firm acceptance if it is small, and one of few in flight. Under more
 // load, it is quicker to give the servers less to do.
 const (
-	firmFlights = 4
+	firmFlights = 32
 	firmBytes   = 32 << 10
 )
 

@@ -132,7 +132,7 @@ func TestAddsThatAreNeverStoredHoldUpNoReadAndOnlyTheirOwnKeys(t *testing.T) {
 		c.runFor(time.Second)
 		cheat := c.writerAt(s)
 		firm := 0
-		for i := range 100 {
+		for i := range 150 {
 			s.writeAs(cheat.request("s", fmt.Sprint(i)), false, true, func(reply *pb.Reply) {
 				if reply.GetFirm() != nil {
 					firm++
@@ -140,7 +140,7 @@ func TestAddsThatAreNeverStoredHoldUpNoReadAndOnlyTheirOwnKeys(t *testing.T) {
 			})
 		}
 		c.outwait()
-		c.expect(firm == 64, "%d adds of one key are firm", firm)
+		c.expect(firm == 128, "%d adds of one key are firm", firm)
 		user := c.user()
 		c.stall()
 		c.expect(user.firmAdd("x").bring(c.servers...).write.Done(), "progress: another key's add is not firm")

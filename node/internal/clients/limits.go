@@ -28,6 +28,9 @@ const (
 	// intakeFrames and intakeBytes bound the requests whose signatures are checked together.
 	intakeFrames = 256
 	intakeBytes  = 128 << 10
+	// patientSlack and unhurriedSlack are how long a reply that the client is not waiting for may wait for another.
+	patientSlack   = 50 * time.Millisecond
+	unhurriedSlack = time.Second
 	// receiptPause is how often a client is told that its call is still arriving.
 	receiptPause = 250 * time.Millisecond
 	// clientIdle is how long a client's stream may carry nothing.

@@ -227,21 +227,24 @@ func (c *call) reply(reply *pb.Reply) {
 	if len(reply.GetFirm()) > 0 {
 		c.isFirm = true
 	}
-	push := w.outbox.Push
-	if c.mayWait(reply) {
-		push = w.outbox.PushLater
-	}
-	queued := push(protocols.EncodeReply(c.number, reply))
+	wait := c.slackFor(reply)
+	queued := w.outbox.PushWithin(protocols.EncodeReply(c.number, reply), wait)
 	if !queued {
 		w.cancel()
 	}
+	if c.slackFor(reply) < wait { // The client has hurried it meanwhile.
+		w.outbox.Hurry()
+	}
 }
 
-// mayWait reports whether the client can do without a reply for now.
-func (c *call) mayWait(reply *pb.Reply) bool {
-	if reply.GetAccepted() != nil {
-		return c.flags&transport.Patient != 0
+// slackFor returns how long the client can do without a reply.
+func (c *call) slackFor(reply *pb.Reply) time.Duration {
+	isUnhurried := c.isFirm && c.flags&transport.Unhurried != 0 && c.number > c.writer.hurried.Load()
+	switch {
+	case reply.GetAccepted() != nil && c.flags&transport.Patient != 0:
+		return patientSlack
+	case reply.GetStored() != nil && isUnhurried:
+		return unhurriedSlack
 	}
-	isUnhurried := c.flags&transport.Unhurried != 0 && c.number > c.writer.hurried.Load()
-	return isUnhurried && c.isFirm && reply.GetStored() != nil
+	return 0
 }

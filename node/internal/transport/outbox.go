@@ -6,12 +6,8 @@ import (
 	"time"
 )
 
-const (
-	// frameOverhead is what a queued frame counts besides its bytes.
-	frameOverhead = 48
-	// longestLater is how long a frame that is not urgent may wait.
-	longestLater = 50 * time.Millisecond
-)
+// frameOverhead is what a queued frame counts besides its bytes.
+const frameOverhead = 48
 
 // An Outbox is a bounded queue of frames for one stream, so that whoever makes
 // them never waits for a peer.
@@ -22,19 +18,19 @@ type Outbox struct {
 	mu     sync.Mutex
 	frames [][]byte
 	size   int
-	later  *time.Timer
+	// later, unless it is nil, sends the frames at dueAt.
+	later *time.Timer
+	dueAt time.Time
 }
 
 // NewOutbox returns an outbox that takes frames until it holds limit bytes.
 func NewOutbox(limit int) *Outbox { return &Outbox{limit: limit, wake: make(chan struct{}, 1)} }
 
 // Push queues a frame, or reports that the outbox is full.
-func (o *Outbox) Push(frame []byte) bool { return o.push(frame, true) }
+func (o *Outbox) Push(frame []byte) bool { return o.PushWithin(frame, 0) }
 
-// PushLater is like Push for a frame that may wait a little for another to go with.
-func (o *Outbox) PushLater(frame []byte) bool { return o.push(frame, false) }
-
-func (o *Outbox) push(frame []byte, urgent bool) bool {
+// PushWithin is like Push for a frame that may wait some time for another to go with.
+func (o *Outbox) PushWithin(frame []byte, wait time.Duration) bool {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.size >= o.limit {
@@ -42,26 +38,27 @@ func (o *Outbox) push(frame []byte, urgent bool) bool {
 	}
 	o.frames = append(o.frames, frame)
 	o.size += len(frame) + frameOverhead
-	switch {
-	case urgent || o.size > o.limit/8:
-		o.signal()
-	case o.later == nil:
-		o.later = time.AfterFunc(longestLater, func() {
-			o.mu.Lock()
-			defer o.mu.Unlock()
-			o.later = nil
-			if len(o.frames) > 0 {
-				o.signal()
-			}
-		})
+	if wait == 0 || o.size > o.limit/8 {
+		o.Hurry()
+		return true
+	}
+	if dueAt := time.Now().Add(wait); o.later == nil || dueAt.Before(o.dueAt) {
+		o.stopTimer()
+		o.later = time.AfterFunc(wait, o.Hurry)
+		o.dueAt = dueAt
 	}
 	return true
 }
 
-// Hurry sends the frames that have been waiting for company.
-func (o *Outbox) Hurry() { o.signal() }
+func (o *Outbox) stopTimer() {
+	if o.later != nil {
+		o.later.Stop()
+		o.later = nil
+	}
+}
 
-func (o *Outbox) signal() {
+// Hurry sends the frames that have been waiting for company.
+func (o *Outbox) Hurry() {
 	select {
 	case o.wake <- struct{}{}:
 	default:
@@ -75,6 +72,7 @@ func (o *Outbox) Take() [][]byte {
 	frames := o.frames
 	o.frames = nil
 	o.size = 0
+	o.stopTimer()
 	select {
 	case <-o.wake:
 	default:

@@ -26,7 +26,7 @@ const (
 	MaxRecords = 16
 	// maxPerKey and MaxWrites bound the firm writes that are not stored. One that never is takes its room for good.
 	// Past them, clients wait for "stored", so the broadcast cannot fall behind without bound.
-	maxPerKey = 64
+	maxPerKey = 128
 	MaxWrites = 1024
 )
 

@@ -237,7 +237,7 @@ func (l *Lane) take(s *transport.Stream) (frames [][]byte, more bool) {
 		l.flags &^= transport.Unhurried
 		frames = append(frames, l.flags.Frame())
 	}
-	l.hurrying = false
+	l.hurrying = l.hurrying && l.queue.Len() > 0
 	if size >= enough { // A server of release cea8ec8 says nothing while it is still receiving.
 		s.Expect(3 * transport.SilenceTimeout)
 	} else if wasIdle && size > 0 {
