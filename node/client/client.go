@@ -69,8 +69,9 @@ type Client struct {
 	writeTime atomic.Int64
 	// writing counts the writes in flight.
 	writing atomic.Int32
-	// wasFirm says that the last write to ask for firm acceptances got them from all servers.
-	wasFirm atomic.Bool
+	// wasFirm says that the last write to ask for firm acceptances got them from all servers. isNear says that
+	// some write has got them within nearTime.
+	wasFirm, isNear atomic.Bool
 	// resuming is set once the servers are known to take resumable requests.
 	resuming atomic.Bool
 }

@@ -32,6 +32,9 @@ const (
 	firmBytes   = 32 << 10
 )
 
+// To hurry a write takes a round trip and a half. So only a client that is near its servers lets them be unhurried.
+const nearTime = 8 * time.Millisecond
+
 func isWorthFirmness(request *protocols.Request, wait gset.Wait, flights int32) bool {
 	isSmall := len(request.IDs) <= replica.MaxFirmRecords && len(request.Bytes) <= firmBytes
 	mayBeFirm := request.Kind == protocols.KindAdd || request.Kind == protocols.KindAppend
@@ -94,7 +97,7 @@ func (c *Client) beginWrite(
 		}
 	}
 	switch {
-	case asksFirmness && c.wasFirm.Load():
+	case asksFirmness && c.wasFirm.Load() && c.isNear.Load():
 		p.Flags = transport.Firm | transport.Unhurried
 	case asksFirmness:
 		p.Flags = transport.Firm
@@ -107,6 +110,9 @@ func (c *Client) beginWrite(
 		c.writing.Add(-1)
 		if asksFirmness {
 			c.wasFirm.Store(op.IsFirm())
+		}
+		if op.IsFirm() && time.Since(r.Began) <= nearTime {
+			c.isNear.Store(true)
 		}
 		if request.Kind == protocols.KindOrder {
 			return err

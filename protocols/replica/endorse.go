@@ -156,7 +156,8 @@ func (r *Replica) endorse(e *pool.Entry) *protocols.Refusal {
 	return nil
 }
 
-// Defer lets the endorsement of a request that has just been accepted firmly wait for others to share a batch with.
+// Defer lets the endorsement of a request that has just been accepted firmly wait for the next tick, and share
+// a batch with others.
 func (r *Replica) Defer(request *protocols.Request) {
 	if len(r.queue) == r.unhurried+1 && r.queue[r.unhurried].Digest == request.Digest && r.firm.Has(request.Digest) {
 		r.unhurried++

@@ -50,8 +50,6 @@ type Output struct {
 	Settled []Settlement
 	// Released has a call to make for each read whose wait is over.
 	Released []func()
-	// Lagging says that endorsements are waiting for [Replica.Hurry], or for the next tick.
-	Lagging bool
 	// Quiet says that nothing is under way, so that ticks may come late, and several at once.
 	Quiet bool
 	// Delivered lists the batches that were delivered, in order.
@@ -268,7 +266,6 @@ func (r *Replica) Flush() (Output, error) {
 		r.serve(member)
 	}
 	r.pool.Save()
-	r.out.Lagging = r.unhurried > 0
 	r.out.Quiet = r.isQuiet()
 	out := r.out
 	r.out = Output{}

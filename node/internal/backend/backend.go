@@ -61,6 +61,9 @@ func (b *Backend) SubmitParcel(parcel []byte, w *loop.Write) (carrier identity.P
 	return admission.Carrier
 }
 
+// Hurry is [clients.Backend].
+func (b *Backend) Hurry() { b.Replication.Hurry() }
+
 // Forget is [clients.Backend].
 func (b *Backend) Forget(s *loop.Stream) { b.Replication.Forget(s) }
 

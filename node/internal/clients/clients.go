@@ -27,6 +27,8 @@ type Backend interface {
 	// SubmitParcel takes a write that has no request yet, with a carrier's parcel that holds one. It returns the
 	// carrier's key if the parcel proves that it is one.
 	SubmitParcel(parcel []byte, w *loop.Write) (carrier identity.PublicKey)
+	// Hurry says that writes which were unhurried no longer are. It may wait for room.
+	Hurry()
 	// Forget says that a stream of writes has ended.
 	Forget(s *loop.Stream)
 	// Answer answers a query from the synced state. A nil reply is not sent. An error means that a store is damaged.

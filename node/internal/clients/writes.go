@@ -119,8 +119,7 @@ func (w *writer) readFrame() error {
 	wasUnhurried := w.flags&transport.Unhurried != 0
 	isFlags := s.TakeFlags(size, &w.flags)
 	if wasUnhurried && w.flags&transport.Unhurried == 0 {
-		w.hurried.Store(w.calls)
-		w.outbox.Hurry()
+		w.hurry()
 	}
 	if isFlags {
 		return nil
@@ -143,6 +142,18 @@ func (w *writer) readFrame() error {
 	w.unchecked = append(w.unchecked, c)
 	w.uncheckedBytes += size
 	return nil
+}
+
+// hurry is for a client that is waiting for "stored" after all.
+func (w *writer) hurry() {
+	if w.hurried.Swap(w.calls) == w.calls { // So flags alone cannot keep the loop busy.
+		return
+	}
+	for _, c := range w.unchecked {
+		c.flags &^= transport.Unhurried
+	}
+	w.outbox.Hurry()
+	w.server.Backend.Hurry()
 }
 
 func (w *writer) newCall() *call {

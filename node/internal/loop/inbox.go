@@ -3,7 +3,6 @@ package loop
 import (
 	"context"
 	"sync/atomic"
-	"time"
 
 	"golang.org/x/sync/semaphore"
 
@@ -114,9 +113,4 @@ func (l *Loop[M]) Forget(s *Stream) {
 // Do queues a change to the rules. The loop's goroutine makes it, and syncs in the same turn.
 func (l *Loop[M]) Do(ctx context.Context, change func()) error {
 	return post(ctx, l.inbox.changes, change)
-}
-
-// After is like [Loop.Do], after a pause. It never waits.
-func (l *Loop[M]) After(pause time.Duration, change func()) {
-	time.AfterFunc(pause, func() { _ = l.Do(l.inbox.ctx, change) })
 }

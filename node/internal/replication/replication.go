@@ -93,7 +93,6 @@ func New(c Config) (*Service, error) {
 		MemberBytes: memberInbox,
 		Writes:      clientInbox,
 	})
-	s.rules.after = s.loop.After
 	c.Network.Listen(s)
 	return s, nil
 }
@@ -110,6 +109,9 @@ func (s *Service) Submit(w *loop.Write) { s.loop.Submit(w) }
 
 // Forget says that a client's stream has ended.
 func (s *Service) Forget(stream *loop.Stream) { s.loop.Forget(stream) }
+
+// Hurry says that a client is waiting for the broadcast after all. It waits if many changes are queued.
+func (s *Service) Hurry() { _ = s.loop.Do(s.config.Tasks.Context(), s.rules.Hurry) }
 
 // Carried says that a leg of a deal is in its target, at an index if that is a ledger.
 func (s *Service) Carried(ctx context.Context, leg protocols.LegID, index uint64) error {

@@ -2,7 +2,6 @@ package replication
 
 import (
 	"sync/atomic"
-	"time"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/links"
@@ -14,17 +13,11 @@ import (
 	"github.com/bdso-project/bdso/protocols/replica"
 )
 
-// broadcastLag is how long an endorsement for which nobody is waiting may wait for others to share a batch with.
-const broadcastLag = 10 * time.Millisecond
-
 // rules is the replica as [loop.Rules]. But for recovery and firmObjects, it belongs to the loop's goroutine.
 type rules struct {
 	*replica.Replica
 	config Config
 	carry  func(deal.Match)
-	// after makes a change in the loop, later. isLagging says that one is due which ends the broadcast's lag.
-	after     func(time.Duration, func())
-	isLagging bool
 
 	recovery    atomic.Pointer[replica.Recovery]
 	firmObjects atomic.Pointer[map[protocols.Object]bool]
@@ -74,21 +67,12 @@ func (r *rules) Flush() (loop.Output, error) {
 	for _, slot := range out.Conflicts {
 		r.reportEquivocation(slot)
 	}
-	if out.Lagging && !r.isLagging {
-		r.isLagging = true
-		r.after(broadcastLag, r.endLag)
-	}
 	return loop.Output{
 		Settled: out.Settled,
 		Quiet:   out.Quiet,
 		Urgent:  len(out.Frames)+len(out.Matched)+len(out.Released)+out.Added+out.Appended > 0,
 		Publish: func() { r.publish(out) },
 	}, nil
-}
-
-func (r *rules) endLag() {
-	r.isLagging = false
-	r.Hurry()
 }
 
 // publish lets out what is now synced.
