@@ -154,9 +154,9 @@ func TestABackupTakenUnderLoadRestoresCatchesUpAndPassesCheck(t *testing.T) {
 func TestAFlippedByteAnywhereInTheStoreIsReported(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, 4, "--ordered")
-	path, _ := c.writeLines("import", 70_000)
+	path, _ := c.writeLines("import", 130_000)
 	c.must("add", "s", "--lines", path, "--quiet")
-	c.awaitHolds("s1", "s", 70_000)
+	c.awaitHolds("s1", "s", 130_000)
 	c.terminate("s1")
 	c.serve("s1") // A start turns the write-ahead logs into tables.
 	c.must("ledger", "append", "--ordered", "l", "x")
@@ -182,7 +182,7 @@ func TestAFlippedByteAnywhereInTheStoreIsReported(t *testing.T) {
 		return os.WriteFile(path, data, 0o600)
 	}))
 	c.must("check", "--home", c.path("s1"))
-	if !kinds[".sst"] || !kinds[".log"] || !kinds["MANIFEST"] || !kinds["REQUESTS"] {
+	if !kinds[".sst"] || !kinds[".log"] || !kinds["MANIFEST"] || !kinds["REQUESTS"] || !kinds["INDEX"] {
 		t.Fatalf("the store had only %v", kinds)
 	}
 
@@ -196,13 +196,13 @@ func TestAFlippedByteAnywhereInTheStoreIsReported(t *testing.T) {
 	flipMiddle(t, requests)
 
 	// A server that comes upon damage stops, and its readers get the right answer from the others.
-	for _, pattern := range []string{"REQUESTS", "*.sst"} {
+	for _, pattern := range []string{"REQUESTS", "INDEX-*"} {
 		files, _ := filepath.Glob(filepath.Join(c.dir.Home("s1").DataPath(), pattern))
 		flipMiddle(t, files...)
 		check(t, os.Truncate(c.path("s1.log"), 0))
 		c.serve("s1")
 		eventually(t, "the server to report damage to "+pattern, func() bool {
-			if got := len(splitLines(c.must("get", "s"))); got != 70_000 {
+			if got := len(splitLines(c.must("get", "s"))); got != 130_000 {
 				t.Fatalf("get printed %d records", got)
 			}
 			log, _ := os.ReadFile(c.path("s1.log"))

@@ -29,7 +29,8 @@ func (m model) clone() model { return model{maps.Clone(m.values), slices.Clip(m.
 
 const modelKeys = 24
 
-func modelKey(i int) string { return fmt.Sprintf("%c%d", 'a'+i%4, i) }
+// modelKey returns keys of Pebble's and of the index's.
+func modelKey(i int) string { return fmt.Sprintf("%c%d", "abcdefs"[i%7], i) }
 
 // matches asks for each key before it scans, since a scan makes all staged writes readable.
 func (m model) matches(r protocols.Reader) bool {
@@ -93,7 +94,8 @@ func runUntilCut(t *testing.T, rng *rand.Rand, disk *vfs.MemFS, durable model) (
 		return nil
 	})))
 	defer s.Close()
-	fuse.Store(1 + rng.Int64N(30))
+	s.index.fileAt = []int{1, 200, defaultFileAt}[rng.IntN(3)]
+	fuse.Store(1 + rng.Int64N(150))
 	for latest := durable.clone(); ; durable = latest.clone() {
 		view := s.View()
 		for range 1 + rng.IntN(12) {

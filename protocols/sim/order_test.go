@@ -52,6 +52,7 @@ type orderer struct {
 	machine  *order.Machine
 	inbox    []func()
 	busy     bool
+	doze     doze
 	waiters  map[protocols.Digest][]func(*pb.Reply)
 	unsynced []func()
 	// checked is how many of its stored decisions have been checked.
@@ -89,7 +90,9 @@ func (o *orderer) tick() {
 	o.inThisLife(tickTime, o.tick)
 	o.input(func() {
 		o.machine.SetArriving(o.arriving())
-		o.machine.Tick()
+		for range o.doze.ticks() {
+			o.machine.Tick()
+		}
 		if o.voter != nil {
 			o.transmit(o.voter.Tick())
 		}
@@ -120,6 +123,7 @@ func (o *orderer) turn() {
 	}
 	out, err := o.machine.Flush()
 	o.expect(err == nil, "server %d: %v", o.id, err)
+	o.doze.note(out.Quiet && !o.disk.dirty())
 	if !o.disk.dirty() {
 		o.sync(out)
 		o.release(out)

@@ -121,6 +121,10 @@ var plants = map[string]plant{
 		"../internal/firm/reads.go", "len(awaited) == 0", "true",
 		"TestAddsThatAreNeverStoredHoldUpNoReadAndOnlyTheirOwnKeys", "progress",
 	},
+	"an acceptance before the sync": {
+		"../sim/server_test.go", "s.unsynced = append(s.unsynced, func() { respond(reply) })", "respond(reply); {}",
+		"TestRandomSets", "save, then send",
+	},
 	"a ledger's length read without waiting": {
 		"../replica/firm.go", "head.GetIndex() == 0", "false",
 		"TestAppendsThatAllAcceptFirmlyNeedNoBroadcastAndAreNeverMissed", "linearizability",

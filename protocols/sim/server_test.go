@@ -39,6 +39,7 @@ type server struct {
 	life    int
 	inbox   []func()
 	busy    bool
+	doze    doze
 	waiters map[protocols.Digest][]func(*pb.Reply)
 	// firmObjects is the replica's, as of its last sync.
 	firmObjects map[protocols.Object]bool
@@ -46,6 +47,27 @@ type server struct {
 	unsynced []func()
 	// recovery is the replica's, as of its last sync.
 	recovery replica.Recovery
+}
+
+// A doze holds a quiet loop's ticks back, as the real clock does.
+type doze struct{ quiet, held int }
+
+// ticks is called for each tick, and returns how many the rules get.
+func (d *doze) ticks() (due int) {
+	d.quiet++
+	d.held++
+	if d.quiet > protocols.TicksPerSecond && d.held < protocols.TicksPerSecond/2 {
+		return 0
+	}
+	due = d.held
+	d.held = 0
+	return due
+}
+
+func (d *doze) note(isQuiet bool) {
+	if !isQuiet {
+		*d = doze{}
+	}
 }
 
 func (s *server) access() protocols.Access {
@@ -123,7 +145,9 @@ func (s *server) tick() {
 	s.inThisLife(tickTime, s.tick)
 	s.input(func() {
 		s.replica.SetArriving(s.arriving())
-		s.replica.Tick()
+		for range s.doze.ticks() {
+			s.replica.Tick()
+		}
 		if s.liar == nil {
 			return
 		}
@@ -169,6 +193,7 @@ func (s *server) turn() {
 	if err != nil {
 		s.failf("server %d: %v", s.id, err)
 	}
+	s.doze.note(out.Quiet && !s.disk.dirty())
 	if !s.disk.dirty() {
 		s.release(out)
 		return

@@ -1,6 +1,7 @@
 package firm
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 
@@ -53,6 +54,7 @@ type Question struct {
 func (k *Keeper) Begin(scope Scope, release func(isClear bool)) {
 	k.last++
 	awaits := slices.DeleteFunc(slices.Collect(maps.Values(k.writes)), func(w *write) bool { return !scope.meets(w) })
+	slices.SortFunc(awaits, func(a, b *write) int { return cmp.Compare(a.place, b.place) })
 	k.reads = append(k.reads, &read{number: k.last, since: k.now, awaits: awaits, release: release})
 }
 
