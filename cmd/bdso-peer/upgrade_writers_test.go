@@ -28,8 +28,10 @@ const (
 // A writer runs one version's command line again and again, each time with a new record.
 type writer struct {
 	version version
-	kind    writeKind
-	writes  atomic.Int64
+	// reader is the other version.
+	reader version
+	kind   writeKind
+	writes atomic.Int64
 	// stop makes the write under way the last.
 	stop atomic.Bool
 	// done is closed when the writer has stopped or failed. Only then may acknowledged and err be read.
@@ -48,6 +50,10 @@ func (w *writer) run() {
 		r := w.write(record)
 		if r.code != exitDone {
 			w.err = fmt.Errorf("writing %s: exit %d: %s", record, r.code, r.stderr)
+			return
+		}
+		if w.kind == setWrite && w.reader.run("has", writersSet, record).code != exitDone {
+			w.err = fmt.Errorf("the %s client does not find %s, whose add has finished", w.reader.name, record)
 			return
 		}
 		w.acknowledged[record] = strings.TrimSpace(r.stdout)
@@ -85,9 +91,12 @@ func (w *writer) stopped() bool {
 }
 
 func (u *upgrade) startWriters() {
-	for _, v := range u.versions() {
+	for i, v := range u.versions() {
 		for _, kind := range []writeKind{setWrite, ledgerWrite, orderedWrite} {
-			w := &writer{version: v, kind: kind, done: make(chan struct{}), acknowledged: map[string]string{}}
+			w := &writer{
+				version: v, reader: u.versions()[1-i], kind: kind,
+				done: make(chan struct{}), acknowledged: map[string]string{},
+			}
 			u.writers = append(u.writers, w)
 			go w.run()
 			u.t.Cleanup(func() {
