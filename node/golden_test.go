@@ -2,6 +2,7 @@ package node_test
 
 import (
 	"bytes"
+	"crypto/sha256"
 	"encoding/hex"
 	"testing"
 
@@ -37,7 +38,12 @@ func TestGoldenBackupRestoresAndIsWrittenAgainAlike(t *testing.T) {
 
 	var again bytes.Buffer
 	check(t, node.Backup(t.Context(), node.Config{Home: home}, &again))
-	if !bytes.Equal(again.Bytes(), backup) {
-		t.Errorf("the backup is %q\nbut the release has %q", again.Bytes(), backup)
+	// Only the store's format, and so the checksum at the end, may differ.
+	want := bytes.Replace(backup, []byte("ownerD\x00\x00\x00\x02"), []byte("ownerD\x00\x00\x00\x03"), 1)
+	want = want[:len(want)-sha256.Size]
+	checksum := sha256.Sum256(want)
+	want = append(want, checksum[:]...)
+	if !bytes.Equal(again.Bytes(), want) {
+		t.Errorf("the backup is %q\nbut should be %q", again.Bytes(), want)
 	}
 }

@@ -36,7 +36,8 @@ func (l *Ledger) AppendMany(ctx context.Context, records [][]byte, options ...Wr
 	}
 	o := apply(options)
 	isSmall := len(records) == 1 && len(records[0]) < firmBytes/2
-	if isSmall && l.err == nil && !l.ordered() && o.wait == gset.WaitVisible && o.once == "" {
+	isOwn := l.err == nil && !l.ordered() && !l.client.hasSharedKey
+	if isSmall && isOwn && o.wait == gset.WaitVisible && o.once == "" {
 		index, err := l.appendAhead(ctx, records[0])
 		if err != nil {
 			return nil, err

@@ -60,6 +60,7 @@ type Client struct {
 	warn         func(string)
 	targets      targets
 	journals     journal.Set
+	hasSharedKey bool
 	sharing      sharing
 	newsroom     newsroom
 

@@ -24,6 +24,10 @@ func WithTimeout(d time.Duration) Option { return func(c *Client) { c.timeout = 
 // and a crash in the middle of an append relies on what the servers remember.
 func WithJournal(dir string) Option { return func(c *Client) { c.journals.Dir = dir } }
 
+// WithSharedKey says that other homes append to this key's single-writer ledgers too, in turn with this client. It then
+// always asks where a ledger ends before it appends, which takes three more round trips.
+func WithSharedKey() Option { return func(c *Client) { c.hasSharedKey = true } }
+
 // WithWarnings passes what the user should know, but that is no error, to warn. By
 // default it is logged.
 func WithWarnings(warn func(message string)) Option { return func(c *Client) { c.warn = warn } }

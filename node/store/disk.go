@@ -5,6 +5,7 @@ import (
 	"io"
 	"path/filepath"
 	"runtime"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -63,6 +64,13 @@ func (fs *patientFS) open(try func() (vfs.File, error)) (vfs.File, error) {
 }
 
 func (fs *patientFS) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	// Pebble makes a manifest and the marker that names it with no sync of the directory in between. A power cut could
+	// then leave the marker alone.
+	if strings.HasPrefix(fs.PathBase(name), "marker.manifest.") {
+		if err := syncDir(fs.FS, fs.PathDir(name)); err != nil {
+			return nil, err
+		}
+	}
 	return fs.open(func() (vfs.File, error) { return fs.FS.Create(name, category) })
 }
 

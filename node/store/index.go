@@ -102,11 +102,18 @@ func (s *Store) saveIndex() {
 		return
 	}
 	files := runsIn(x.files)
-	if due := runs.Due(files, math.MaxUint64); due > 0 {
+	if due := runs.Due(files, math.MaxUint64); due > 0 && s.hasRoomFor(files[len(files)-due:]) {
 		x.mergeFrom = len(files) - due
 		x.mergeTo = len(files)
 		x.merge = s.beginJob(files[x.mergeFrom:])
 	}
+}
+
+// hasRoomFor keeps a merge, which can wait, from taking the last of the disk from writes.
+func (s *Store) hasRoomFor(merged []*runs.Run) bool {
+	_, size := runs.Totals(merged)
+	usage, err := s.disk.GetDiskUsage(s.dir)
+	return err != nil || usage.AvailBytes > 2*size
 }
 
 // takeFiles puts the files that are finished in the place of what they were made from.
@@ -150,6 +157,11 @@ func (s *Store) openIndex() error {
 	if err == nil && !s.readOnly && !s.hasIndex {
 		err = s.moveIndex()
 	}
+	if err == nil && !s.readOnly && s.Dirty() {
+		if err := s.Commit(); err != nil {
+			return fmt.Errorf("cannot be set up: %w", err)
+		}
+	}
 	err = cmp.Or(err, s.Err())
 	if err == nil {
 		return nil
@@ -186,7 +198,7 @@ func (s *Store) loadIndex() (err error) {
 	return err
 }
 
-// moveIndex takes the index out of Pebble, where data format 2 has it. Until its one commit, nothing has changed.
+// moveIndex takes the index out of Pebble, where data format 2 has it. Until the next commit, nothing has changed.
 func (s *Store) moveIndex() error {
 	inPebble := func(visit func(*runs.Entry) bool) error {
 		var e runs.Entry
@@ -220,5 +232,5 @@ func (s *Store) moveIndex() error {
 	}
 	s.hasIndex = true
 	s.listFiles()
-	return s.Commit()
+	return nil
 }

@@ -90,8 +90,8 @@ func (s *Store) releaseFile(f *indexFile) {
 func (s *Store) removeStrayFiles() error {
 	names, err := s.disk.List(s.dir)
 	for _, name := range names {
-		isListed := slices.ContainsFunc(s.index.files, func(f *indexFile) bool { return indexFileName(f.number) == name })
-		if strings.HasPrefix(name, indexFilePrefix) && !isListed {
+		isNamed := func(f *indexFile) bool { return indexFileName(f.number) == name }
+		if strings.HasPrefix(name, indexFilePrefix) && !slices.ContainsFunc(s.index.files, isNamed) {
 			err = cmp.Or(err, s.disk.Remove(s.disk.PathJoin(s.dir, name)))
 		}
 	}

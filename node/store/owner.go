@@ -17,7 +17,7 @@ const (
 	// formatVersion is the version of the keys and values in a data directory.
 	formatVersion = 3
 	// oldestVersion is the first that can be read. Version 3 adds keys and fields, and moves the index out of Pebble.
-	// An earlier program would serve without them, so it must refuse a store before any of that happens.
+	// An earlier program would serve without them, so it must refuse a store from the commit that moves the index.
 	oldestVersion = 2
 )
 
@@ -32,7 +32,7 @@ type Owner struct {
 }
 
 // claim checks the mark of an old store, and marks one that is to be written as the owner's, in
-// today's format. Its errors complete a sentence that starts with the directory.
+// today's format, with the next commit. Its errors complete a sentence that starts with the directory.
 func (s *Store) claim(owner Owner) error {
 	mark, found := s.Get([]byte(ownerKey))
 	if Unreadable(s.Err()) {
@@ -48,9 +48,6 @@ func (s *Store) claim(owner Owner) error {
 		return nil
 	}
 	s.Set([]byte(ownerKey), current)
-	if err := s.Commit(); err != nil {
-		return fmt.Errorf("cannot be set up: %w", err)
-	}
 	return nil
 }
 

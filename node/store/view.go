@@ -20,7 +20,9 @@ type snapshot struct {
 // publish makes the present state, all of which is synced, the one that new views
 // show.
 func (s *Store) publish() {
-	next := &snapshot{Snapshot: s.db.NewSnapshot(), log: s.log, hasIndex: s.hasIndex, runs: s.runs, files: s.index.files}
+	next := &snapshot{
+		Snapshot: s.db.NewSnapshot(), log: s.log, hasIndex: s.hasIndex, runs: s.runs, files: s.index.files,
+	}
 	for _, f := range next.files {
 		f.users.Add(1)
 	}
@@ -59,10 +61,8 @@ func (s *Store) View() *View {
 	defer s.mu.Unlock()
 	snap := s.durable
 	snap.users.Add(1)
-	return &View{
-		reader: reader{source: snap.Snapshot, log: snap.log, hasIndex: snap.hasIndex, runs: snap.runs, err: s.Failure()},
-		store:  s, snapshot: snap,
-	}
+	r := reader{source: snap.Snapshot, log: snap.log, hasIndex: snap.hasIndex, runs: snap.runs, err: s.Failure()}
+	return &View{reader: r, store: s, snapshot: snap}
 }
 
 // Close releases the view.

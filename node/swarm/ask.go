@@ -82,7 +82,11 @@ func (c *direct) next() (*pb.Reply, error) {
 	if err != nil {
 		return nil, err
 	}
-	_, reply, err := replica.ParseReply(frame)
+	call, reply, err := replica.ParseReply(frame)
+	isSignOfLife := call == transport.StillArriving || c.Protocol() == transport.ReadProtocol
+	if reply.GetAccepted() != nil && isSignOfLife {
+		return c.next()
+	}
 	if refusal := protocols.RefusalIn(reply); refusal != nil {
 		return nil, refusal
 	}

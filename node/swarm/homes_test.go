@@ -11,16 +11,14 @@ import (
 	"github.com/bdso-project/bdso/protocols/ledger"
 )
 
-// beginLedger stores two entries of the ledger "l", after which the fixture's client thinks that it knows the end.
-func (f *fixture) beginLedger(stall func(bool)) (l *client.Ledger, head ledger.Head) {
-	l = f.client.Ledger("l")
-	stall(true)
+// beginLedger stores two entries of the ledger "l", by a new client whose appends finish firmly.
+func (f *fixture) beginLedger(options ...client.Option) (l *client.Ledger, head ledger.Head) {
+	l = f.connect(f.key("client"), options...).Ledger("l")
 	for range 2 {
 		_, err := l.Append(f.t.Context(), []byte("in"))
 		check(f.t, err)
 		head = head.Next(client.IDOf([]byte("in")))
 	}
-	stall(false)
 	_, err := l.Receipt(f.t.Context(), 2)
 	check(f.t, err)
 	time.Sleep(500 * time.Millisecond) // For the last server.
@@ -44,10 +42,10 @@ func appendMeanwhile(t *testing.T, l *client.Ledger, text string) <-chan appendR
 }
 
 // The other home has died, and its entry has reached two servers.
-func TestAnOwnerThatThinksItKnowsTheEndFinishesWhatAnotherHomeLeft(t *testing.T) {
+func TestAnOwnerThatSharesItsKeyFinishesWhatAnotherHomeLeft(t *testing.T) {
 	t.Parallel()
 	f, stalled := stallable(t)
-	l, head := f.beginLedger(stalled.Store)
+	l, head := f.beginLedger(client.WithSharedKey())
 	stalled.Store(true)
 	f.offer(head, "left", "s1", "s2")
 	done := appendMeanwhile(t, l, "next")
@@ -61,7 +59,7 @@ func TestAnOwnerThatThinksItKnowsTheEndFinishesWhatAnotherHomeLeft(t *testing.T)
 func TestAFinishedAppendIsNotMissedWhenAnotherHomeAppendsTheSameRecord(t *testing.T) {
 	t.Parallel()
 	f, stalled := stallable(t)
-	l, _ := f.beginLedger(stalled.Store)
+	l, _ := f.beginLedger()
 	stalled.Store(true)
 	elsewhere := f.connect(f.key("client")).Ledger("l")
 	if index, err := elsewhere.Append(t.Context(), []byte("same")); index != 3 || err != nil {
@@ -98,7 +96,7 @@ func TestTwoAppendsOfOneRecordFromTwoHomesInTurnMakeTwoEntries(t *testing.T) {
 	for name := range stalled {
 		f.awaitFirmness(name, func() []byte { return f.request(f.key("client"), "warm", time.Now().String()).Bytes })
 	}
-	l, head := f.beginLedger(stall)
+	l, head := f.beginLedger(client.WithSharedKey())
 	stall(true)
 	stalled["s4"].Store(false)
 	f.offer(head, "same", "s1", "s2", "s3")

@@ -79,7 +79,10 @@ func Unsettled() *pb.Reply {
 func (r *Replica) serveReads() {
 	r.firm.Release()
 	if q, isDue := r.firm.Ask(); isDue {
-		question := &pb.Votes{Question: uint64(q.Number), Doubted: protocols.JoinHashes(q.Writes)}
+		// A member that says no must know of the same lives, or its later promise could count with a lost one.
+		question := &pb.Votes{
+			Question: uint64(q.Number), Doubted: protocols.JoinHashes(q.Writes), Lives: r.recovery.LaterLives(),
+		}
 		r.send(r.others, Echo, pb.Marshal(question))
 	}
 }
@@ -110,7 +113,8 @@ func (r *Replica) onDoubted(from identity.Member, q firm.Question) {
 
 // unblock does what it can about an append that keeps a member's reads waiting, and returns what that cost.
 func (r *Replica) unblock(member identity.Member, e *pool.Entry) (cost int) {
-	if !e.IsPending() && !e.Parked {
+	isOpen := e.IsPending() || e.Parked
+	if !isOpen || e.Endorsed || e.Endorsers().Has(r.self) { // This server is not what holds it up.
 		return 0
 	}
 	request := r.state.Request(e.Held, e.Digest)
@@ -124,7 +128,7 @@ func (r *Replica) unblock(member identity.Member, e *pool.Entry) (cost int) {
 		return cost + len(rival.Bytes)
 	}
 	// It may have been parked for the sake of a rival that has lost since.
-	if e.Parked && r.isOwedSecond(e) && !e.Endorsers().Has(r.self) {
+	if e.Parked && r.isOwedSecond(e) {
 		r.unpark(e, request)
 	}
 	return cost

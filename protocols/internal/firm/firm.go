@@ -24,10 +24,10 @@ import (
 const (
 	// MaxRecords is the most records in a firm write.
 	MaxRecords = 16
-	// maxPerKey and MaxWrites bound the firm writes that are not stored. One that never is takes its room for good.
+	// MaxWrites and maxPerKey bound the firm writes that are not stored. One that never is takes its room for good.
 	// Past them, clients wait for "stored", so the broadcast cannot fall behind without bound.
-	maxPerKey = 128
 	MaxWrites = 1024
+	maxPerKey = 128
 )
 
 // A write is one that this server has accepted firmly.

@@ -37,6 +37,10 @@ const (
 	maxRetry = 250 * time.Millisecond
 )
 
+// lateHedge is the least hedge once f+1 servers have been asked one by one. A correct one is at work then, and if it is
+// only far or busy, each further server would send the same bytes again.
+const lateHedge = 2 * time.Second
+
 // recheck is how often a round that waits for a slow link looks at it again.
 const recheck = 100 * time.Millisecond
 
@@ -185,6 +189,9 @@ func (r *Round) dispatch(now, wake time.Time) time.Time {
 	if r.asked < len(r.Order) && !now.Before(r.widenAt) {
 		r.asked = min(r.asked+r.Step, len(r.Order))
 		r.widenAt = now.Add(r.Hedge)
+		if r.asked >= r.servers.Committee.OneCorrect() {
+			r.widenAt = now.Add(max(r.Hedge, lateHedge))
+		}
 	}
 	if r.asked < len(r.Order) && r.widenAt.Before(wake) {
 		wake = r.widenAt

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"cmp"
 	"encoding/binary"
+	"errors"
 	"hash/crc32"
 	"io"
 	"slices"
@@ -118,7 +119,11 @@ func (r *Run) block(number int, buffer *[]byte) ([]byte, error) {
 	}
 	size := int(r.ends[number] - start)
 	*buffer = slices.Grow((*buffer)[:0], max(size, blockSize+blockSize/8))[:size]
-	if n, err := r.file.ReadAt(*buffer, int64(start)); n < size {
+	n, err := r.file.ReadAt(*buffer, int64(start))
+	if n < size && errors.Is(err, io.EOF) {
+		return nil, ErrMalformed
+	}
+	if n < size {
 		return nil, err
 	}
 	entries, checksum := (*buffer)[:size-checksumSize], (*buffer)[size-checksumSize:]
