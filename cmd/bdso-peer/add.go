@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/bdso-project/bdso/cmd/bdso-peer/internal/input"
 	"github.com/bdso-project/bdso/node/client"
 )
 
@@ -26,7 +27,8 @@ func (w *waitFlag) Set(name string) (err error) {
 }
 
 type idJSON struct {
-	ID client.ID `json:"id"`
+	ID   client.ID `json:"id"`
+	File string    `json:"file,omitempty"`
 }
 
 func (a *app) addCommand() *cobra.Command {
@@ -39,14 +41,16 @@ func (a *app) addCommand() *cobra.Command {
 A record can never be removed. Adding one that is already there changes nothing.`,
 		Example: `  bdso-peer add notes "first note" "second note"
   bdso-peer add contracts --file contract.pdf
+  bdso-peer add archive --digest scans/ film.mkv
   bdso-peer add audit --lines audit.log`,
 		Args: in.args,
 		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
 			err := in.write(ctx, "adding", func(records <-chan []byte, bar *progress) error {
 				return c.Import(ctx, args[0], records, func(ids []client.ID) error {
+					files := in.Digests[min(int(bar.count), len(in.Digests)):]
 					bar.add(len(ids))
 					if !in.quiet {
-						if err := a.printIDs(ids); err != nil {
+						if err := a.printIDs(ids, files); err != nil {
 							return err
 						}
 					}
@@ -63,12 +67,16 @@ A record can never be removed. Adding one that is already there changes nothing.
 	return cmd
 }
 
-func (a *app) printIDs(ids []client.ID) error {
+// printIDs is given the files of the records from these on, if they are digests.
+func (a *app) printIDs(ids []client.ID, files []input.Digested) error {
 	var text []byte
-	for _, id := range ids {
-		if a.out.json {
-			_ = emitJSON(a.out, idJSON{id})
-		} else {
+	for i, id := range ids {
+		switch {
+		case a.out.json && len(files) > 0:
+			_ = emitJSON(a.out, idJSON{ID: id, File: files[i].Path})
+		case a.out.json:
+			_ = emitJSON(a.out, idJSON{ID: id})
+		default:
 			text, _ = id.AppendText(text[:0])
 			_ = a.out.line(text)
 		}

@@ -80,6 +80,8 @@ func notef(format string, args ...any) {
 	fmt.Fprintln(os.Stderr, "bdso-peer:", strings.TrimSpace(line))
 }
 
+func warn(warning string) { notef("warning: %s", warning) }
+
 // advise adds what to do next to a client's error.
 func (a *app) advise(err error, c *client.Client) error {
 	switch {

@@ -14,6 +14,9 @@ import (
 // inputs is the records that a command writes, and how.
 type inputs struct {
 	input.Sources
+	digest digestFlag
+	// toDigest is the arguments after the name, if they are paths.
+	toDigest []string
 	quiet    bool
 	wait     waitFlag
 	receipts receiptFile
@@ -21,13 +24,38 @@ type inputs struct {
 	total int64
 }
 
+// digestFlag is --digest, which makes paths of the arguments after the name.
+type digestFlag bool
+
+func (d *digestFlag) addTo(cmd *cobra.Command) {
+	cmd.Flags().BoolVar((*bool)(d), "digest", false,
+		"in place of TEXT come files of any size, or folders: a file's record is sha256: and its hash")
+}
+
+// args accepts a name and one text at most, or with the flag some paths.
+func (d *digestFlag) args(cmd *cobra.Command, args []string) error {
+	if *d {
+		return between(2, -1)(cmd, args)
+	}
+	return between(1, 2)(cmd, args)
+}
+
+func addLinesFlags(cmd *cobra.Command, in *input.Sources) {
+	cmd.Flags().StringArrayVar(&in.Lines, "lines", nil,
+		"take each line of this `file` as a record, but for empty ones; - is standard input")
+	cmd.Flags().StringVar(&in.Encoding, "encoding", "",
+		"the `encoding` of --lines, such as windows-1252 (default UTF-8, or what a byte-order mark says)")
+}
+
 func (in *inputs) addFlags(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringArrayVar(&in.Files, "file", nil, "take the exact bytes of this `file` as one record (repeatable)")
-	flags.StringArrayVar(&in.Lines, "lines", nil,
-		"take each line of this `file` as a record, but for empty ones; - is standard input")
-	flags.StringVar(&in.Encoding, "encoding", "",
-		"the `encoding` of --lines, such as windows-1252 (default UTF-8, or what a byte-order mark says)")
+	addLinesFlags(cmd, &in.Sources)
+	flags.StringArrayVar(&in.JSONL, "jsonl", nil, "take the records in this `file`, as get --json prints them")
+	in.digest.addTo(cmd)
+	for _, other := range []string{"file", "lines", "jsonl"} {
+		cmd.MarkFlagsMutuallyExclusive("digest", other)
+	}
 	flags.BoolVarP(&in.quiet, "quiet", "q", false, "print nothing but errors")
 	flags.StringVar(&in.receipts.path, "receipt", "", "write a receipt for each record to this new `file`, one a line")
 	in.wait.name = "visible"
@@ -40,9 +68,13 @@ func (in *inputs) args(cmd *cobra.Command, args []string) error {
 	if err := between(1, -1)(cmd, args); err != nil {
 		return err
 	}
+	if in.digest {
+		in.toDigest = args[1:]
+		return in.digest.args(cmd, args)
+	}
 	in.Texts = args[1:]
-	if len(in.Texts)+len(in.Files)+len(in.Lines) == 0 {
-		return usageError(cmd, "there is nothing to write: give TEXT, --file or --lines")
+	if len(in.Texts)+in.FileCount() == 0 {
+		return usageError(cmd, "there is nothing to write: give TEXT, --file, --lines, --jsonl or --digest")
 	}
 	return nil
 }
@@ -56,8 +88,12 @@ func (in *inputs) write(
 	in.Warn = func(warning string) {
 		if !in.quiet && !warned[warning] {
 			warned[warning] = true
-			notef("warning: %s", warning)
+			warn(warning)
 		}
+	}
+	in.Digests, err = input.Digests(ctx, in.toDigest, warn) // A file that is left out is never passed over quietly.
+	if err != nil {
+		return fmt.Errorf("%w. Nothing was written", err)
 	}
 	in.total, err = in.Check()
 	if err != nil {

@@ -124,40 +124,6 @@ func (r *recordFlags) resolve(texts []string) (client.ID, error) {
 	return client.ID{}, errors.New("name the record in exactly one way: as TEXT, with --file or with --id")
 }
 
-type hasJSON struct {
-	ID      client.ID `json:"id"`
-	Present bool      `json:"present"`
-}
-
-func (a *app) hasCommand() *cobra.Command {
-	var eventual eventualFlag
-	var record recordFlags
-	cmd := &cobra.Command{
-		Use:   "has SET [TEXT]",
-		Short: "Exit 0 if a set holds a record, and 1 if it does not",
-		Args:  between(1, 2),
-		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
-			id, err := record.resolve(args[1:])
-			if err != nil {
-				return err
-			}
-			present, err := c.Has(ctx, args[0], id, eventual.option())
-			if err != nil {
-				return err
-			}
-			if present {
-				return emit(a.out, hasJSON{id, true}, "yes")
-			}
-			_ = emit(a.out, hasJSON{id, false}, "no")
-			_ = a.out.Flush()
-			explainAbsent(ctx, c, args[0], args[1:])
-			return errNo
-		}),
-	}
-	record.addTo(cmd)
-	return eventual.addTo(cmd)
-}
-
 // follow prints values as they come, until the command is interrupted, which is no error.
 func follow[T any](ctx context.Context, o *output, values iter.Seq2[T, error], printValue func(T) error) error {
 	for value, err := range values {

@@ -4,23 +4,17 @@ import (
 	"bufio"
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"os"
-	"strconv"
+	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/bdso-project/bdso/cmd/bdso-peer/internal/input"
-	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/node/client"
-	"github.com/bdso-project/bdso/protocols/receipt"
 )
-
-var errInvalidReceipt = errors.New("invalid receipt")
 
 // receiptFile is where --receipt writes. With no path, it does nothing.
 type receiptFile struct {
@@ -76,14 +70,18 @@ func (a *app) receiptCommand() *cobra.Command {
 	var record recordFlags
 	var ordered orderedFlag
 	var index uint64
+	var digest digestFlag
 	cmd := &cobra.Command{
 		Use:   "receipt NAME [TEXT]",
 		Short: "Print a receipt for a record that is already there",
 		Example: `  bdso-peer receipt contracts --file contract.pdf > contract.receipt
   bdso-peer receipt diary --index 12              # an entry of a ledger`,
-		Args: between(1, 2),
+		Args: digest.args,
 	}
 	cmd.RunE = a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
+		if digest {
+			return a.printDigestReceipts(ctx, c, args[0], args[1:])
+		}
 		var r *client.Receipt
 		if cmd.Flags().Changed("index") {
 			l, err := ordered.ledger(c, args[0])
@@ -110,125 +108,33 @@ func (a *app) receiptCommand() *cobra.Command {
 	})
 	record.addTo(cmd)
 	ordered.addTo(cmd)
+	digest.addTo(cmd)
 	cmd.Flags().Uint64Var(&index, "index", 0, "NAME is a ledger, and the record is its entry with this `number`")
-	cmd.MarkFlagsMutuallyExclusive("index", "file", "id")
+	cmd.MarkFlagsMutuallyExclusive("index", "file", "id", "digest")
+	cmd.MarkFlagsMutuallyExclusive("ordered", "digest")
 	return cmd
 }
 
-type verifiedJSON struct {
-	Valid bool `json:"valid"`
-	receipt.Claim
-}
-
-func (a *app) verifyCommand() *cobra.Command {
-	var record recordFlags
-	var clusterPath, dealPath string
-	cmd := &cobra.Command{
-		Use:   "verify RECEIPT [TEXT]",
-		Short: "Check a receipt, with no network; exit 1 if it is invalid",
-		Long: `Check each receipt in a file against cluster.toml, with no network. Given the original
-record, as TEXT or with --file, also check that one of them is for that record.`,
-		Args: between(1, 2),
-		RunE: func(_ *cobra.Command, args []string) (err error) {
-			var original receipt.Claim
-			if dealPath != "" {
-				_, terms, err := a.loadTerms(dealPath)
-				if err != nil {
-					return err
-				}
-				original.Deal = terms.ID()
-			} else if len(args) > 1 || record != (recordFlags{}) {
-				original.Record, err = record.resolve(args[1:])
-				if err != nil {
-					return err
-				}
-			}
-			load := a.home.Cluster
-			if clusterPath != "" {
-				load = func() (*configs.Cluster, error) { return configs.LoadCluster(clusterPath) }
-			}
-			cluster, err := load()
-			if err != nil {
-				return err
-			}
-			err = a.verify(args[0], cluster, original)
-			if errors.Is(err, errInvalidReceipt) && a.out.json {
-				_ = emitJSON(a.out, struct {
-					Valid   bool   `json:"valid"`
-					Problem string `json:"problem"`
-				}{false, err.Error()})
-			}
-			return err
-		},
-	}
-	record.addTo(cmd)
-	cmd.Flags().StringVar(&clusterPath, "cluster", "", "check against this cluster `file` in place of the home's")
-	cmd.Flags().StringVar(&dealPath, "deal", "", "the original is the deal in this `file`")
-	cmd.MarkFlagsMutuallyExclusive("deal", "file", "id")
-	return cmd
-}
-
-// maxReceipt bounds the text of one receipt, in bytes. The largest has about 12 KiB.
-const maxReceipt = 1 << 20
-
-// verify prints what each receipt proves, or with an original, only those that are for it.
-func (a *app) verify(path string, cluster *configs.Cluster, original receipt.Claim) error {
-	file, name, closeFile, err := input.Open(path)
+// printDigestReceipts prints none unless every file is notarised.
+func (a *app) printDigestReceipts(ctx context.Context, c *client.Client, set string, paths []string) error {
+	files, err := input.Digests(ctx, paths, warn)
 	if err != nil {
 		return err
 	}
-	defer closeFile()
-	text := configs.TextReader(file)
-	defer text.Close()
-	unread := &io.LimitedReader{R: text}
-	decoder := json.NewDecoder(unread)
-	matches := 0
-	for number := 1; ; number++ {
-		var one json.RawMessage
-		unread.N = maxReceipt
-		err = decoder.Decode(&one)
-		if unread.N == 0 && err != nil {
-			err = errors.New("it is too large to be a receipt")
-		}
-		if errors.Is(err, io.EOF) && number > 1 {
-			break
-		} else if _, unreadable := errors.AsType[*fs.PathError](err); unreadable {
-			return err
-		}
-		var r *client.Receipt
-		if err == nil {
-			r, err = receipt.Parse(one)
-		}
-		if err == nil {
-			err = r.Verify(cluster.Committee())
-		}
-		switch {
-		case errors.Is(err, receipt.ErrNewer):
-			return fmt.Errorf("%s: %w", name, err)
-		case errors.Is(err, io.EOF):
-			return fmt.Errorf("%w: %s is empty", errInvalidReceipt, name)
-		case err != nil:
-			return fmt.Errorf("%w: number %d in %s: %w", errInvalidReceipt, number, name, err)
-		case original == receipt.Claim{} || r.Record == original.Record && r.Deal == original.Deal:
-			matches++
-			_ = emit(a.out, verifiedJSON{Valid: true, Claim: r.Claim}, "valid: "+explainClaim(r.Claim))
-		}
+	ids := make([]client.ID, len(files))
+	for i, f := range files {
+		ids[i] = client.IDOf(f.Record())
 	}
-	if matches == 0 {
-		return fmt.Errorf("%w: %s is not for that record or deal", errInvalidReceipt, name)
+	present, err := c.HasMany(ctx, set, ids)
+	if err != nil {
+		return err
 	}
-	return nil
-}
-
-func explainClaim(c receipt.Claim) string {
-	entry := c.Record.String() + " is entry " + strconv.FormatUint(c.Index, 10)
-	switch c.Kind {
-	case receipt.KindLedger:
-		return fmt.Sprintf("%s of ledger %s/%s", entry, c.Owner, c.Name)
-	case receipt.KindOrdered:
-		return fmt.Sprintf("%s of ordered ledger %s", entry, c.Name)
-	case receipt.KindDeal:
-		return fmt.Sprintf("deal %s is complete", c.Deal)
+	if i := slices.Index(present, false); i >= 0 {
+		return fmt.Errorf("%w: %s is not notarised in %s", client.ErrNotFound, files[i].Path, set)
 	}
-	return fmt.Sprintf("%s is in set %s", c.Record, c.Name)
+	receipts, err := c.Receipts(ctx, set, ids)
+	for _, r := range receipts {
+		_ = emitJSON(a.out, r)
+	}
+	return err
 }

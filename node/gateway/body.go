@@ -104,10 +104,36 @@ func rawBody(r *http.Request) ([][]byte, error) {
 }
 
 type batchJSON struct {
-	Records []struct {
-		Text   *string `json:"text"`
-		Base64 *string `json:"base64"`
-	} `json:"records"`
+	Records []itemJSON `json:"records"`
+}
+
+// An itemJSON is a record. In a look-up it may be only an ID.
+type itemJSON struct {
+	Text   *string `json:"text"`
+	Base64 *string `json:"base64"`
+	ID     *string `json:"id"`
+}
+
+func (item itemJSON) record(number int) ([]byte, error) {
+	switch {
+	case (item.Text == nil) == (item.Base64 == nil) || item.ID != nil:
+		return nil, badRequest("record %d needs exactly one of text and base64", number)
+	case item.Text != nil:
+		return []byte(*item.Text), nil
+	}
+	data, err := base64.StdEncoding.DecodeString(*item.Base64)
+	if err != nil {
+		return nil, badRequest("record %d is not in base64", number)
+	}
+	return data, nil
+}
+
+func (item itemJSON) id(number int) (client.ID, error) {
+	if item.ID != nil && item.Text == nil && item.Base64 == nil {
+		return client.ParseID(*item.ID)
+	}
+	record, err := item.record(number)
+	return client.IDOf(record), err
 }
 
 var errBadBatch = badRequest(`the body must be UTF-8 JSON like {"records": [{"text": "…"}, {"base64": "…"}]}`)
@@ -132,7 +158,9 @@ func tooDense(text []byte) bool {
 	return commas > len(text)/shortest+spare
 }
 
-func batchBody(r *http.Request) (records [][]byte, _ error) {
+func batchBody(r *http.Request) ([][]byte, error) { return readBatch(r, itemJSON.record) }
+
+func readBatch[T any](r *http.Request, convert func(item itemJSON, number int) (T, error)) ([]T, error) {
 	body, err := readBody(r, maxBody)
 	if err != nil {
 		return nil, err
@@ -151,22 +179,14 @@ func batchBody(r *http.Request) (records [][]byte, _ error) {
 	if len(batch.Records) == 0 {
 		return nil, errBadBatch
 	}
-	records = make([][]byte, 0, len(batch.Records))
-	for i, record := range batch.Records {
-		switch {
-		case (record.Text == nil) == (record.Base64 == nil):
-			return nil, badRequest("record %d needs exactly one of text and base64", i+1)
-		case record.Text != nil:
-			records = append(records, []byte(*record.Text))
-		default:
-			data, err := base64.StdEncoding.DecodeString(*record.Base64)
-			if err != nil {
-				return nil, badRequest("record %d is not in base64", i+1)
-			}
-			records = append(records, data)
+	values := make([]T, len(batch.Records))
+	for i, item := range batch.Records {
+		values[i], err = convert(item, i+1)
+		if err != nil {
+			return nil, err
 		}
 	}
-	return records, nil
+	return values, nil
 }
 
 // placeOf says where a JSON text goes wrong, in the user's terms.

@@ -131,6 +131,7 @@ type verdictJSON struct {
 	Valid   bool           `json:"valid"`
 	Claim   *receipt.Claim `json:"claim,omitempty"`
 	Problem string         `json:"problem,omitempty"`
+	*client.Trust
 }
 
 func (g *Gateway) verify(w http.ResponseWriter, r *http.Request) error {
@@ -145,5 +146,6 @@ func (g *Gateway) verify(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return reply(w, verdictJSON{Problem: err.Error()}, nil)
 	}
-	return reply(w, verdictJSON{Valid: true, Claim: &parsed.Claim}, nil)
+	trust := client.TrustOf(g.client.Cluster(), parsed)
+	return reply(w, verdictJSON{Valid: true, Claim: &parsed.Claim, Trust: &trust}, nil)
 }

@@ -178,6 +178,7 @@ func (g *Gateway) api() map[string]handler {
 		"GET /v1/sets/{name}/records/{id}":         g.record,
 		"GET /v1/sets/{name}/records/{id}/raw":     g.raw,
 		"GET /v1/sets/{name}/records/{id}/receipt": g.recordReceipt,
+		"POST /v1/sets/{name}/lookup":              g.lookUp,
 		"GET /v1/sets/{name}/watch":                g.watch,
 		"GET /v1/deals":                            g.deals,
 		"POST /v1/deals/status":                    g.dealStatus,

@@ -93,7 +93,8 @@ func TestOtherSitesAndWritesWithoutTheTokenAreRefused(t *testing.T) {
 		} {
 			f.expect(http.StatusForbidden, method, path, "x", header...)
 		}
-		if method == http.MethodPost && !strings.HasSuffix(path, "/status") && path != "/v1/verify" {
+		isRead := strings.HasSuffix(path, "/status") || strings.HasSuffix(path, "/lookup") || path == "/v1/verify"
+		if method == http.MethodPost && !isRead {
 			for _, wrong := range []string{"", "Bearer", "Bearer " + token + "x", "Basic " + token} {
 				f.expect(http.StatusUnauthorized, method, path, "x", "Authorization", wrong)
 			}

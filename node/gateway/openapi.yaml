@@ -90,6 +90,34 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Receipt"}
         default: {$ref: "#/components/responses/Problem"}
+  /v1/sets/{name}/lookup:
+    post:
+      operationId: lookUpRecords
+      summary: Say of each of many records whether the set holds it
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/eventual"}
+      requestBody:
+        description: Up to 16 MiB. Each record has one of text, base64 and id.
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [records]
+              properties:
+                records: {type: array, items: {type: object, properties: {text: {type: string}, base64: {type: string, format: byte}, id: {type: string}}}}
+      responses:
+        "200":
+          description: Each record's ID, and whether it is there, in the order asked.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [ids, present]
+                properties:
+                  ids: {type: array, items: {type: string}}
+                  present: {type: array, items: {type: boolean}}
+        default: {$ref: "#/components/responses/Problem"}
   /v1/sets/{name}/watch:
     get:
       operationId: watchSet
@@ -414,6 +442,10 @@ components:
               valid: {type: boolean}
               claim: {type: object}
               problem: {type: string}
+              cluster: {type: string}
+              n: {type: integer}
+              f: {type: integer}
+              signers: {type: array, items: {type: object, properties: {name: {type: string}, id: {type: string}}}}
   schemas:
     Record:
       description: It has text if it is valid UTF-8, and otherwise base64.

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"bytes"
 	"context"
 	"flag"
 	"fmt"
@@ -181,6 +182,17 @@ func TestThePageInABrowser(t *testing.T) {
 		document.getElementById("drop").dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true }));
 	}`))
 	shows("found", "No. <i>other</i>.pdf is not in revoked")
+
+	large, err := client.DigestOf(bytes.NewReader(make([]byte, 3<<20)))
+	check(t, err)
+	_, err = f.client.Add(t.Context(), "revoked", large.Record())
+	check(t, err)
+	run("dropping a large file", chromedp.Evaluate[chromedp.Void](`{
+		const dataTransfer = new DataTransfer();
+		dataTransfer.items.add(new File([new Uint8Array(3 << 20)], "scan.tiff"));
+		document.getElementById("drop").dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true }));
+	}`))
+	shows("found", "Yes. scan.tiff is in revoked by its digest")
 
 	if holds(`window.pwned || document.querySelector("main script, main img, main i, #deals b")`) {
 		t.Fatal("a record became part of the page")

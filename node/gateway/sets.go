@@ -74,6 +74,21 @@ func (g *Gateway) recordReceipt(w http.ResponseWriter, r *http.Request) error {
 	return reply(w, receipt, err)
 }
 
+type lookUpJSON struct {
+	IDs     []client.ID `json:"ids"`
+	Present []bool      `json:"present"`
+}
+
+func (g *Gateway) lookUp(w http.ResponseWriter, r *http.Request) error {
+	options, optionsErr := readOptions(r)
+	ids, err := readBatch(r, itemJSON.id)
+	if err := cmp.Or(optionsErr, err); err != nil {
+		return err
+	}
+	present, err := g.client.HasMany(r.Context(), r.PathValue("name"), ids, options...)
+	return reply(w, lookUpJSON{ids, present}, err)
+}
+
 type writtenJSON struct {
 	IDs []client.ID `json:"ids"`
 	// Indexes is set for a ledger.

@@ -29,8 +29,8 @@ export function fill(id, data, render, whenEmpty = "") {
   if (!data.length && whenEmpty) list.append(element("li", "empty", whenEmpty));
 }
 
-export async function api(path) {
-  const response = await fetch("/v1" + path);
+export async function api(path, question) {
+  const response = await fetch("/v1" + path, question && { method: "POST", body: JSON.stringify(question) });
   const body = await response.json();
   if (!response.ok) throw Object.assign(new Error(body.error.message), { code: body.error.code });
   return body;

@@ -31,9 +31,9 @@ func (in *Sources) checkTexts() error {
 		case text == Stdin:
 			in.Warn(`the record is the text "-": to read standard input, use --lines - or --file -`)
 		case !isFile(text):
-		case len(in.Files)+len(in.Lines) > 0:
+		case in.FileCount() > 0:
 			return fmt.Errorf("%.200q names a file, but would be written as text: "+
-				"--file and --lines take one file each, so repeat the flag. Nothing was written", text)
+				"--file, --lines and --jsonl take one file each, so repeat the flag. Nothing was written", text)
 		default:
 			in.Warn(fmt.Sprintf("the record is the text %.200q, and not that file: for its bytes, use --file", text))
 			return nil // The same is likely true of all the rest.

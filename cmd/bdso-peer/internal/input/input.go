@@ -17,9 +17,11 @@ import (
 // Stdin stands for standard input wherever a file is named.
 const Stdin = "-"
 
-// Sources is where records come from, in this order: each text, each file whole, and each line of the rest.
+// Sources is where records come from, in this order: each text, each digest, each file whole, each line of Lines, and
+// each line of JSONL.
 type Sources struct {
-	Texts, Files, Lines []string
+	Texts, Files, Lines, JSONL []string
+	Digests                    []Digested
 	// Encoding is that of Lines. If it is empty, that is UTF-8, or what a byte-order mark says.
 	Encoding string
 	// IntoSet says that a repeated record is kept only once.
@@ -39,15 +41,19 @@ func (in *Sources) Check() (int64, error) {
 	regular.IntoSet = false // To look for repeats once is enough.
 	regular.Files = slices.DeleteFunc(slices.Clone(in.Files), isPipe)
 	regular.Lines = slices.DeleteFunc(slices.Clone(in.Lines), isPipe)
+	regular.JSONL = slices.DeleteFunc(slices.Clone(in.JSONL), isPipe)
 	var count int64
 	if err := regular.Each(func([]byte) bool { count++; return true }); err != nil {
 		return 0, fmt.Errorf("%w. Nothing was written", err)
 	}
-	if len(regular.Files)+len(regular.Lines) < len(in.Files)+len(in.Lines) {
+	if regular.FileCount() < in.FileCount() {
 		return -1, nil
 	}
 	return count, nil
 }
+
+// FileCount returns how many files records are to be read from.
+func (in *Sources) FileCount() int { return len(in.Files) + len(in.Lines) + len(in.JSONL) }
 
 // isPipe reports whether a file is there but can be read only once.
 func isPipe(path string) bool {
@@ -68,6 +74,11 @@ func (in *Sources) Each(yield func([]byte) bool) error {
 			return err
 		}
 	}
+	for _, d := range in.Digests {
+		if !yield(d.Record()) {
+			return nil
+		}
+	}
 	for _, path := range in.Files {
 		if record, err := ReadRecord(path); err != nil || !yield(record) {
 			return err
@@ -76,6 +87,12 @@ func (in *Sources) Each(yield func([]byte) bool) error {
 	watch := in.newLineWatch()
 	for _, path := range in.Lines {
 		more, err := in.eachLine(path, watch, yield)
+		if !more {
+			return err
+		}
+	}
+	for _, path := range in.JSONL {
+		more, err := eachJSONRecord(path, yield)
 		if !more {
 			return err
 		}
@@ -136,8 +153,8 @@ func ReadRecord(path string) ([]byte, error) {
 	defer closeFile()
 	record, err := io.ReadAll(io.LimitReader(file, protocols.MaxRecordSize+1))
 	if len(record) > protocols.MaxRecordSize {
-		return nil, fmt.Errorf("%s is too large for one record: the limit is 1 MiB (%d bytes)", name,
-			protocols.MaxRecordSize)
+		return nil, fmt.Errorf("%s is too large for one record: the limit is 1 MiB (%d bytes); "+
+			"--digest takes a file of any size by its hash", name, protocols.MaxRecordSize)
 	}
 	return record, err
 }
