@@ -26,7 +26,7 @@ type jsonRecord struct {
 func parseJSONRecord(line []byte) (record []byte, _ error) {
 	var r jsonRecord
 	if err := json.Unmarshal(line, &r, json.MatchCaseInsensitiveNames(true)); err != nil {
-		return nil, fmt.Errorf("it is not a record as `get --json` prints one: %.200s", err)
+		return nil, fmt.Errorf("it is not a record as `get --json` prints one: %.200s", err.Error())
 	}
 	switch {
 	case (r.Text == nil) == (r.Base64 == nil):
