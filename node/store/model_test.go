@@ -72,7 +72,11 @@ func (m *model) change(s *Store, rng *rand.Rand) {
 }
 
 func TestAPowerCutAtAnyMomentLeavesAWholeCommit(t *testing.T) {
-	for seed := range uint64(12) {
+	seeds := uint64(12)
+	if testing.Short() {
+		seeds = 3
+	}
+	for seed := range seeds {
 		rng := rand.New(rand.NewPCG(seed, 0))
 		disk := vfs.NewCrashableMem()
 		durable := model{values: map[string]string{}}

@@ -66,6 +66,10 @@ func TestWritesAndReadsAreLinearizableWithALiarAndRestarts(t *testing.T) {
 	t.Parallel()
 	for _, mode := range []liar.Mode{liar.Equivocate, liar.Forge, liar.Omit} {
 		t.Run(string(mode), func(t *testing.T) {
+			if mode != liar.Omit { // That one attacks firm writes.
+				long(t)
+			}
+			t.Parallel()
 			f := start(t, 4, liars{"s4": mode})
 			expectLinearizable(f, []string{"s1", "s2", "s3", "s1", "s2", "s3"}, func(name string) {
 				check(t, f.Restart(name))
