@@ -10,7 +10,7 @@ x-server: &server
       BUILDER: ${BDSO_BUILDER:-golang:1.26}
   restart: unless-stopped
   read_only: true
-  tmpfs: ["/tmp:mode=1777"]
+  tmpfs: ["/tmp:uid=65532,gid=65532"]
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   environment:

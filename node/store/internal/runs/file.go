@@ -44,7 +44,8 @@ func Write(to io.Writer, count uint64, source Source) error {
 	}
 	r := b.run
 	sum := crc32.New(castagnoli)
-	out := bufio.NewWriterSize(io.MultiWriter(to, sum), writeSize) // Flush returns any error.
+	// The sum comes first, as a file may change what it is given. Flush returns any error.
+	out := bufio.NewWriterSize(io.MultiWriter(sum, to), writeSize)
 	writeNumbers(out, r.ends)
 	writeNumbers(out, r.fenceEnds)
 	_, _ = out.Write(r.fences)
