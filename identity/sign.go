@@ -23,6 +23,10 @@ const (
 	PurposeAddress Purpose = "address"
 	// PurposeReceipt is a server's word that it has stored something.
 	PurposeReceipt Purpose = "receipt"
+	// PurposeEvidence is a server's word on a claim, with a time by its own clock.
+	PurposeEvidence Purpose = "evidence"
+	// PurposeTicket is a server's note to itself, which a client keeps for it.
+	PurposeTicket Purpose = "ticket"
 	// PurposeTake is a server's promise to take its cluster's legs of a deal.
 	PurposeTake Purpose = "take"
 	// PurposeCoordinate is a server's promise to store a deal's acceptances and carry its legs.

@@ -22,6 +22,12 @@ func (c Config) server() admin.Server { return admin.Server{Home: c.Home, Settin
 // not. It leaves the private key out.
 func Backup(ctx context.Context, c Config, out io.Writer) error { return c.server().Backup(ctx, out) }
 
+// Export is like [client.Client.Export], from a server's own store, whether it is running or not. It needs no other
+// server, and has no seal.
+func Export(ctx context.Context, c Config, out io.Writer, names ...string) error {
+	return c.server().Export(ctx, out, names)
+}
+
 // Restore fills a home's data directory from a backup, and adds the settings files that the home
 // lacks. The home must have the server's key, and no data: nothing is ever overwritten. If the backup
 // is damaged, the home is left as it was. The server then catches up and recovers by itself.

@@ -20,6 +20,7 @@ import (
 	"github.com/bdso-project/bdso/node/internal/replication"
 	"github.com/bdso-project/bdso/node/internal/tasks"
 	"github.com/bdso-project/bdso/node/internal/transport"
+	"github.com/bdso-project/bdso/node/internal/witness"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
 
@@ -97,6 +98,7 @@ func buildParts(c Config, s *setup, group *tasks.Group, stores *stores, h host.H
 	calls := &backend.Backend{
 		Me: me, Access: rules, Store: stores.main,
 		Replication: p.replication, Ordering: p.ordering, Deals: p.deals, Health: p.health,
+		Witness: witness.New(me, addresses, group),
 	}
 	server := clients.Serve(clients.Config{
 		Me: me, Host: edges.ClientHost(h), Backend: edges.Backend(calls), Access: s.access,

@@ -21,6 +21,24 @@ type Exchange interface {
 // ErrWrongReply marks a reply that does not answer its call.
 var ErrWrongReply = errors.New("its reply does not fit the question")
 
+// A LieKind is a way in which a server's reply can be wrong that no delay or outage explains.
+type LieKind string
+
+// The kinds of lie.
+const (
+	// Forged is a record that others with the same progress do not hold.
+	Forged LieKind = "forged"
+	// Omitted is the lack of one that they do.
+	Omitted LieKind = "omitted"
+	// Corrupt is bytes that fail their hash or their signature.
+	Corrupt LieKind = "corrupt"
+)
+
+// A CorruptError marks a reply that is [Corrupt].
+type CorruptError string
+
+func (e CorruptError) Error() string { return string(e) }
+
 // An Outcome is a server's final answer to a request.
 type Outcome struct {
 	// Refusal is nil if the request's records are stored.

@@ -200,6 +200,16 @@ func countRecords(encoded []byte) (count int) {
 	return count
 }
 
+// AuthorIn returns the author in a request's encoded header.
+func AuthorIn(header []byte) (identity.PublicKey, error) {
+	var m pb.RequestHeader
+	if err := decodeHeader(header, &m); err != nil {
+		return identity.PublicKey{}, err
+	}
+	h, err := parseHeader(&m)
+	return h.Author, err
+}
+
 func parseHeader(m *pb.RequestHeader) (h Header, err error) {
 	if m.GetVersion() != requestVersion || m.GetKind() < KindAdd || m.GetKind() > KindAccept {
 		return h, errUnknownHeader

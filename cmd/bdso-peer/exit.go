@@ -39,7 +39,7 @@ func exitCodeOf(err error) exitCode {
 	case err == nil:
 		return exitDone
 	case errors.Is(err, errNo), errors.As(err, new(noError)), errors.Is(err, errInvalidReceipt),
-		errors.Is(err, client.ErrNotFound):
+		errors.Is(err, client.ErrNotFound), errors.Is(err, client.ErrPresent):
 		return exitNo
 	case errors.Is(err, client.ErrNoQuorum):
 		return exitNoQuorum

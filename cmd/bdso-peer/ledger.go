@@ -110,6 +110,7 @@ func (a *app) ledgerGetCommand() *cobra.Command {
 	var (
 		ordered              orderedFlag
 		eventual             eventualFlag
+		details              detailsFlag
 		from                 uint64
 		following, countOnly bool
 	)
@@ -119,6 +120,7 @@ func (a *app) ledgerGetCommand() *cobra.Command {
 		Args:  between(1, 1),
 		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
 			l, err := ordered.ledger(c, args[0])
+			options := []client.ReadOption{eventual.option(), details.option(), a.deals()}
 			switch {
 			case err != nil:
 				return err
@@ -135,9 +137,9 @@ func (a *app) ledgerGetCommand() *cobra.Command {
 				if err := noteFrozen(ctx, l, args[0]); err != nil {
 					return err
 				}
-				return follow(ctx, a.out, l.Follow(ctx, from, eventual.option(), a.detail()), a.out.entry)
+				return follow(ctx, a.out, l.Follow(ctx, from, options...), a.out.entry)
 			}
-			if count, err := drain(l.Get(ctx, from, eventual.option(), a.detail()), true, a.out.entry); err != nil {
+			if count, err := drain(l.Get(ctx, from, options...), true, a.out.entry); err != nil {
 				return err
 			} else if count == 0 && from <= 1 {
 				explainEmpty(ctx, c, args[0])
@@ -151,6 +153,8 @@ func (a *app) ledgerGetCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&countOnly, "count", false, "print only how many entries there are")
 	cmd.MarkFlagsMutuallyExclusive("count", "follow")
 	cmd.MarkFlagsMutuallyExclusive("count", "from")
+	details.addTo(cmd)
+	cmd.MarkFlagsMutuallyExclusive("count", "details")
 	return eventual.addTo(cmd)
 }
 

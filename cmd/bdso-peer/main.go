@@ -71,7 +71,7 @@ func (a *app) root() *cobra.Command {
 	}
 	group("try", "Trying it out:", a.demoCommand(), a.swarmCommand(), a.initCommand(), a.benchCommand())
 	group("records", "Records:", a.addCommand(), a.getCommand(), a.hasCommand(), a.catCommand(), a.watchCommand(),
-		a.lsCommand(), a.ledgerCommand(), a.receiptCommand(), a.verifyCommand())
+		a.lsCommand(), a.ledgerCommand(), a.receiptCommand(), a.verifyCommand(), a.exportCommand(), a.importCommand())
 	group("deals", "Deals:", a.dealCommand(), a.helperCommand())
 	group("programs", "For other programs:", a.gatewayCommand())
 	group("servers", "Keys and servers:", a.keygenCommand(), a.idCommand(), a.clusterCommand(), a.joinCommand(),
@@ -108,6 +108,7 @@ func (a *app) withClient(
 			return err
 		}
 		defer c.Close()
+		defer warnOfLies(c)
 		defer collectLater(clientBallast)()
 		defer a.explainWait(cmd.Context(), c)()
 		return a.advise(action(cmd.Context(), c, args), c)

@@ -5,11 +5,13 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"strings"
 	"text/tabwriter"
 	"unicode"
 	"unicode/utf8"
 
 	"github.com/bdso-project/bdso/node/client"
+	"github.com/bdso-project/bdso/protocols"
 )
 
 // output is standard output. A failed write is remembered, and Flush returns it.
@@ -76,10 +78,17 @@ func emitTable[T any](o *output, header string, values []T, row func(T) string) 
 
 // show prints a record, an entry or an arrival.
 func show[R interface{ JSON() client.RecordJSON }](o *output, value R, r client.Record) error {
-	switch {
-	case o.json:
+	if o.json {
 		return emitJSON(o, value.JSON())
-	case isOneLine(r.Data):
+	}
+	if !r.StoredBy.IsZero() { // These come first, so that no record can pass for them.
+		authors := make([]string, len(r.Authors))
+		for i, author := range r.Authors {
+			authors[i] = author.String()
+		}
+		_, _ = fmt.Fprintf(o, "%s\t%s\t", protocols.TimeOf(r.StoredBy), strings.Join(authors, ","))
+	}
+	if isOneLine(r.Data) {
 		return o.line(r.Data)
 	}
 	return o.line([]byte(marker(r)))

@@ -48,6 +48,12 @@ func (p *progress) add(records int) {
 	}
 }
 
+// set is for a task that finds its total out as it begins.
+func (p *progress) set(done, total uint64) {
+	p.total = int64(total)
+	p.add(int(int64(done) - p.count))
+}
+
 func (p *progress) close() {
 	if p.bar != nil {
 		_ = p.bar.Clear()

@@ -30,8 +30,22 @@ func (e *eventualFlag) option() client.ReadOption {
 	return client.Linearizable()
 }
 
-// detail asks for the deals that brought each record, which only JSON shows.
-func (a *app) detail() client.ReadOption {
+// detailsFlag is --details.
+type detailsFlag bool
+
+func (d *detailsFlag) addTo(cmd *cobra.Command) {
+	cmd.Flags().BoolVar((*bool)(d), "details", false, "also show by when each record was stored, and who added it")
+}
+
+func (d *detailsFlag) option() client.ReadOption {
+	if *d {
+		return client.WithDetails()
+	}
+	return nil
+}
+
+// deals asks for the deals that brought each record, which only JSON shows.
+func (a *app) deals() client.ReadOption {
 	if a.out.json {
 		return client.WithDeals()
 	}
@@ -60,6 +74,7 @@ type countJSON struct {
 
 func (a *app) getCommand() *cobra.Command {
 	var eventual eventualFlag
+	var details detailsFlag
 	var countOnly bool
 	cmd := &cobra.Command{
 		Use:   "get SET",
@@ -69,7 +84,8 @@ as a marker with its size and ID; use cat or --json for its bytes.`,
 		Args: between(1, 1),
 		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
 			if !countOnly {
-				count, err := drain(c.Get(ctx, args[0], eventual.option(), a.detail()), true, a.out.record)
+				records := c.Get(ctx, args[0], eventual.option(), details.option(), a.deals())
+				count, err := drain(records, true, a.out.record)
 				if err == nil && count == 0 {
 					explainEmpty(ctx, c, args[0])
 				}
@@ -86,6 +102,8 @@ as a marker with its size and ID; use cat or --json for its bytes.`,
 		}),
 	}
 	cmd.Flags().BoolVar(&countOnly, "count", false, "print only how many records there are")
+	details.addTo(cmd)
+	cmd.MarkFlagsMutuallyExclusive("count", "details")
 	return eventual.addTo(cmd)
 }
 
@@ -137,8 +155,17 @@ func follow[T any](ctx context.Context, o *output, values iter.Seq2[T, error], p
 	return nil
 }
 
+type caughtUpJSON struct {
+	CaughtUp bool   `json:"caught_up"`
+	Cursor   string `json:"cursor"`
+}
+
+var errCaughtUp = errors.New("caught up")
+
 func (a *app) watchCommand() *cobra.Command {
 	var cursor string
+	var details detailsFlag
+	var saysCaughtUp, once bool
 	cmd := &cobra.Command{
 		Use:   "watch SET",
 		Short: "Print a set's records, and then each new one, once",
@@ -146,12 +173,35 @@ func (a *app) watchCommand() *cobra.Command {
 has a cursor; give the last that you handled to --cursor to carry on after it.`,
 		Args: between(1, 1),
 		RunE: a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
-			return follow(ctx, a.out, c.Watch(ctx, args[0], cursor, a.detail()), func(r client.Arrival) error {
-				return show(a.out, r, r.Record)
+			options := []client.ReadOption{details.option(), a.deals()}
+			if saysCaughtUp || once {
+				options = append(options, client.WithCaughtUp())
+			}
+			err := follow(ctx, a.out, c.Watch(ctx, args[0], cursor, options...), func(r client.Arrival) error {
+				switch {
+				case !r.CaughtUp:
+					return show(a.out, r, r.Record)
+				case a.out.json:
+					_ = emitJSON(a.out, caughtUpJSON{true, r.Cursor()})
+				default:
+					notef("caught up; to carry on from here, use --cursor %s", r.Cursor())
+				}
+				if once {
+					return errCaughtUp
+				}
+				return nil
 			})
+			if errors.Is(err, errCaughtUp) {
+				return nil
+			}
+			return err
 		}),
 	}
 	cmd.Flags().StringVar(&cursor, "cursor", "", "start just after the record that had this `cursor`")
+	cmd.Flags().BoolVar(&saysCaughtUp, "caught-up", false,
+		"say so once all is printed that was there at the start: on standard error, or with --json as a line")
+	cmd.Flags().BoolVar(&once, "once", false, "like --caught-up, and then exit")
+	details.addTo(cmd)
 	return cmd
 }
 
@@ -166,7 +216,7 @@ func (a *app) catCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			record, err := c.Fetch(ctx, args[0], id, eventual.option(), a.detail())
+			record, err := c.Fetch(ctx, args[0], id, eventual.option(), a.deals())
 			switch {
 			case errors.Is(err, client.ErrNotFound):
 				return fmt.Errorf("%w: %s is not in %s", err, id, args[0])

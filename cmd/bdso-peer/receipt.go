@@ -66,75 +66,105 @@ func (r *receiptFile) close() error {
 	return cmp.Or(r.file.Sync(), r.file.Close())
 }
 
+// receiptFlags say what `receipt` is to prove.
+type receiptFlags struct {
+	record          recordFlags
+	ordered         orderedFlag
+	digest          digestFlag
+	index           uint64
+	details, absent bool
+}
+
 func (a *app) receiptCommand() *cobra.Command {
-	var record recordFlags
-	var ordered orderedFlag
-	var index uint64
-	var digest digestFlag
+	var f receiptFlags
 	cmd := &cobra.Command{
 		Use:   "receipt NAME [TEXT]",
-		Short: "Print a receipt for a record that is already there",
+		Short: "Print proof that a record is there, or that it is not",
 		Example: `  bdso-peer receipt contracts --file contract.pdf > contract.receipt
-  bdso-peer receipt diary --index 12              # an entry of a ledger`,
-		Args: digest.args,
+  bdso-peer receipt diary --index 12 --details    # an entry of a ledger, with who and when
+  bdso-peer receipt revoked --absent "certificate 1041"`,
+		Args: f.digest.args,
 	}
 	cmd.RunE = a.withClient(func(ctx context.Context, c *client.Client, args []string) error {
-		if digest {
-			return a.printDigestReceipts(ctx, c, args[0], args[1:])
-		}
-		var r *client.Receipt
+		gather := f.ofRecords
 		if cmd.Flags().Changed("index") {
-			l, err := ordered.ledger(c, args[0])
-			if err != nil || len(args) > 1 {
-				return cmp.Or(err, errors.New("give --index or TEXT, not both"))
-			}
-			r, err = l.Receipt(ctx, index)
-			if err != nil {
-				return err
-			}
-			return emitJSON(a.out, r)
+			gather = f.ofEntry
 		}
-		id, err := record.resolve(args[1:])
-		if ordered {
-			return errors.New("--ordered needs --index")
-		} else if err != nil {
-			return err
+		receipts, err := gather(ctx, c, args[0], args[1:])
+		if err == nil && f.details {
+			receipts, err = c.DetailedReceipts(ctx, receipts...)
 		}
-		r, err = c.Receipt(ctx, args[0], id)
-		if err != nil {
-			return err
+		for _, r := range receipts {
+			_ = emitJSON(a.out, r)
 		}
-		return emitJSON(a.out, r)
+		return err
 	})
-	record.addTo(cmd)
-	ordered.addTo(cmd)
-	digest.addTo(cmd)
-	cmd.Flags().Uint64Var(&index, "index", 0, "NAME is a ledger, and the record is its entry with this `number`")
+	f.record.addTo(cmd)
+	f.ordered.addTo(cmd)
+	f.digest.addTo(cmd)
+	cmd.Flags().Uint64Var(&f.index, "index", 0, "NAME is a ledger, and the record is its entry with this `number`")
+	cmd.Flags().BoolVar(&f.details, "details", false, "also prove who added the record, and when")
+	cmd.Flags().BoolVar(&f.absent, "absent", false, "prove that the set lacks the record; exit 1 if it is there")
 	cmd.MarkFlagsMutuallyExclusive("index", "file", "id", "digest")
 	cmd.MarkFlagsMutuallyExclusive("ordered", "digest")
+	cmd.MarkFlagsMutuallyExclusive("absent", "details")
+	cmd.MarkFlagsMutuallyExclusive("absent", "index")
 	return cmd
 }
 
-// printDigestReceipts prints none unless every file is notarised.
-func (a *app) printDigestReceipts(ctx context.Context, c *client.Client, set string, paths []string) error {
-	files, err := input.Digests(ctx, paths, warn)
-	if err != nil {
-		return err
+func (f *receiptFlags) ofEntry(
+	ctx context.Context, c *client.Client, name string, texts []string,
+) ([]*client.Receipt, error) {
+	l, err := f.ordered.ledger(c, name)
+	if err != nil || len(texts) > 0 {
+		return nil, cmp.Or(err, errors.New("give --index or TEXT, not both"))
 	}
-	ids := make([]client.ID, len(files))
-	for i, f := range files {
-		ids[i] = client.IDOf(f.Record())
+	r, err := l.Receipt(ctx, f.index)
+	if err != nil {
+		return nil, err
+	}
+	return []*client.Receipt{r}, nil
+}
+
+// ofRecords returns none unless the claim holds of every record.
+func (f *receiptFlags) ofRecords(
+	ctx context.Context, c *client.Client, set string, args []string,
+) ([]*client.Receipt, error) {
+	ids, paths, err := f.resolve(ctx, args)
+	if err != nil {
+		return nil, err
+	}
+	if f.absent {
+		proofs, err := c.ProveAllAbsent(ctx, set, ids)
+		if err == nil && !f.digest {
+			explainAbsent(ctx, c, set, args)
+		}
+		return proofs, err
 	}
 	present, err := c.HasMany(ctx, set, ids)
-	if err != nil {
-		return err
+	switch i := slices.Index(present, false); {
+	case err != nil:
+		return nil, err
+	case i >= 0 && bool(f.digest):
+		return nil, fmt.Errorf("%w: %s is not notarised in %s", client.ErrNotFound, paths[i], set)
+	case i >= 0:
+		return nil, client.ErrNotFound
 	}
-	if i := slices.Index(present, false); i >= 0 {
-		return fmt.Errorf("%w: %s is not notarised in %s", client.ErrNotFound, files[i].Path, set)
+	return c.Receipts(ctx, set, ids)
+}
+
+func (f *receiptFlags) resolve(ctx context.Context, args []string) (ids []client.ID, paths []string, _ error) {
+	if f.ordered {
+		return nil, nil, errors.New("--ordered needs --index")
 	}
-	receipts, err := c.Receipts(ctx, set, ids)
-	for _, r := range receipts {
-		_ = emitJSON(a.out, r)
+	if !f.digest {
+		id, err := f.record.resolve(args)
+		return []client.ID{id}, nil, err
 	}
-	return err
+	files, err := input.Digests(ctx, args, warn)
+	for _, file := range files {
+		ids = append(ids, client.IDOf(file.Record()))
+		paths = append(paths, file.Path)
+	}
+	return ids, paths, err
 }

@@ -2,11 +2,8 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
-	"io/fs"
 	"slices"
 	"strconv"
 	"strings"
@@ -24,7 +21,7 @@ var errInvalidReceipt = errors.New("invalid receipt")
 
 type verifiedJSON struct {
 	Valid bool `json:"valid"`
-	receipt.Claim
+	client.Findings
 	client.Trust
 }
 
@@ -54,11 +51,11 @@ type verifyFlags struct {
 func (a *app) verifyCommand() *cobra.Command {
 	var f verifyFlags
 	cmd := &cobra.Command{
-		Use:   "verify RECEIPT [TEXT]",
-		Short: "Check a receipt, with no network; exit 1 if it is invalid",
-		Long: `Check each receipt in a file against cluster.toml, with no network, and say which cluster
-and servers that trusts. Given the original record, as TEXT or with --file, also check that
-one of them is for that record. A file matches as a record, or by its digest.`,
+		Use:   "verify FILE [TEXT]",
+		Short: "Check a receipt, a proof of absence or an export, with no network; exit 1 if it is invalid",
+		Long: `Check receipts, proofs of absence or an export against cluster.toml, with no network, and say
+which cluster and servers that trusts. Given the original record, as TEXT or with --file, also
+check that the file is about that record. A file matches as a record, or by its digest.`,
 		Args: between(1, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			wanted, err := a.originalOf(cmd.Context(), f, args[1:])
@@ -117,9 +114,6 @@ func (a *app) trustedCluster(f verifyFlags, isPinned bool) (*configs.Cluster, er
 	return cluster, err
 }
 
-// maxReceipt bounds the text of one receipt, in bytes. The largest has about 12 KiB.
-const maxReceipt = 1 << 20
-
 // verify prints what each receipt proves that is for the original.
 func (a *app) verify(path string, cluster *configs.Cluster, wanted original, isPinned bool) error {
 	file, name, closeFile, err := input.Open(path)
@@ -127,50 +121,28 @@ func (a *app) verify(path string, cluster *configs.Cluster, wanted original, isP
 		return err
 	}
 	defer closeFile()
-	text := configs.TextReader(file)
-	defer text.Close()
-	unread := &io.LimitedReader{R: text}
-	decoder := json.NewDecoder(unread)
 	var signers []string
-	for number := 1; ; number++ {
-		r, err := nextReceipt(decoder, unread)
-		if err == nil {
-			err = r.Verify(cluster.Committee())
-		}
-		_, isUnreadable := errors.AsType[*fs.PathError](err)
-		switch isOver := errors.Is(err, io.EOF); {
-		case isUnreadable:
-			return err
+	isExported := false
+	noteExported := func(id client.ID) { isExported = isExported || slices.Contains(wanted.records, id) }
+	for r, err := range client.Verify(cluster, file, noteExported) {
+		switch {
 		case errors.Is(err, receipt.ErrNewer):
 			return fmt.Errorf("%s: %w", name, err)
-		case isOver && number == 1:
-			return fmt.Errorf("%w: %s is empty", errInvalidReceipt, name)
-		case isOver && len(signers) == 0:
-			return fmt.Errorf("%w: %s is not for that record or deal", errInvalidReceipt, name)
-		case isOver:
-			a.explainTrust(cluster, signers, isPinned)
-			return nil
+		case errors.Is(err, client.ErrInvalid):
+			return fmt.Errorf("%w: %s: %w", errInvalidReceipt, name, err)
 		case err != nil:
-			return fmt.Errorf("%w: number %d in %s: %w", errInvalidReceipt, number, name, err)
-		case wanted.matches(r.Claim):
+			return err
+		case isExported || wanted.matches(r.Claim):
 			trust := client.TrustOf(cluster, r)
-			_ = emit(a.out, verifiedJSON{true, r.Claim, trust}, "valid: "+explainClaim(r.Claim))
+			_ = emit(a.out, verifiedJSON{true, client.FindingsOf(r), trust}, "valid: "+explainReceipt(r, trust))
 			signers = withSigners(signers, trust)
 		}
 	}
-}
-
-func nextReceipt(decoder *json.Decoder, unread *io.LimitedReader) (*client.Receipt, error) {
-	var one json.RawMessage
-	unread.N = maxReceipt
-	err := decoder.Decode(&one)
-	if unread.N == 0 && err != nil {
-		return nil, errors.New("it is too large to be a receipt")
+	if len(signers) == 0 {
+		return fmt.Errorf("%w: %s is not for that record or deal", errInvalidReceipt, name)
 	}
-	if err != nil {
-		return nil, err
-	}
-	return receipt.Parse(one)
+	a.explainTrust(cluster, signers, isPinned)
+	return nil
 }
 
 func withSigners(signers []string, trust client.Trust) []string {
@@ -196,6 +168,32 @@ func (a *app) explainTrust(cluster *configs.Cluster, signers []string, isPinned 
 		notef("anyone can make a cluster's file: get the cluster's ID from its members by another way " +
 			"than the receipt came, and pass it as --cluster-id")
 	}
+}
+
+// explainReceipt gives the claim on its first line, and any details below.
+func explainReceipt(r *client.Receipt, trust client.Trust) (text string) {
+	switch {
+	case r.Kind == receipt.KindAbsent:
+		text = fmt.Sprintf("%s was absent from set %s at %s", r.Record, r.Name, r.AsOf)
+	case r.Kind == receipt.KindSeal && r.Whole:
+		text = fmt.Sprintf("an export of %d records, with every set and ledger, complete at %s", r.Count, r.AsOf)
+	case r.Kind == receipt.KindSeal:
+		text = fmt.Sprintf("an export of %d records, with the sets and ledgers in it complete at %s", r.Count, r.AsOf)
+	default:
+		text = explainClaim(r.Claim)
+	}
+	for _, author := range r.Authors {
+		text += "\n  added by " + author.String()
+	}
+	if r.StoredBy != 0 {
+		text += "\n  stored no later than " + r.StoredBy.String()
+	}
+	for _, s := range trust.Signers {
+		if s.Far {
+			text += fmt.Sprintf("\n  %s gives %s, which is far from the rest", s.Name, s.Time)
+		}
+	}
+	return text
 }
 
 func explainClaim(c receipt.Claim) string {

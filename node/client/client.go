@@ -23,7 +23,7 @@ import (
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client/internal/journal"
-	"github.com/bdso-project/bdso/node/client/internal/rounds"
+	"github.com/bdso-project/bdso/node/internal/rounds"
 	"github.com/bdso-project/bdso/node/internal/tasks"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
@@ -63,6 +63,7 @@ type Client struct {
 	hasSharedKey bool
 	sharing      sharing
 	newsroom     newsroom
+	observations observations
 
 	// These say whom to ask first for a write, for records and for receipts.
 	writers, sources, signers *rounds.Ranking
@@ -130,7 +131,10 @@ func New(cluster *configs.Cluster, key *identity.Key, options ...Option) (*Clien
 	open := func(ctx context.Context, m identity.Member, id protocol.ID) (*transport.Stream, error) {
 		return addresses.Open(ctx, m, id, hello)
 	}
-	c.servers = rounds.New(rounds.Config{Committee: c.committee, Open: open, Tasks: c.tasks, Timeout: c.timeout})
+	c.observations.byMember = map[identity.Member]Observations{}
+	c.servers = rounds.New(rounds.Config{
+		Committee: c.committee, Open: open, Tasks: c.tasks, Timeout: c.timeout, Observe: c.observations.note,
+	})
 	return c, nil
 }
 

@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/bdso-project/bdso/identity"
-	"github.com/bdso-project/bdso/node/client/internal/rounds"
+	"github.com/bdso-project/bdso/node/internal/rounds"
 	"github.com/bdso-project/bdso/protocols"
 )
 
@@ -89,6 +89,8 @@ func (e *ClusterError) Unwrap() []error {
 }
 
 type invalidError struct{ error }
+
+func (e invalidError) Unwrap() error { return e.error }
 
 func (invalidError) Is(target error) bool { return target == ErrInvalid }
 

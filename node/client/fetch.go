@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/bdso-project/bdso/identity"
-	"github.com/bdso-project/bdso/node/client/internal/rounds"
+	"github.com/bdso-project/bdso/node/internal/rounds"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
 )
@@ -28,13 +28,12 @@ func (c *Client) fetch(
 		return nil, err
 	}
 	records := make([]Record, len(fetch.Records))
+	traced := make([]*Record, len(records))
 	for i, data := range fetch.Records {
 		records[i] = Record{ID: wanted[i].ID(), Data: data}
+		traced[i] = &records[i]
 	}
-	return records, c.trace(ctx, protocols.Object{Kind: protocols.KindAdd, Name: set}, options, len(records),
-		func(i int) (protocols.Digest, *Record) {
-			return protocols.Digest(records[i].ID), &records[i]
-		})
+	return records, c.trace(ctx, protocols.Object{Kind: protocols.KindAdd, Name: set}, options, 0, traced)
 }
 
 // askOne runs an exchange that any one correct server can settle. It asks one at a

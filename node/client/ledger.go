@@ -120,20 +120,30 @@ func (l *Ledger) read(
 	if limit > 0 && next <= length {
 		length = min(length, next+limit-1)
 	}
-	for err == nil && next <= length {
-		var entries []Entry
-		entries, err = l.fetch(ctx, next, min(length, next+gset.PageSize-1))
-		if err == nil {
-			err = l.client.trace(ctx, l.source.Ledger, options, len(entries), func(i int) (protocols.Digest, *Record) {
-				return protocols.IndexSubject(entries[i].Index), &entries[i].Record
-			})
-		}
-		if err == nil {
-			yield(entries)
-			next += uint64(len(entries))
-		}
+	if err != nil {
+		return 0, err
 	}
-	return next, err
+	return max(next, length+1), l.readRange(ctx, next, length, options, yield)
+}
+
+// readRange passes on entries that are known to be stored.
+func (l *Ledger) readRange(ctx context.Context, next, last uint64, options []ReadOption, yield func([]Entry)) error {
+	for next <= last {
+		entries, err := l.fetch(ctx, next, min(last, next+gset.PageSize-1))
+		if err != nil {
+			return err
+		}
+		traced := make([]*Record, len(entries))
+		for i := range entries {
+			traced[i] = &entries[i].Record
+		}
+		if err := l.client.trace(ctx, l.source.Ledger, options, next, traced); err != nil {
+			return err
+		}
+		yield(entries)
+		next += uint64(len(entries))
+	}
+	return nil
 }
 
 // fetch returns the stored entries first to last, or the first of them.

@@ -9,6 +9,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/receipt"
 )
 
 // An ObjectKind says what a name stands for.
@@ -33,6 +34,12 @@ type Object struct {
 	Owner identity.PublicKey `json:"owner,omitzero"`
 }
 
+func objectOf(o protocols.Object) Object { return Object{objectKinds[o.Kind], string(o.Name), o.Owner} }
+
+func (o Object) object() protocols.Object {
+	return receipt.Claim{Kind: receipt.Kind(o.Kind), Name: protocols.Name(o.Name), Owner: o.Owner}.Object()
+}
+
 // agreePatience is how long List waits for servers to agree on a page. Each shows only the
 // names that its own rules let the key read, so they may never.
 const agreePatience = 2 * time.Second
@@ -50,8 +57,7 @@ func (c *Client) List(ctx context.Context, options ...ReadOption) iter.Seq2[Obje
 		return err
 	}), func(f gset.Finding) (Object, bool) {
 		o, err := protocols.ParseObjectKey(f.Key)
-		kind, known := objectKinds[o.Kind] // A later version may have more kinds.
-		return Object{Kind: kind, Name: string(o.Name), Owner: o.Owner}, known && err == nil
+		return objectOf(o), err == nil && objectKinds[o.Kind] != "" // A later version may have more kinds.
 	})
 }
 

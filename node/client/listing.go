@@ -26,6 +26,7 @@ func (c *Client) pages(ctx context.Context, l gset.Listing, above gset.Key) iter
 			if _, err := c.run(ctx, c.askAll(), read); err != nil {
 				return err
 			}
+			read.Lies(c.observations.note)
 			found := read.Found()
 			yield(found[:min(len(found), left)])
 			left -= len(found)

@@ -77,6 +77,8 @@ type readOptions struct {
 	consistency gset.Consistency
 	after       gset.Key
 	deals       bool
+	details     bool
+	caughtUp    bool
 	limit       int
 }
 
@@ -98,6 +100,12 @@ func Limit(count int) ReadOption { return func(o *readOptions) { o.limit = max(c
 
 // WithDeals fills in each record's Deals, which takes one more round trip for each page.
 func WithDeals() ReadOption { return func(o *readOptions) { o.deals = true } }
+
+// WithDetails fills in each record's Authors and StoredBy, which takes one more round trip for each 1,024.
+func WithDetails() ReadOption { return func(o *readOptions) { o.details = true } }
+
+// WithCaughtUp makes [Client.Watch] yield one [Arrival] that has no record, and is CaughtUp.
+func WithCaughtUp() ReadOption { return func(o *readOptions) { o.caughtUp = true } }
 
 func apply[S any, O ~func(*S)](options []O) (settings S) {
 	for _, option := range options {

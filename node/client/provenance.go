@@ -15,12 +15,14 @@ type Provenance struct {
 	Party identity.PublicKey `json:"party"`
 }
 
-// trace fills in the deals of records of one set or ordered ledger, if the options ask for that.
-// It gets each record and its subject from record, in ascending order.
+// trace fills in what the options ask for besides the bytes, of records in the order of their set or ledger. Index is
+// that of a ledger's first.
 func (c *Client) trace(
-	ctx context.Context, o protocols.Object, options []ReadOption, count int,
-	record func(i int) (protocols.Digest, *Record),
+	ctx context.Context, o protocols.Object, options []ReadOption, index uint64, all []*Record,
 ) error {
+	if err := c.describe(ctx, o, options, index, all); err != nil {
+		return err
+	}
 	if !apply(options).deals || o.Kind == protocols.KindAppend {
 		return nil
 	}
@@ -28,8 +30,11 @@ func (c *Client) trace(
 	l.Limit = 0 // That is of records, and one may have many deals.
 	records := map[protocols.Digest]*Record{}
 	l.Ordered = o.Kind == protocols.KindOrder
-	for i := range count {
-		subject, r := record(i)
+	for i, r := range all {
+		subject := protocols.Digest(r.ID)
+		if l.Ordered {
+			subject = protocols.IndexSubject(index + uint64(i))
+		}
 		l.Subjects = append(l.Subjects, subject)
 		records[subject] = r
 	}

@@ -5,9 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/bdso-project/bdso/configs"
-	"github.com/bdso-project/bdso/identity"
-	"github.com/bdso-project/bdso/node/client/internal/rounds"
+	"github.com/bdso-project/bdso/node/internal/rounds"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/receipt"
 )
@@ -20,32 +18,6 @@ type Receipt = receipt.Receipt
 func ParseReceipt(text []byte) (*Receipt, error) {
 	r, err := receipt.Parse(text)
 	return r, invalid(err)
-}
-
-// Trust is what a valid receipt rests on: that at most F of the cluster's N servers lie.
-type Trust struct {
-	Cluster identity.ClusterID `json:"cluster"`
-	N       int                `json:"n"`
-	F       int                `json:"f"`
-	Signers []Signer           `json:"signers"`
-}
-
-// A Signer is a server that has signed a receipt. Its name is only what the cluster's file calls it.
-type Signer struct {
-	Name string             `json:"name"`
-	Key  identity.PublicKey `json:"id"`
-}
-
-// TrustOf describes a receipt that has been verified against a cluster.
-func TrustOf(cluster *configs.Cluster, r *Receipt) Trust {
-	committee := cluster.Committee()
-	trust := Trust{Cluster: cluster.ID(), N: committee.N(), F: committee.F()}
-	for _, s := range r.Signatures {
-		if member, isMember := committee.Member(s.Server); isMember {
-			trust.Signers = append(trust.Signers, Signer{cluster.Server(member).Name, s.Server})
-		}
-	}
-	return trust
 }
 
 // Receipt returns a receipt for a record, or [ErrNotFound] if the set does not hold it.

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/bdso-project/bdso/node/client/internal/rounds"
+	"github.com/bdso-project/bdso/node/internal/rounds"
 	"github.com/bdso-project/bdso/protocols"
 )
 

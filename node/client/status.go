@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/bdso-project/bdso/identity"
-	"github.com/bdso-project/bdso/node/client/internal/rounds"
+	"github.com/bdso-project/bdso/node/internal/rounds"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -39,12 +39,31 @@ type ServerStatus struct {
 	// Problem says why the server is unreachable, or cannot take writes.
 	Problem string `json:"problem,omitempty"`
 
+	// Caught says how the server is proven to have lied, by its own signatures. Excused is set in its place if the
+	// server has an excuse that nobody can check.
+	Caught  string `json:"caught,omitempty"`
+	Excused string `json:"excused,omitempty"`
+	// Observed is as in [Client.Observed].
+	Observed Observations `json:"observed,omitempty"`
+
 	progress brb.Cut
+	accuses  bool
 }
 
 // Status asks every server, once, how it is. It needs no access. It returns them
 // all in the cluster file's order, along with an error unless a quorum answered.
 func (c *Client) Status(ctx context.Context) ([]ServerStatus, error) {
+	statuses, err := c.askStatuses(ctx)
+	if slices.ContainsFunc(statuses, func(s ServerStatus) bool { return s.accuses }) {
+		c.weighAccusations(ctx, statuses)
+	}
+	for i, s := range statuses {
+		statuses[i].Observed = c.Observed(s.Key)
+	}
+	return statuses, err
+}
+
+func (c *Client) askStatuses(ctx context.Context) ([]ServerStatus, error) {
 	ctx, cancel := context.WithTimeout(ctx, c.timeout)
 	defer cancel()
 	servers := c.cluster.Servers()
@@ -108,6 +127,7 @@ func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
 		return err
 	}
 	s.Reachable = true
+	s.accuses = reply.GetStatus().GetAccuses()
 	s.Stored = reply.GetStatus().GetStored()
 	s.Version = protocols.Printable(reply.GetStatus().GetVersion())
 	s.progress = progress.Cut()

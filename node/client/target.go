@@ -9,7 +9,7 @@ import (
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
-	"github.com/bdso-project/bdso/node/client/internal/rounds"
+	"github.com/bdso-project/bdso/node/internal/rounds"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/gset"

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"bytes"
 	"context"
 	"iter"
 
@@ -13,6 +14,9 @@ import (
 // An Arrival is a record that a watch has come to.
 type Arrival struct {
 	Record
+	// CaughtUp says that there is no record here, and that the watch has yielded all that a default read would have
+	// shown when it began. See [WithCaughtUp].
+	CaughtUp bool
 
 	cluster identity.ClusterID
 	set     protocols.Name
@@ -21,7 +25,12 @@ type Arrival struct {
 
 // Cursor returns text with which [Client.Watch] carries on just after this record, in any
 // process and whichever servers are up.
-func (a Arrival) Cursor() string { return a.delta.Cursor(a.cluster, a.set, a.ID) }
+func (a Arrival) Cursor() string {
+	if a.CaughtUp {
+		return a.delta.Cursor(a.cluster, a.set, ID(bytes.Repeat([]byte{0xff}, len(a.ID))))
+	}
+	return a.delta.Cursor(a.cluster, a.set, a.ID)
+}
 
 // Watch yields the records that a set holds, and then each new one as the servers announce
 // it, until the context ends. Each comes once, and only after f+1 servers vouch for it. It
@@ -37,9 +46,13 @@ func (c *Client) Watch(ctx context.Context, set, cursor string, options ...ReadO
 	if err != nil {
 		return failed[Arrival](invalid(err))
 	}
-	return flatten(readAhead(ctx, func(ctx context.Context, yield func([]Arrival)) (err error) {
+	return flatten(readAhead(ctx, func(ctx context.Context, yield func([]Arrival)) error {
 		news := c.subscribe()
 		defer news.close()
+		horizon, err := c.horizon(ctx, name, options)
+		if err != nil {
+			return err
+		}
 		if l.Delta == nil {
 			l.Delta = new(gset.Delta)
 			l.Delta.Until, err = c.awaitCut(ctx, news, name, func(brb.Cut) bool { return true })
@@ -51,11 +64,15 @@ func (c *Client) Watch(ctx context.Context, set, cursor string, options ...ReadO
 			if err := c.readRecords(ctx, l, above, options, func(records []Record) {
 				arrivals := make([]Arrival, len(records))
 				for i, r := range records {
-					arrivals[i] = Arrival{r, c.cluster.ID(), name, l.Delta}
+					arrivals[i] = Arrival{Record: r, cluster: c.cluster.ID(), set: name, delta: l.Delta}
 				}
 				yield(arrivals)
 			}); err != nil {
 				return err
+			}
+			if horizon != nil && horizon.Cut.Ahead(l.Delta.Until) == 0 {
+				horizon = nil
+				yield([]Arrival{{CaughtUp: true, cluster: c.cluster.ID(), set: name, delta: l.Delta}})
 			}
 			goal, err := c.awaitCut(ctx, news, name, func(cut brb.Cut) bool { return cut.Ahead(l.Delta.Until) > 0 })
 			if err != nil {
@@ -64,6 +81,20 @@ func (c *Client) Watch(ctx context.Context, set, cursor string, options ...ReadO
 			l.Delta = l.Delta.Next(goal)
 		}
 	}), keep)
+}
+
+// horizon returns the point at which a watch has caught up, or nil if it is not to say so.
+func (c *Client) horizon(ctx context.Context, set protocols.Name, options []ReadOption) (*gset.Point, error) {
+	if !apply(options).caughtUp {
+		return nil, nil
+	}
+	// A default read has a quorum store the writes that are only firm so far.
+	if _, err := c.run(ctx, c.askAll(), c.listing(set, []ReadOption{Limit(1)}).Page("")); err != nil {
+		return nil, err
+	}
+	horizon := gset.NewHorizon(c.committee)
+	_, err := c.run(ctx, c.askAll(), horizon)
+	return horizon.Point, err
 }
 
 // awaitCut waits until the servers vouch for a cut that is wanted. It fails if a quorum

@@ -5,6 +5,7 @@ package ordered
 
 import (
 	"fmt"
+	"time"
 
 	logging "github.com/ipfs/go-log/v2"
 
@@ -70,6 +71,7 @@ func New(c Config) (*Service, error) {
 	}
 	config := replica.OrdererConfig{Committee: c.Committee, Key: c.Key, Storage: c.Store, Committed: committed}
 	config.AwaitLife = c.Recovery != nil
+	config.Clock = time.Now
 	orderer, err := replica.NewOrderer(config, c.Store.Commit)
 	if err != nil {
 		return nil, err

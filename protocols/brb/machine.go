@@ -47,6 +47,8 @@ type Output struct {
 	Progress Progress
 	// Conflicts lists slots whose origin has signed two different batches.
 	Conflicts []Slot
+	// Equivocations has those batches.
+	Equivocations []Equivocation
 	// Reborn says that this server has started a new incarnation. Its own
 	// undelivered batches may never be delivered.
 	Reborn bool

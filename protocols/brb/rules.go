@@ -23,6 +23,7 @@ func (m *Machine) OnSend(b *Batch) {
 	if in.batch != nil && in.batch.Digest != b.Digest && !in.conflict {
 		in.conflict = true
 		m.out.Conflicts = append(m.out.Conflicts, b.Slot)
+		m.out.Equivocations = append(m.out.Equivocations, Equivocation{in.batch, b})
 	}
 	switch {
 	case in.decided:

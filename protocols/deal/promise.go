@@ -1,7 +1,6 @@
 package deal
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 
@@ -113,7 +112,7 @@ func (p *Pledge) Hear(from identity.Member, reply *pb.Reply) error {
 	signature := reply.GetSignatures()
 	if len(signature) != identity.SignatureSize || p.signers.Has(from) ||
 		!p.committee.Key(from).Verify(p.role, p.committee.ID(), p.id[:], identity.Signature(signature)) {
-		return errors.New("its signature is wrong")
+		return protocols.CorruptError("its signature is wrong")
 	}
 	p.signers = p.signers.With(from)
 	p.Promise = append(append(p.Promise, byte(from)), signature...)

@@ -46,7 +46,7 @@ func (f *Fetch) Hear(_ identity.Member, reply *pb.Reply) error {
 	records, err := protocols.CutRecords(reply.GetRecords())
 	for i, record := range records {
 		if protocols.IDOf(record) != f.ids[i] {
-			return errors.New("it sent a record that does not match its ID")
+			return protocols.CorruptError("it sent a record that does not match its ID")
 		}
 	}
 	f.Records = records

@@ -76,6 +76,8 @@ type Read struct {
 	probe     *probe
 	// asked holds the keys that each server was last asked. Nil stands for the page.
 	asked [][]Key
+	// stamped has the first page of each server that has stamped one.
+	stamped map[identity.Member]*pb.Reply
 }
 
 func (r *Read) paging() bool { return r.page != nil && !r.page.bounded }
@@ -105,6 +107,7 @@ func (r *Read) Hear(from identity.Member, reply *pb.Reply) error {
 	if !isPage || r.page == nil {
 		return protocols.ErrWrongReply
 	}
+	r.noteStamp(from, reply)
 	return r.page.onReply(from, keys.Page)
 }
 

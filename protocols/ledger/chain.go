@@ -9,6 +9,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/pb"
 )
 
 // A Head is the end of a chain: an entry's index and its hash. The zero Head is that
@@ -24,6 +25,16 @@ func (h Head) Next(id protocols.RecordID) Head {
 	var buffer [len(tag) + 8 + 2*sha256.Size]byte
 	data := binary.BigEndian.AppendUint64(append(buffer[:0], tag...), h.Length+1)
 	return Head{h.Length + 1, sha256.Sum256(append(append(data, h.Hash[:]...), id[:]...))}
+}
+
+// Proto returns the head as it travels.
+func (h Head) Proto() *pb.Head { return &pb.Head{Length: h.Length, Hash: h.Hash[:]} }
+
+// HeadOf undoes [Head.Proto].
+func HeadOf(m *pb.Head) Head {
+	h := Head{Length: m.GetLength()}
+	copy(h.Hash[:], m.GetHash())
+	return h
 }
 
 // A Run is the entries of one append.

@@ -158,7 +158,7 @@ func (f *Fetch) Hear(_ identity.Member, reply *pb.Reply) error {
 		head = head.Next(id)
 	}
 	if head != f.end {
-		return errors.New("it sent entries that break the hash chain")
+		return protocols.CorruptError("it sent entries that break the hash chain")
 	}
 	f.Records = records
 	f.IDs = ids

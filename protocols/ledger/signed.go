@@ -1,8 +1,6 @@
 package ledger
 
 import (
-	"errors"
-
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -53,7 +51,7 @@ func (s *Signed) Hear(from identity.Member, reply *pb.Reply) error {
 	for _, data := range reply.GetSigned().GetRequests() {
 		verified, err := protocols.VerifyRequest(s.source.Committee.ID(), data)
 		if err != nil || verified.Request().Object() != s.source.Ledger {
-			return errors.New("it sent an entry that the owner did not sign")
+			return protocols.CorruptError("it sent an entry that the owner did not sign")
 		}
 		s.Note(verified)
 	}

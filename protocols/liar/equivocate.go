@@ -7,6 +7,7 @@ import (
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/internal/recovery"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
@@ -25,6 +26,9 @@ type equivocator struct {
 func (e *equivocator) Send(frames []replica.Frame) []replica.Frame {
 	var out []replica.Frame
 	for _, f := range frames {
+		if e.isBrazen() {
+			f.Data = e.hideLives(f)
+		}
 		switch f.Channel {
 		case replica.Send:
 			out = append(out, e.twoBatches(f)...)
@@ -44,6 +48,34 @@ func (e *equivocator) Send(frames []replica.Frame) []replica.Frame {
 		}
 	}
 	return out
+}
+
+// isBrazen is true of one that never pleads a lost disk. Its server believes in one, on being shown a twin.
+func (e *equivocator) isBrazen() bool { return e.Seed%2 == 0 }
+
+func (e *equivocator) hideLives(f replica.Frame) []byte {
+	switch f.Channel {
+	case replica.Echo, replica.Ready:
+		votes := decode(f.Data, &pb.Votes{})
+		votes.Lives = e.withoutLaterLife(votes.GetLives())
+		return pb.Marshal(votes)
+	case replica.Progress:
+		progress := decode(f.Data, &pb.Progress{})
+		progress.Lives = e.withoutLaterLife(progress.GetLives())
+		progress.Recovering = false
+		return pb.Marshal(progress)
+	}
+	return f.Data
+}
+
+func (e *equivocator) withoutLaterLife(encoded []byte) (kept []byte) {
+	lives, _ := recovery.ParseLives(e.Committee, encoded)
+	for i, life := range lives {
+		if size := len(encoded) / len(lives); life.Member != e.self || life.Incarnation == 0 {
+			kept = append(kept, encoded[i*size:(i+1)*size]...)
+		}
+	}
+	return kept
 }
 
 func (e *equivocator) twoBatches(f replica.Frame) []replica.Frame {
@@ -75,6 +107,13 @@ func (e *equivocator) Receive() (claimStored, pass bool) { return e.rng.IntN(2) 
 
 func (e *equivocator) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	switch {
+	case reply.GetStatus() != nil && e.isBrazen():
+		reply.GetStatus().Unrecovered = false
+		reply.GetStatus().Problem = ""
+	case reply.GetAccusations() != nil && e.isBrazen():
+		reply.GetAccusations().Lives = nil
+	case q.GetDetails() != nil:
+		return e.falseDetails(q.GetDetails(), 1+protocols.Time(e.rng.Int64N(int64(protocols.MaxTime))))
 	case q.GetHead() != nil && e.rng.IntN(2) == 0:
 		return e.headReply(e.rng.Uint64N(reply.GetHead().GetLength() + 3))
 	case reply.GetStored().GetFirst() > 0:
@@ -87,7 +126,7 @@ func (e *equivocator) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 			// Each key is dropped, kept or, once in a while, repeated.
 			keys = append(keys, slices.Repeat(key, []int{0, 0, 0, 1, 1, 1, 1, 2}[e.rng.IntN(8)])...)
 		}
-		return pageReply(keys)
+		return pageReply(reply, keys)
 	}
 	return reply
 }

@@ -82,6 +82,8 @@ func (f *flooder) slot() brb.Slot {
 // Reply gives a full page of close-packed keys, wherever it is asked to start.
 func (f *flooder) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	switch {
+	case q.GetSeal() != nil: // It is never done.
+		return &pb.Reply{Of: &pb.Reply_Sealing{Sealing: &pb.Sealing{Ticket: q.GetSeal().GetTicket()}}}
 	case q.GetHead() != nil:
 		return f.headReply(protocols.MaxIndex)
 	case q.GetPage() != nil:
@@ -93,7 +95,7 @@ func (f *flooder) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 			binary.BigEndian.PutUint64(tail, binary.BigEndian.Uint64(tail)+1)
 			keys = append(keys, key...)
 		}
-		return pageReply(keys)
+		return pageReply(reply, keys)
 	case q.GetProbe() != nil:
 		return heldReply(q.GetProbe(), 1)
 	case q.GetFetch() != nil:

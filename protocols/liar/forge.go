@@ -27,6 +27,8 @@ type forger struct {
 	// last is the server's latest own slot, and broken the badly signed request.
 	last   brb.Slot
 	broken *protocols.Request
+	// overheard is the last two batches of other members.
+	overheard [2][]byte
 }
 
 func (f *forger) Receive() (claimStored, pass bool) { return true, true }
@@ -59,6 +61,9 @@ func (f *forger) Tick() ([]replica.Frame, []protocols.VerifiedRequest) {
 }
 
 func (f *forger) Hear(from identity.Member, channel replica.Channel, data []byte) []replica.Frame {
+	if channel == replica.Send {
+		f.overheard = [2][]byte{f.overheard[1], data}
+	}
 	if channel != replica.Want || f.broken == nil {
 		return nil
 	}
@@ -70,6 +75,14 @@ func (f *forger) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	switch {
 	case len(reply.GetSignatures()) > 0:
 		reply.GetSignatures()[0] ^= 1
+	case q.GetDetails() != nil:
+		return f.falseDetails(q.GetDetails(), 1)
+	case q.GetSeal() != nil:
+		return f.falseSeal(q.GetSeal())
+	case reply.GetStatus() != nil:
+		reply.GetStatus().Accuses = true
+	case q.GetAccusations() != nil:
+		return f.frameUp()
 	case q.GetDeal() != nil:
 		return &pb.Reply{Of: &pb.Reply_Deal{Deal: &pb.DealState{Accepted: math.MaxUint64, Delivered: math.MaxUint64}}}
 	case q.GetHead() != nil:
@@ -90,6 +103,12 @@ func (f *forger) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	return reply
 }
 
+// frameUp passes two real batches off as an equivocation.
+func (f *forger) frameUp() *pb.Reply {
+	proofs := []*pb.Equivocation{{First: f.overheard[0], Second: f.overheard[1]}}
+	return &pb.Reply{Of: &pb.Reply_Accusations{Accusations: &pb.Accusations{Equivocations: proofs}}}
+}
+
 // page slips the forged record, or a forged name, into an honest page.
 func (f *forger) page(q *pb.PageQuery, reply *pb.Reply) *pb.Reply {
 	forged := []byte(protocols.Object{Kind: protocols.KindAdd, Name: "forged"}.Key())
@@ -104,5 +123,5 @@ func (f *forger) page(q *pb.PageQuery, reply *pb.Reply) *pb.Reply {
 		bytes.Compare(forged, q.GetAfter()) > 0 {
 		keys = slices.Insert(keys, at, forged)
 	}
-	return pageReply(slices.Concat(keys[:min(len(keys), f.PageSize)]...))
+	return pageReply(reply, slices.Concat(keys[:min(len(keys), f.PageSize)]...))
 }

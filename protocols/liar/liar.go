@@ -175,7 +175,10 @@ func decode[M proto.Message](data []byte, into M) M {
 	return into
 }
 
-func pageReply(keys []byte) *pb.Reply { return &pb.Reply{Of: &pb.Reply_Page{Page: keys}} }
+// pageReply passes other keys off as a server's own page.
+func pageReply(own *pb.Reply, keys []byte) *pb.Reply {
+	return &pb.Reply{Stamp: own.GetStamp(), Of: &pb.Reply_Page{Page: keys}}
+}
 
 func (h *honest) headReply(length uint64) *pb.Reply {
 	hash := h.digest()

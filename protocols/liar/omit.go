@@ -40,6 +40,8 @@ func (omitter) Send(frames []replica.Frame) []replica.Frame {
 
 func (o omitter) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	switch {
+	case q.GetAbsence() != nil:
+		return o.falseDenial(q.GetAbsence())
 	case q.GetHead() != nil:
 		return o.headReply(0)
 	case q.GetDeal() != nil:
@@ -47,7 +49,7 @@ func (o omitter) Reply(q *pb.Query, reply *pb.Reply) *pb.Reply {
 	case q.GetSigned() != nil:
 		return &pb.Reply{Of: &pb.Reply_Signed{Signed: &pb.Signed{}}}
 	case q.GetPage() != nil:
-		return pageReply(nil)
+		return pageReply(reply, nil)
 	case q.GetProbe() != nil:
 		return heldReply(q.GetProbe(), 0)
 	case q.GetFetch() != nil, q.GetEntries() != nil:

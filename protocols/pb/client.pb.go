@@ -531,6 +531,11 @@ type Query struct {
 	//	*Query_Promise
 	//	*Query_Deal
 	//	*Query_Cluster
+	//	*Query_Details
+	//	*Query_Absence
+	//	*Query_Mark
+	//	*Query_Seal
+	//	*Query_Accusations
 	Of isQuery_Of `protobuf_oneof:"of"`
 	// Whether the query is about ordered ledgers, which have a store of their own.
 	Ordered       bool `protobuf:"varint,15,opt,name=ordered,proto3" json:"ordered,omitempty"`
@@ -674,6 +679,51 @@ func (x *Query) GetCluster() []byte {
 	return nil
 }
 
+func (x *Query) GetDetails() *DetailsQuery {
+	if x != nil {
+		if x, ok := x.Of.(*Query_Details); ok {
+			return x.Details
+		}
+	}
+	return nil
+}
+
+func (x *Query) GetAbsence() *FetchQuery {
+	if x != nil {
+		if x, ok := x.Of.(*Query_Absence); ok {
+			return x.Absence
+		}
+	}
+	return nil
+}
+
+func (x *Query) GetMark() *Empty {
+	if x != nil {
+		if x, ok := x.Of.(*Query_Mark); ok {
+			return x.Mark
+		}
+	}
+	return nil
+}
+
+func (x *Query) GetSeal() *SealQuery {
+	if x != nil {
+		if x, ok := x.Of.(*Query_Seal); ok {
+			return x.Seal
+		}
+	}
+	return nil
+}
+
+func (x *Query) GetAccusations() *Empty {
+	if x != nil {
+		if x, ok := x.Of.(*Query_Accusations); ok {
+			return x.Accusations
+		}
+	}
+	return nil
+}
+
 func (x *Query) GetOrdered() bool {
 	if x != nil {
 		return x.Ordered
@@ -730,6 +780,28 @@ type Query_Cluster struct {
 	Cluster []byte `protobuf:"bytes,11,opt,name=cluster,proto3,oneof"`
 }
 
+type Query_Details struct {
+	Details *DetailsQuery `protobuf:"bytes,12,opt,name=details,proto3,oneof"`
+}
+
+type Query_Absence struct {
+	// Asks a server to note its time, catch up, and sign that a set lacks some records.
+	Absence *FetchQuery `protobuf:"bytes,13,opt,name=absence,proto3,oneof"`
+}
+
+type Query_Mark struct {
+	// Asks it to note its time and catch up, for an export. The reply is a status with a ticket.
+	Mark *Empty `protobuf:"bytes,14,opt,name=mark,proto3,oneof"`
+}
+
+type Query_Seal struct {
+	Seal *SealQuery `protobuf:"bytes,16,opt,name=seal,proto3,oneof"`
+}
+
+type Query_Accusations struct {
+	Accusations *Empty `protobuf:"bytes,17,opt,name=accusations,proto3,oneof"`
+}
+
 func (*Query_Page) isQuery_Of() {}
 
 func (*Query_Probe) isQuery_Of() {}
@@ -751,6 +823,16 @@ func (*Query_Promise) isQuery_Of() {}
 func (*Query_Deal) isQuery_Of() {}
 
 func (*Query_Cluster) isQuery_Of() {}
+
+func (*Query_Details) isQuery_Of() {}
+
+func (*Query_Absence) isQuery_Of() {}
+
+func (*Query_Mark) isQuery_Of() {}
+
+func (*Query_Seal) isQuery_Of() {}
+
+func (*Query_Accusations) isQuery_Of() {}
 
 type PageQuery struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1191,6 +1273,555 @@ func (x *AttestQuery) GetClaims() []*Claim {
 	return nil
 }
 
+// Asks who added some records, and when the server stored them.
+type DetailsQuery struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Claims        []*Claim               `protobuf:"bytes,1,rep,name=claims,proto3" json:"claims,omitempty"`
+	Signed        bool                   `protobuf:"varint,2,opt,name=signed,proto3" json:"signed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DetailsQuery) Reset() {
+	*x = DetailsQuery{}
+	mi := &file_client_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DetailsQuery) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DetailsQuery) ProtoMessage() {}
+
+func (x *DetailsQuery) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DetailsQuery.ProtoReflect.Descriptor instead.
+func (*DetailsQuery) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *DetailsQuery) GetClaims() []*Claim {
+	if x != nil {
+		return x.Claims
+	}
+	return nil
+}
+
+func (x *DetailsQuery) GetSigned() bool {
+	if x != nil {
+		return x.Signed
+	}
+	return false
+}
+
+// What one server says of a claim.
+type Statement struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Milliseconds since 1970, by its own clock.
+	Time int64 `protobuf:"varint,1,opt,name=time,proto3" json:"time,omitempty"`
+	// Keys, end to end.
+	Authors       []byte `protobuf:"bytes,2,opt,name=authors,proto3" json:"authors,omitempty"`
+	Signature     []byte `protobuf:"bytes,3,opt,name=signature,proto3" json:"signature,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Statement) Reset() {
+	*x = Statement{}
+	mi := &file_client_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Statement) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Statement) ProtoMessage() {}
+
+func (x *Statement) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Statement.ProtoReflect.Descriptor instead.
+func (*Statement) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *Statement) GetTime() int64 {
+	if x != nil {
+		return x.Time
+	}
+	return 0
+}
+
+func (x *Statement) GetAuthors() []byte {
+	if x != nil {
+		return x.Authors
+	}
+	return nil
+}
+
+func (x *Statement) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
+// One for each claim. Of a record that is not absent, it is empty.
+type Statements struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Statements    []*Statement           `protobuf:"bytes,1,rep,name=statements,proto3" json:"statements,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Statements) Reset() {
+	*x = Statements{}
+	mi := &file_client_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Statements) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Statements) ProtoMessage() {}
+
+func (x *Statements) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Statements.ProtoReflect.Descriptor instead.
+func (*Statements) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *Statements) GetStatements() []*Statement {
+	if x != nil {
+		return x.Statements
+	}
+	return nil
+}
+
+// Asks a server to go on working out the seal of an export.
+type SealQuery struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The last that the server has given.
+	Ticket []byte `protobuf:"bytes,1,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	// Sets are exported as of this.
+	Cut *Progress `protobuf:"bytes,2,opt,name=cut,proto3" json:"cut,omitempty"`
+	// Whether the export has every set and ledger.
+	Whole bool `protobuf:"varint,3,opt,name=whole,proto3" json:"whole,omitempty"`
+	// The next of those that it has, ascending and end to end: a catalogue key, and a ledger's length (8, big-endian).
+	Parts []byte `protobuf:"bytes,4,opt,name=parts,proto3" json:"parts,omitempty"`
+	// Whether more parts follow these.
+	More          bool `protobuf:"varint,5,opt,name=more,proto3" json:"more,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SealQuery) Reset() {
+	*x = SealQuery{}
+	mi := &file_client_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SealQuery) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SealQuery) ProtoMessage() {}
+
+func (x *SealQuery) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SealQuery.ProtoReflect.Descriptor instead.
+func (*SealQuery) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *SealQuery) GetTicket() []byte {
+	if x != nil {
+		return x.Ticket
+	}
+	return nil
+}
+
+func (x *SealQuery) GetCut() *Progress {
+	if x != nil {
+		return x.Cut
+	}
+	return nil
+}
+
+func (x *SealQuery) GetWhole() bool {
+	if x != nil {
+		return x.Whole
+	}
+	return false
+}
+
+func (x *SealQuery) GetParts() []byte {
+	if x != nil {
+		return x.Parts
+	}
+	return nil
+}
+
+func (x *SealQuery) GetMore() bool {
+	if x != nil {
+		return x.More
+	}
+	return false
+}
+
+// Either a ticket to go on with, or the seal.
+type Sealing struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Ticket []byte                 `protobuf:"bytes,1,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	// The catalogue key of the last part that is done.
+	Last          []byte     `protobuf:"bytes,2,opt,name=last,proto3" json:"last,omitempty"`
+	Count         uint64     `protobuf:"varint,3,opt,name=count,proto3" json:"count,omitempty"`
+	Hash          []byte     `protobuf:"bytes,4,opt,name=hash,proto3" json:"hash,omitempty"`
+	Statement     *Statement `protobuf:"bytes,5,opt,name=statement,proto3" json:"statement,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Sealing) Reset() {
+	*x = Sealing{}
+	mi := &file_client_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Sealing) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Sealing) ProtoMessage() {}
+
+func (x *Sealing) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Sealing.ProtoReflect.Descriptor instead.
+func (*Sealing) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *Sealing) GetTicket() []byte {
+	if x != nil {
+		return x.Ticket
+	}
+	return nil
+}
+
+func (x *Sealing) GetLast() []byte {
+	if x != nil {
+		return x.Last
+	}
+	return nil
+}
+
+func (x *Sealing) GetCount() uint64 {
+	if x != nil {
+		return x.Count
+	}
+	return 0
+}
+
+func (x *Sealing) GetHash() []byte {
+	if x != nil {
+		return x.Hash
+	}
+	return nil
+}
+
+func (x *Sealing) GetStatement() *Statement {
+	if x != nil {
+		return x.Statement
+	}
+	return nil
+}
+
+// How far a server has come with a seal. The client keeps it, after the server's signature (64 bytes).
+type Ticket struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The time that the server noted; and once it had caught up, its progress and the size of its ordered ledgers' log.
+	Time         int64     `protobuf:"varint,1,opt,name=time,proto3" json:"time,omitempty"`
+	Floor        *Progress `protobuf:"bytes,2,opt,name=floor,proto3" json:"floor,omitempty"`
+	OrderedFloor uint64    `protobuf:"varint,3,opt,name=ordered_floor,json=orderedFloor,proto3" json:"ordered_floor,omitempty"`
+	// Those of the first SealQuery.
+	Cut   *Progress `protobuf:"bytes,4,opt,name=cut,proto3" json:"cut,omitempty"`
+	Whole bool      `protobuf:"varint,5,opt,name=whole,proto3" json:"whole,omitempty"`
+	// The last part that is begun. If that is a set that is not done, its chain so far ends with the record after.
+	Part    []byte `protobuf:"bytes,6,opt,name=part,proto3" json:"part,omitempty"`
+	After   []byte `protobuf:"bytes,7,opt,name=after,proto3" json:"after,omitempty"`
+	Records *Head  `protobuf:"bytes,8,opt,name=records,proto3" json:"records,omitempty"`
+	// The records of the parts that are done, and the chain of those parts.
+	Count         uint64 `protobuf:"varint,9,opt,name=count,proto3" json:"count,omitempty"`
+	Parts         *Head  `protobuf:"bytes,10,opt,name=parts,proto3" json:"parts,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Ticket) Reset() {
+	*x = Ticket{}
+	mi := &file_client_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Ticket) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Ticket) ProtoMessage() {}
+
+func (x *Ticket) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Ticket.ProtoReflect.Descriptor instead.
+func (*Ticket) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *Ticket) GetTime() int64 {
+	if x != nil {
+		return x.Time
+	}
+	return 0
+}
+
+func (x *Ticket) GetFloor() *Progress {
+	if x != nil {
+		return x.Floor
+	}
+	return nil
+}
+
+func (x *Ticket) GetOrderedFloor() uint64 {
+	if x != nil {
+		return x.OrderedFloor
+	}
+	return 0
+}
+
+func (x *Ticket) GetCut() *Progress {
+	if x != nil {
+		return x.Cut
+	}
+	return nil
+}
+
+func (x *Ticket) GetWhole() bool {
+	if x != nil {
+		return x.Whole
+	}
+	return false
+}
+
+func (x *Ticket) GetPart() []byte {
+	if x != nil {
+		return x.Part
+	}
+	return nil
+}
+
+func (x *Ticket) GetAfter() []byte {
+	if x != nil {
+		return x.After
+	}
+	return nil
+}
+
+func (x *Ticket) GetRecords() *Head {
+	if x != nil {
+		return x.Records
+	}
+	return nil
+}
+
+func (x *Ticket) GetCount() uint64 {
+	if x != nil {
+		return x.Count
+	}
+	return 0
+}
+
+func (x *Ticket) GetParts() *Head {
+	if x != nil {
+		return x.Parts
+	}
+	return nil
+}
+
+// What a server holds against other members.
+type Accusations struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Equivocations []*Equivocation        `protobuf:"bytes,1,rep,name=equivocations,proto3" json:"equivocations,omitempty"`
+	// As in Progress.
+	Lives         []byte `protobuf:"bytes,2,opt,name=lives,proto3" json:"lives,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Accusations) Reset() {
+	*x = Accusations{}
+	mi := &file_client_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Accusations) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Accusations) ProtoMessage() {}
+
+func (x *Accusations) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Accusations.ProtoReflect.Descriptor instead.
+func (*Accusations) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *Accusations) GetEquivocations() []*Equivocation {
+	if x != nil {
+		return x.Equivocations
+	}
+	return nil
+}
+
+func (x *Accusations) GetLives() []byte {
+	if x != nil {
+		return x.Lives
+	}
+	return nil
+}
+
+// Two signed batches for one slot.
+type Equivocation struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	First         []byte                 `protobuf:"bytes,1,opt,name=first,proto3" json:"first,omitempty"`
+	Second        []byte                 `protobuf:"bytes,2,opt,name=second,proto3" json:"second,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Equivocation) Reset() {
+	*x = Equivocation{}
+	mi := &file_client_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Equivocation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Equivocation) ProtoMessage() {}
+
+func (x *Equivocation) ProtoReflect() protoreflect.Message {
+	mi := &file_client_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Equivocation.ProtoReflect.Descriptor instead.
+func (*Equivocation) Descriptor() ([]byte, []int) {
+	return file_client_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *Equivocation) GetFirst() []byte {
+	if x != nil {
+		return x.First
+	}
+	return nil
+}
+
+func (x *Equivocation) GetSecond() []byte {
+	if x != nil {
+		return x.Second
+	}
+	return nil
+}
+
 // Asks a server to promise to take a deal's legs, or to coordinate it.
 type PromiseQuery struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1202,7 +1833,7 @@ type PromiseQuery struct {
 
 func (x *PromiseQuery) Reset() {
 	*x = PromiseQuery{}
-	mi := &file_client_proto_msgTypes[15]
+	mi := &file_client_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1214,7 +1845,7 @@ func (x *PromiseQuery) String() string {
 func (*PromiseQuery) ProtoMessage() {}
 
 func (x *PromiseQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[15]
+	mi := &file_client_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1227,7 +1858,7 @@ func (x *PromiseQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PromiseQuery.ProtoReflect.Descriptor instead.
 func (*PromiseQuery) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{15}
+	return file_client_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *PromiseQuery) GetTerms() []byte {
@@ -1255,7 +1886,7 @@ type DealQuery struct {
 
 func (x *DealQuery) Reset() {
 	*x = DealQuery{}
-	mi := &file_client_proto_msgTypes[16]
+	mi := &file_client_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1267,7 +1898,7 @@ func (x *DealQuery) String() string {
 func (*DealQuery) ProtoMessage() {}
 
 func (x *DealQuery) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[16]
+	mi := &file_client_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1280,7 +1911,7 @@ func (x *DealQuery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DealQuery.ProtoReflect.Descriptor instead.
 func (*DealQuery) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{16}
+	return file_client_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *DealQuery) GetId() []byte {
@@ -1313,7 +1944,7 @@ type Claim struct {
 
 func (x *Claim) Reset() {
 	*x = Claim{}
-	mi := &file_client_proto_msgTypes[17]
+	mi := &file_client_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1325,7 +1956,7 @@ func (x *Claim) String() string {
 func (*Claim) ProtoMessage() {}
 
 func (x *Claim) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[17]
+	mi := &file_client_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1338,7 +1969,7 @@ func (x *Claim) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Claim.ProtoReflect.Descriptor instead.
 func (*Claim) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{17}
+	return file_client_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Claim) GetOf() isClaim_Of {
@@ -1433,18 +2064,23 @@ type Reply struct {
 	//	*Reply_Signatures
 	//	*Reply_Deal
 	//	*Reply_Cluster
+	//	*Reply_Statements
+	//	*Reply_Sealing
+	//	*Reply_Accusations
 	Of isReply_Of `protobuf_oneof:"of"`
 	// With a welcome to a member: that two processes take turns at greeting with its key.
 	Twinned bool `protobuf:"varint,16,opt,name=twinned,proto3" json:"twinned,omitempty"`
 	// With "accepted": that the acceptance is firm. An add is done once all servers have given the same bytes.
-	Firm          []byte `protobuf:"bytes,17,opt,name=firm,proto3" json:"firm,omitempty"`
+	Firm []byte `protobuf:"bytes,17,opt,name=firm,proto3" json:"firm,omitempty"`
+	// With a page of a set: a hash of the server's progress. Correct servers that give the same one give the same page.
+	Stamp         []byte `protobuf:"bytes,21,opt,name=stamp,proto3" json:"stamp,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Reply) Reset() {
 	*x = Reply{}
-	mi := &file_client_proto_msgTypes[18]
+	mi := &file_client_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1456,7 +2092,7 @@ func (x *Reply) String() string {
 func (*Reply) ProtoMessage() {}
 
 func (x *Reply) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[18]
+	mi := &file_client_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1469,7 +2105,7 @@ func (x *Reply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reply.ProtoReflect.Descriptor instead.
 func (*Reply) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{18}
+	return file_client_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Reply) GetCall() uint64 {
@@ -1612,6 +2248,33 @@ func (x *Reply) GetCluster() []byte {
 	return nil
 }
 
+func (x *Reply) GetStatements() *Statements {
+	if x != nil {
+		if x, ok := x.Of.(*Reply_Statements); ok {
+			return x.Statements
+		}
+	}
+	return nil
+}
+
+func (x *Reply) GetSealing() *Sealing {
+	if x != nil {
+		if x, ok := x.Of.(*Reply_Sealing); ok {
+			return x.Sealing
+		}
+	}
+	return nil
+}
+
+func (x *Reply) GetAccusations() *Accusations {
+	if x != nil {
+		if x, ok := x.Of.(*Reply_Accusations); ok {
+			return x.Accusations
+		}
+	}
+	return nil
+}
+
 func (x *Reply) GetTwinned() bool {
 	if x != nil {
 		return x.Twinned
@@ -1622,6 +2285,13 @@ func (x *Reply) GetTwinned() bool {
 func (x *Reply) GetFirm() []byte {
 	if x != nil {
 		return x.Firm
+	}
+	return nil
+}
+
+func (x *Reply) GetStamp() []byte {
+	if x != nil {
+		return x.Stamp
 	}
 	return nil
 }
@@ -1692,6 +2362,18 @@ type Reply_Cluster struct {
 	Cluster []byte `protobuf:"bytes,15,opt,name=cluster,proto3,oneof"`
 }
 
+type Reply_Statements struct {
+	Statements *Statements `protobuf:"bytes,18,opt,name=statements,proto3,oneof"`
+}
+
+type Reply_Sealing struct {
+	Sealing *Sealing `protobuf:"bytes,19,opt,name=sealing,proto3,oneof"`
+}
+
+type Reply_Accusations struct {
+	Accusations *Accusations `protobuf:"bytes,20,opt,name=accusations,proto3,oneof"`
+}
+
 func (*Reply_Refusal) isReply_Of() {}
 
 func (*Reply_Welcome) isReply_Of() {}
@@ -1720,6 +2402,12 @@ func (*Reply_Deal) isReply_Of() {}
 
 func (*Reply_Cluster) isReply_Of() {}
 
+func (*Reply_Statements) isReply_Of() {}
+
+func (*Reply_Sealing) isReply_Of() {}
+
+func (*Reply_Accusations) isReply_Of() {}
+
 type Refusal struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Code          RefusalCode            `protobuf:"varint,1,opt,name=code,proto3,enum=bdso.v1.RefusalCode" json:"code,omitempty"`
@@ -1730,7 +2418,7 @@ type Refusal struct {
 
 func (x *Refusal) Reset() {
 	*x = Refusal{}
-	mi := &file_client_proto_msgTypes[19]
+	mi := &file_client_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1742,7 +2430,7 @@ func (x *Refusal) String() string {
 func (*Refusal) ProtoMessage() {}
 
 func (x *Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[19]
+	mi := &file_client_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1755,7 +2443,7 @@ func (x *Refusal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Refusal.ProtoReflect.Descriptor instead.
 func (*Refusal) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{19}
+	return file_client_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Refusal) GetCode() RefusalCode {
@@ -1783,7 +2471,7 @@ type Records struct {
 
 func (x *Records) Reset() {
 	*x = Records{}
-	mi := &file_client_proto_msgTypes[20]
+	mi := &file_client_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1795,7 +2483,7 @@ func (x *Records) String() string {
 func (*Records) ProtoMessage() {}
 
 func (x *Records) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[20]
+	mi := &file_client_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1808,7 +2496,7 @@ func (x *Records) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Records.ProtoReflect.Descriptor instead.
 func (*Records) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{20}
+	return file_client_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Records) GetSizes() []uint32 {
@@ -1840,14 +2528,18 @@ type Status struct {
 	// What it knows to be wrong with itself, if anything.
 	Problem string `protobuf:"bytes,8,opt,name=problem,proto3" json:"problem,omitempty"`
 	// Whether it may still count among the f for having lost its disk.
-	Unrecovered   bool `protobuf:"varint,9,opt,name=unrecovered,proto3" json:"unrecovered,omitempty"`
+	Unrecovered bool `protobuf:"varint,9,opt,name=unrecovered,proto3" json:"unrecovered,omitempty"`
+	// Whether it has accusations.
+	Accuses bool `protobuf:"varint,10,opt,name=accuses,proto3" json:"accuses,omitempty"`
+	// Only in the reply to a mark.
+	Ticket        []byte `protobuf:"bytes,11,opt,name=ticket,proto3" json:"ticket,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Status) Reset() {
 	*x = Status{}
-	mi := &file_client_proto_msgTypes[21]
+	mi := &file_client_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1859,7 +2551,7 @@ func (x *Status) String() string {
 func (*Status) ProtoMessage() {}
 
 func (x *Status) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[21]
+	mi := &file_client_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1872,7 +2564,7 @@ func (x *Status) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Status.ProtoReflect.Descriptor instead.
 func (*Status) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{21}
+	return file_client_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Status) GetVersion() string {
@@ -1938,6 +2630,20 @@ func (x *Status) GetUnrecovered() bool {
 	return false
 }
 
+func (x *Status) GetAccuses() bool {
+	if x != nil {
+		return x.Accuses
+	}
+	return false
+}
+
+func (x *Status) GetTicket() []byte {
+	if x != nil {
+		return x.Ticket
+	}
+	return nil
+}
+
 type Stored struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// For an ordered ledger, the index that the request's first record was given.
@@ -1951,7 +2657,7 @@ type Stored struct {
 
 func (x *Stored) Reset() {
 	*x = Stored{}
-	mi := &file_client_proto_msgTypes[22]
+	mi := &file_client_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1963,7 +2669,7 @@ func (x *Stored) String() string {
 func (*Stored) ProtoMessage() {}
 
 func (x *Stored) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[22]
+	mi := &file_client_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1976,7 +2682,7 @@ func (x *Stored) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stored.ProtoReflect.Descriptor instead.
 func (*Stored) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{22}
+	return file_client_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Stored) GetFirst() uint64 {
@@ -2004,7 +2710,7 @@ type Head struct {
 
 func (x *Head) Reset() {
 	*x = Head{}
-	mi := &file_client_proto_msgTypes[23]
+	mi := &file_client_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2016,7 +2722,7 @@ func (x *Head) String() string {
 func (*Head) ProtoMessage() {}
 
 func (x *Head) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[23]
+	mi := &file_client_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2029,7 +2735,7 @@ func (x *Head) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Head.ProtoReflect.Descriptor instead.
 func (*Head) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{23}
+	return file_client_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Head) GetLength() uint64 {
@@ -2059,7 +2765,7 @@ type Entries struct {
 
 func (x *Entries) Reset() {
 	*x = Entries{}
-	mi := &file_client_proto_msgTypes[24]
+	mi := &file_client_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2071,7 +2777,7 @@ func (x *Entries) String() string {
 func (*Entries) ProtoMessage() {}
 
 func (x *Entries) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[24]
+	mi := &file_client_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2084,7 +2790,7 @@ func (x *Entries) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Entries.ProtoReflect.Descriptor instead.
 func (*Entries) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{24}
+	return file_client_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Entries) GetPrevious() []byte {
@@ -2117,7 +2823,7 @@ type Signed struct {
 
 func (x *Signed) Reset() {
 	*x = Signed{}
-	mi := &file_client_proto_msgTypes[25]
+	mi := &file_client_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2129,7 +2835,7 @@ func (x *Signed) String() string {
 func (*Signed) ProtoMessage() {}
 
 func (x *Signed) ProtoReflect() protoreflect.Message {
-	mi := &file_client_proto_msgTypes[25]
+	mi := &file_client_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2142,7 +2848,7 @@ func (x *Signed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Signed.ProtoReflect.Descriptor instead.
 func (*Signed) Descriptor() ([]byte, []int) {
-	return file_client_proto_rawDescGZIP(), []int{25}
+	return file_client_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Signed) GetRequests() [][]byte {
@@ -2185,7 +2891,7 @@ const file_client_proto_rawDesc = "" +
 	"\acluster\x18\x02 \x01(\fR\acluster\x12$\n" +
 	"\x05delta\x18\x03 \x01(\v2\x0e.bdso.v1.DeltaR\x05delta\x12\x14\n" +
 	"\x05after\x18\x04 \x01(\fR\x05after\"\a\n" +
-	"\x05Empty\"\x8b\x04\n" +
+	"\x05Empty\"\xf3\x05\n" +
 	"\x05Query\x12(\n" +
 	"\x04page\x18\x01 \x01(\v2\x12.bdso.v1.PageQueryH\x00R\x04page\x12+\n" +
 	"\x05probe\x18\x02 \x01(\v2\x13.bdso.v1.ProbeQueryH\x00R\x05probe\x12+\n" +
@@ -2198,7 +2904,12 @@ const file_client_proto_rawDesc = "" +
 	"\apromise\x18\t \x01(\v2\x15.bdso.v1.PromiseQueryH\x00R\apromise\x12(\n" +
 	"\x04deal\x18\n" +
 	" \x01(\v2\x12.bdso.v1.DealQueryH\x00R\x04deal\x12\x1a\n" +
-	"\acluster\x18\v \x01(\fH\x00R\acluster\x12\x18\n" +
+	"\acluster\x18\v \x01(\fH\x00R\acluster\x121\n" +
+	"\adetails\x18\f \x01(\v2\x15.bdso.v1.DetailsQueryH\x00R\adetails\x12/\n" +
+	"\aabsence\x18\r \x01(\v2\x13.bdso.v1.FetchQueryH\x00R\aabsence\x12$\n" +
+	"\x04mark\x18\x0e \x01(\v2\x0e.bdso.v1.EmptyH\x00R\x04mark\x12(\n" +
+	"\x04seal\x18\x10 \x01(\v2\x12.bdso.v1.SealQueryH\x00R\x04seal\x122\n" +
+	"\vaccusations\x18\x11 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\vaccusations\x12\x18\n" +
 	"\aordered\x18\x0f \x01(\bR\aorderedB\x04\n" +
 	"\x02of\"]\n" +
 	"\tPageQuery\x12$\n" +
@@ -2228,7 +2939,49 @@ const file_client_proto_rawDesc = "" +
 	"\x05index\x18\x02 \x01(\x04R\x05index\x12#\n" +
 	"\rconflict_only\x18\x03 \x01(\bR\fconflictOnly\"5\n" +
 	"\vAttestQuery\x12&\n" +
-	"\x06claims\x18\x01 \x03(\v2\x0e.bdso.v1.ClaimR\x06claims\"D\n" +
+	"\x06claims\x18\x01 \x03(\v2\x0e.bdso.v1.ClaimR\x06claims\"N\n" +
+	"\fDetailsQuery\x12&\n" +
+	"\x06claims\x18\x01 \x03(\v2\x0e.bdso.v1.ClaimR\x06claims\x12\x16\n" +
+	"\x06signed\x18\x02 \x01(\bR\x06signed\"W\n" +
+	"\tStatement\x12\x12\n" +
+	"\x04time\x18\x01 \x01(\x03R\x04time\x12\x18\n" +
+	"\aauthors\x18\x02 \x01(\fR\aauthors\x12\x1c\n" +
+	"\tsignature\x18\x03 \x01(\fR\tsignature\"@\n" +
+	"\n" +
+	"Statements\x122\n" +
+	"\n" +
+	"statements\x18\x01 \x03(\v2\x12.bdso.v1.StatementR\n" +
+	"statements\"\x88\x01\n" +
+	"\tSealQuery\x12\x16\n" +
+	"\x06ticket\x18\x01 \x01(\fR\x06ticket\x12#\n" +
+	"\x03cut\x18\x02 \x01(\v2\x11.bdso.v1.ProgressR\x03cut\x12\x14\n" +
+	"\x05whole\x18\x03 \x01(\bR\x05whole\x12\x14\n" +
+	"\x05parts\x18\x04 \x01(\fR\x05parts\x12\x12\n" +
+	"\x04more\x18\x05 \x01(\bR\x04more\"\x91\x01\n" +
+	"\aSealing\x12\x16\n" +
+	"\x06ticket\x18\x01 \x01(\fR\x06ticket\x12\x12\n" +
+	"\x04last\x18\x02 \x01(\fR\x04last\x12\x14\n" +
+	"\x05count\x18\x03 \x01(\x04R\x05count\x12\x12\n" +
+	"\x04hash\x18\x04 \x01(\fR\x04hash\x120\n" +
+	"\tstatement\x18\x05 \x01(\v2\x12.bdso.v1.StatementR\tstatement\"\xb3\x02\n" +
+	"\x06Ticket\x12\x12\n" +
+	"\x04time\x18\x01 \x01(\x03R\x04time\x12'\n" +
+	"\x05floor\x18\x02 \x01(\v2\x11.bdso.v1.ProgressR\x05floor\x12#\n" +
+	"\rordered_floor\x18\x03 \x01(\x04R\forderedFloor\x12#\n" +
+	"\x03cut\x18\x04 \x01(\v2\x11.bdso.v1.ProgressR\x03cut\x12\x14\n" +
+	"\x05whole\x18\x05 \x01(\bR\x05whole\x12\x12\n" +
+	"\x04part\x18\x06 \x01(\fR\x04part\x12\x14\n" +
+	"\x05after\x18\a \x01(\fR\x05after\x12'\n" +
+	"\arecords\x18\b \x01(\v2\r.bdso.v1.HeadR\arecords\x12\x14\n" +
+	"\x05count\x18\t \x01(\x04R\x05count\x12#\n" +
+	"\x05parts\x18\n" +
+	" \x01(\v2\r.bdso.v1.HeadR\x05parts\"`\n" +
+	"\vAccusations\x12;\n" +
+	"\requivocations\x18\x01 \x03(\v2\x15.bdso.v1.EquivocationR\requivocations\x12\x14\n" +
+	"\x05lives\x18\x02 \x01(\fR\x05lives\"<\n" +
+	"\fEquivocation\x12\x14\n" +
+	"\x05first\x18\x01 \x01(\fR\x05first\x12\x16\n" +
+	"\x06second\x18\x02 \x01(\fR\x06second\"D\n" +
 	"\fPromiseQuery\x12\x14\n" +
 	"\x05terms\x18\x01 \x01(\fR\x05terms\x12\x1e\n" +
 	"\n" +
@@ -2243,7 +2996,7 @@ const file_client_proto_rawDesc = "" +
 	"\x04deal\x18\x03 \x01(\fH\x00R\x04deal\x12\x14\n" +
 	"\x05index\x18\x04 \x01(\x04R\x05index\x12\x16\n" +
 	"\x06record\x18\x05 \x01(\fR\x06recordB\x04\n" +
-	"\x02of\"\xed\x04\n" +
+	"\x02of\"\xa2\x06\n" +
 	"\x05Reply\x12\x12\n" +
 	"\x04call\x18\x01 \x01(\x04R\x04call\x12,\n" +
 	"\arefusal\x18\x02 \x01(\v2\x10.bdso.v1.RefusalH\x00R\arefusal\x12*\n" +
@@ -2262,16 +3015,22 @@ const file_client_proto_rawDesc = "" +
 	"signatures\x18\r \x01(\fH\x00R\n" +
 	"signatures\x12(\n" +
 	"\x04deal\x18\x0e \x01(\v2\x12.bdso.v1.DealStateH\x00R\x04deal\x12\x1a\n" +
-	"\acluster\x18\x0f \x01(\fH\x00R\acluster\x12\x18\n" +
+	"\acluster\x18\x0f \x01(\fH\x00R\acluster\x125\n" +
+	"\n" +
+	"statements\x18\x12 \x01(\v2\x13.bdso.v1.StatementsH\x00R\n" +
+	"statements\x12,\n" +
+	"\asealing\x18\x13 \x01(\v2\x10.bdso.v1.SealingH\x00R\asealing\x128\n" +
+	"\vaccusations\x18\x14 \x01(\v2\x14.bdso.v1.AccusationsH\x00R\vaccusations\x12\x18\n" +
 	"\atwinned\x18\x10 \x01(\bR\atwinned\x12\x12\n" +
-	"\x04firm\x18\x11 \x01(\fR\x04firmB\x04\n" +
+	"\x04firm\x18\x11 \x01(\fR\x04firm\x12\x14\n" +
+	"\x05stamp\x18\x15 \x01(\fR\x05stampB\x04\n" +
 	"\x02of\"K\n" +
 	"\aRefusal\x12(\n" +
 	"\x04code\x18\x01 \x01(\x0e2\x14.bdso.v1.RefusalCodeR\x04code\x12\x16\n" +
 	"\x06detail\x18\x02 \x01(\tR\x06detail\"3\n" +
 	"\aRecords\x12\x14\n" +
 	"\x05sizes\x18\x01 \x03(\rR\x05sizes\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"\x8c\x02\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"\xbe\x02\n" +
 	"\x06Status\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x12-\n" +
 	"\bprogress\x18\x02 \x01(\v2\x11.bdso.v1.ProgressR\bprogress\x12\x1b\n" +
@@ -2281,7 +3040,10 @@ const file_client_proto_rawDesc = "" +
 	"\x06stored\x18\x06 \x01(\x04R\x06stored\x12\x18\n" +
 	"\aresumes\x18\a \x01(\bR\aresumes\x12\x18\n" +
 	"\aproblem\x18\b \x01(\tR\aproblem\x12 \n" +
-	"\vunrecovered\x18\t \x01(\bR\vunrecovered\"8\n" +
+	"\vunrecovered\x18\t \x01(\bR\vunrecovered\x12\x18\n" +
+	"\aaccuses\x18\n" +
+	" \x01(\bR\aaccuses\x12\x16\n" +
+	"\x06ticket\x18\v \x01(\fR\x06ticket\"8\n" +
 	"\x06Stored\x12\x14\n" +
 	"\x05first\x18\x01 \x01(\x04R\x05first\x12\x18\n" +
 	"\apartial\x18\x02 \x01(\rR\apartial\"2\n" +
@@ -2317,7 +3079,7 @@ func file_client_proto_rawDescGZIP() []byte {
 }
 
 var file_client_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_client_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
+var file_client_proto_msgTypes = make([]protoimpl.MessageInfo, 34)
 var file_client_proto_goTypes = []any{
 	(RefusalCode)(0),     // 0: bdso.v1.RefusalCode
 	(*Hello)(nil),        // 1: bdso.v1.Hello
@@ -2335,27 +3097,35 @@ var file_client_proto_goTypes = []any{
 	(*EntriesQuery)(nil), // 13: bdso.v1.EntriesQuery
 	(*SignedQuery)(nil),  // 14: bdso.v1.SignedQuery
 	(*AttestQuery)(nil),  // 15: bdso.v1.AttestQuery
-	(*PromiseQuery)(nil), // 16: bdso.v1.PromiseQuery
-	(*DealQuery)(nil),    // 17: bdso.v1.DealQuery
-	(*Claim)(nil),        // 18: bdso.v1.Claim
-	(*Reply)(nil),        // 19: bdso.v1.Reply
-	(*Refusal)(nil),      // 20: bdso.v1.Refusal
-	(*Records)(nil),      // 21: bdso.v1.Records
-	(*Status)(nil),       // 22: bdso.v1.Status
-	(*Stored)(nil),       // 23: bdso.v1.Stored
-	(*Head)(nil),         // 24: bdso.v1.Head
-	(*Entries)(nil),      // 25: bdso.v1.Entries
-	(*Signed)(nil),       // 26: bdso.v1.Signed
-	(*Progress)(nil),     // 27: bdso.v1.Progress
-	(*DealState)(nil),    // 28: bdso.v1.DealState
+	(*DetailsQuery)(nil), // 16: bdso.v1.DetailsQuery
+	(*Statement)(nil),    // 17: bdso.v1.Statement
+	(*Statements)(nil),   // 18: bdso.v1.Statements
+	(*SealQuery)(nil),    // 19: bdso.v1.SealQuery
+	(*Sealing)(nil),      // 20: bdso.v1.Sealing
+	(*Ticket)(nil),       // 21: bdso.v1.Ticket
+	(*Accusations)(nil),  // 22: bdso.v1.Accusations
+	(*Equivocation)(nil), // 23: bdso.v1.Equivocation
+	(*PromiseQuery)(nil), // 24: bdso.v1.PromiseQuery
+	(*DealQuery)(nil),    // 25: bdso.v1.DealQuery
+	(*Claim)(nil),        // 26: bdso.v1.Claim
+	(*Reply)(nil),        // 27: bdso.v1.Reply
+	(*Refusal)(nil),      // 28: bdso.v1.Refusal
+	(*Records)(nil),      // 29: bdso.v1.Records
+	(*Status)(nil),       // 30: bdso.v1.Status
+	(*Stored)(nil),       // 31: bdso.v1.Stored
+	(*Head)(nil),         // 32: bdso.v1.Head
+	(*Entries)(nil),      // 33: bdso.v1.Entries
+	(*Signed)(nil),       // 34: bdso.v1.Signed
+	(*Progress)(nil),     // 35: bdso.v1.Progress
+	(*DealState)(nil),    // 36: bdso.v1.DealState
 }
 var file_client_proto_depIdxs = []int32{
 	6,  // 0: bdso.v1.Scope.names:type_name -> bdso.v1.Empty
 	4,  // 1: bdso.v1.Scope.delta:type_name -> bdso.v1.Delta
 	3,  // 2: bdso.v1.Scope.provenance:type_name -> bdso.v1.Provenance
 	6,  // 3: bdso.v1.Scope.deals:type_name -> bdso.v1.Empty
-	27, // 4: bdso.v1.Delta.since:type_name -> bdso.v1.Progress
-	27, // 5: bdso.v1.Delta.until:type_name -> bdso.v1.Progress
+	35, // 4: bdso.v1.Delta.since:type_name -> bdso.v1.Progress
+	35, // 5: bdso.v1.Delta.until:type_name -> bdso.v1.Progress
 	4,  // 6: bdso.v1.Cursor.delta:type_name -> bdso.v1.Delta
 	8,  // 7: bdso.v1.Query.page:type_name -> bdso.v1.PageQuery
 	9,  // 8: bdso.v1.Query.probe:type_name -> bdso.v1.ProbeQuery
@@ -2365,33 +3135,50 @@ var file_client_proto_depIdxs = []int32{
 	13, // 12: bdso.v1.Query.entries:type_name -> bdso.v1.EntriesQuery
 	14, // 13: bdso.v1.Query.signed:type_name -> bdso.v1.SignedQuery
 	15, // 14: bdso.v1.Query.attest:type_name -> bdso.v1.AttestQuery
-	16, // 15: bdso.v1.Query.promise:type_name -> bdso.v1.PromiseQuery
-	17, // 16: bdso.v1.Query.deal:type_name -> bdso.v1.DealQuery
-	2,  // 17: bdso.v1.PageQuery.scope:type_name -> bdso.v1.Scope
-	2,  // 18: bdso.v1.ProbeQuery.scope:type_name -> bdso.v1.Scope
-	11, // 19: bdso.v1.HeadQuery.ledger:type_name -> bdso.v1.Ledger
-	11, // 20: bdso.v1.EntriesQuery.ledger:type_name -> bdso.v1.Ledger
-	11, // 21: bdso.v1.SignedQuery.ledger:type_name -> bdso.v1.Ledger
-	18, // 22: bdso.v1.AttestQuery.claims:type_name -> bdso.v1.Claim
-	11, // 23: bdso.v1.Claim.ledger:type_name -> bdso.v1.Ledger
-	20, // 24: bdso.v1.Reply.refusal:type_name -> bdso.v1.Refusal
-	6,  // 25: bdso.v1.Reply.welcome:type_name -> bdso.v1.Empty
-	6,  // 26: bdso.v1.Reply.accepted:type_name -> bdso.v1.Empty
-	23, // 27: bdso.v1.Reply.stored:type_name -> bdso.v1.Stored
-	21, // 28: bdso.v1.Reply.records:type_name -> bdso.v1.Records
-	22, // 29: bdso.v1.Reply.status:type_name -> bdso.v1.Status
-	24, // 30: bdso.v1.Reply.head:type_name -> bdso.v1.Head
-	25, // 31: bdso.v1.Reply.entries:type_name -> bdso.v1.Entries
-	26, // 32: bdso.v1.Reply.signed:type_name -> bdso.v1.Signed
-	28, // 33: bdso.v1.Reply.deal:type_name -> bdso.v1.DealState
-	0,  // 34: bdso.v1.Refusal.code:type_name -> bdso.v1.RefusalCode
-	27, // 35: bdso.v1.Status.progress:type_name -> bdso.v1.Progress
-	21, // 36: bdso.v1.Entries.records:type_name -> bdso.v1.Records
-	37, // [37:37] is the sub-list for method output_type
-	37, // [37:37] is the sub-list for method input_type
-	37, // [37:37] is the sub-list for extension type_name
-	37, // [37:37] is the sub-list for extension extendee
-	0,  // [0:37] is the sub-list for field type_name
+	24, // 15: bdso.v1.Query.promise:type_name -> bdso.v1.PromiseQuery
+	25, // 16: bdso.v1.Query.deal:type_name -> bdso.v1.DealQuery
+	16, // 17: bdso.v1.Query.details:type_name -> bdso.v1.DetailsQuery
+	10, // 18: bdso.v1.Query.absence:type_name -> bdso.v1.FetchQuery
+	6,  // 19: bdso.v1.Query.mark:type_name -> bdso.v1.Empty
+	19, // 20: bdso.v1.Query.seal:type_name -> bdso.v1.SealQuery
+	6,  // 21: bdso.v1.Query.accusations:type_name -> bdso.v1.Empty
+	2,  // 22: bdso.v1.PageQuery.scope:type_name -> bdso.v1.Scope
+	2,  // 23: bdso.v1.ProbeQuery.scope:type_name -> bdso.v1.Scope
+	11, // 24: bdso.v1.HeadQuery.ledger:type_name -> bdso.v1.Ledger
+	11, // 25: bdso.v1.EntriesQuery.ledger:type_name -> bdso.v1.Ledger
+	11, // 26: bdso.v1.SignedQuery.ledger:type_name -> bdso.v1.Ledger
+	26, // 27: bdso.v1.AttestQuery.claims:type_name -> bdso.v1.Claim
+	26, // 28: bdso.v1.DetailsQuery.claims:type_name -> bdso.v1.Claim
+	17, // 29: bdso.v1.Statements.statements:type_name -> bdso.v1.Statement
+	35, // 30: bdso.v1.SealQuery.cut:type_name -> bdso.v1.Progress
+	17, // 31: bdso.v1.Sealing.statement:type_name -> bdso.v1.Statement
+	35, // 32: bdso.v1.Ticket.floor:type_name -> bdso.v1.Progress
+	35, // 33: bdso.v1.Ticket.cut:type_name -> bdso.v1.Progress
+	32, // 34: bdso.v1.Ticket.records:type_name -> bdso.v1.Head
+	32, // 35: bdso.v1.Ticket.parts:type_name -> bdso.v1.Head
+	23, // 36: bdso.v1.Accusations.equivocations:type_name -> bdso.v1.Equivocation
+	11, // 37: bdso.v1.Claim.ledger:type_name -> bdso.v1.Ledger
+	28, // 38: bdso.v1.Reply.refusal:type_name -> bdso.v1.Refusal
+	6,  // 39: bdso.v1.Reply.welcome:type_name -> bdso.v1.Empty
+	6,  // 40: bdso.v1.Reply.accepted:type_name -> bdso.v1.Empty
+	31, // 41: bdso.v1.Reply.stored:type_name -> bdso.v1.Stored
+	29, // 42: bdso.v1.Reply.records:type_name -> bdso.v1.Records
+	30, // 43: bdso.v1.Reply.status:type_name -> bdso.v1.Status
+	32, // 44: bdso.v1.Reply.head:type_name -> bdso.v1.Head
+	33, // 45: bdso.v1.Reply.entries:type_name -> bdso.v1.Entries
+	34, // 46: bdso.v1.Reply.signed:type_name -> bdso.v1.Signed
+	36, // 47: bdso.v1.Reply.deal:type_name -> bdso.v1.DealState
+	18, // 48: bdso.v1.Reply.statements:type_name -> bdso.v1.Statements
+	20, // 49: bdso.v1.Reply.sealing:type_name -> bdso.v1.Sealing
+	22, // 50: bdso.v1.Reply.accusations:type_name -> bdso.v1.Accusations
+	0,  // 51: bdso.v1.Refusal.code:type_name -> bdso.v1.RefusalCode
+	35, // 52: bdso.v1.Status.progress:type_name -> bdso.v1.Progress
+	29, // 53: bdso.v1.Entries.records:type_name -> bdso.v1.Records
+	54, // [54:54] is the sub-list for method output_type
+	54, // [54:54] is the sub-list for method input_type
+	54, // [54:54] is the sub-list for extension type_name
+	54, // [54:54] is the sub-list for extension extendee
+	0,  // [0:54] is the sub-list for field type_name
 }
 
 func init() { file_client_proto_init() }
@@ -2420,13 +3207,18 @@ func file_client_proto_init() {
 		(*Query_Promise)(nil),
 		(*Query_Deal)(nil),
 		(*Query_Cluster)(nil),
+		(*Query_Details)(nil),
+		(*Query_Absence)(nil),
+		(*Query_Mark)(nil),
+		(*Query_Seal)(nil),
+		(*Query_Accusations)(nil),
 	}
-	file_client_proto_msgTypes[17].OneofWrappers = []any{
+	file_client_proto_msgTypes[25].OneofWrappers = []any{
 		(*Claim_Set)(nil),
 		(*Claim_Ledger)(nil),
 		(*Claim_Deal)(nil),
 	}
-	file_client_proto_msgTypes[18].OneofWrappers = []any{
+	file_client_proto_msgTypes[26].OneofWrappers = []any{
 		(*Reply_Refusal)(nil),
 		(*Reply_Welcome)(nil),
 		(*Reply_Accepted)(nil),
@@ -2441,6 +3233,9 @@ func file_client_proto_init() {
 		(*Reply_Signatures)(nil),
 		(*Reply_Deal)(nil),
 		(*Reply_Cluster)(nil),
+		(*Reply_Statements)(nil),
+		(*Reply_Sealing)(nil),
+		(*Reply_Accusations)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -2448,7 +3243,7 @@ func file_client_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_client_proto_rawDesc), len(file_client_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   26,
+			NumMessages:   34,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

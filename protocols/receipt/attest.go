@@ -1,8 +1,6 @@
 package receipt
 
 import (
-	"errors"
-
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -10,6 +8,8 @@ import (
 
 // MaxClaims is the most claims in one query.
 const MaxClaims = 256
+
+const errSignature protocols.CorruptError = "its signature is wrong"
 
 // Attest is the [protocols.Exchange] that gathers receipts. Each is signed on its own, so
 // it says nothing of the others.
@@ -26,7 +26,7 @@ func NewAttest(committee *identity.Committee, claims []Claim) *Attest {
 	a := &Attest{committee: committee}
 	q := new(pb.AttestQuery)
 	for _, c := range claims {
-		a.Receipts = append(a.Receipts, &Receipt{Version: formatVersion, Cluster: committee.ID(), Claim: c})
+		a.Receipts = append(a.Receipts, &Receipt{Version: firstVersion, Cluster: committee.ID(), Claim: c})
 		q.Claims = append(q.Claims, c.proto())
 	}
 	a.query = pb.Marshal(&pb.Query{Ordered: claims[0].Kind == KindOrdered, Of: &pb.Query_Attest{Attest: q}})
@@ -49,9 +49,11 @@ func (a *Attest) Hear(from identity.Member, reply *pb.Reply) error {
 	}
 	signatures := make([]Signature, len(a.Receipts))
 	for i, r := range a.Receipts {
-		signatures[i] = Signature{a.committee.Key(from), data[i*identity.SignatureSize : (i+1)*identity.SignatureSize]}
+		signatures[i] = Signature{
+			Server: a.committee.Key(from), Signature: data[i*identity.SignatureSize : (i+1)*identity.SignatureSize],
+		}
 		if !signatures[i].valid(r.Cluster, r.Claim) {
-			return errors.New("its signature is wrong")
+			return errSignature
 		}
 	}
 	for i, r := range a.Receipts {

@@ -7,141 +7,54 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
-	"github.com/bdso-project/bdso/protocols/pb"
 )
 
-// formatVersion is the version of the format.
-const formatVersion = 1
-
-// A Kind says what a receipt is for.
-type Kind string
-
-// The kinds of receipt.
+// A receipt has the first version of the format unless it needs more, so that every release can check it.
 const (
-	// KindSet is for a record in a set.
-	KindSet Kind = "set"
-	// KindLedger is for an entry of a single-writer ledger.
-	KindLedger Kind = "ledger"
-	// KindOrdered is for an entry of an ordered ledger.
-	KindOrdered Kind = "ordered"
-	// KindDeal is for a deal whose legs are all in their targets.
-	KindDeal Kind = "deal"
+	firstVersion = 1
+	// Version is the latest. It adds times and authors, and the kinds that need them.
+	Version = 2
 )
-
-// A Claim is what servers sign. Fields that its kind has no use for are zero.
-type Claim struct {
-	Kind   Kind               `json:"kind"`
-	Name   protocols.Name     `json:"name,omitzero"`
-	Owner  identity.PublicKey `json:"owner,omitzero"`
-	Index  uint64             `json:"index,omitzero"`
-	Record protocols.RecordID `json:"record,omitzero"`
-	Deal   protocols.DealID   `json:"deal,omitzero"`
-}
-
-// ClaimOf returns the claim that a record is in a set, or is a ledger's entry.
-func ClaimOf(o protocols.Object, index uint64, record protocols.RecordID) Claim {
-	switch o.Kind {
-	case protocols.KindAppend:
-		return Claim{Kind: KindLedger, Name: o.Name, Owner: o.Owner, Index: index, Record: record}
-	case protocols.KindOrder:
-		return Claim{Kind: KindOrdered, Name: o.Name, Index: index, Record: record}
-	}
-	return Claim{Kind: KindSet, Name: o.Name, Record: record}
-}
-
-// Object returns the set or ledger that the claim is about.
-func (c Claim) Object() protocols.Object {
-	kinds := map[Kind]protocols.Kind{
-		KindSet: protocols.KindAdd, KindLedger: protocols.KindAppend, KindOrdered: protocols.KindOrder,
-	}
-	return protocols.Object{Kind: kinds[c.Kind], Name: c.Name, Owner: c.Owner}
-}
-
-// String returns the claim as the words that are signed: its fields in order, with spaces
-// between. No field can contain a space.
-func (c Claim) String() string {
-	switch c.Kind {
-	case KindLedger:
-		return fmt.Sprint(c.Kind, " ", c.Name, " ", c.Owner, " ", c.Index, " ", c.Record)
-	case KindOrdered:
-		return fmt.Sprint(c.Kind, " ", c.Name, " ", c.Index, " ", c.Record)
-	case KindDeal:
-		return fmt.Sprint(c.Kind, " ", c.Deal)
-	}
-	return fmt.Sprint(c.Kind, " ", c.Name, " ", c.Record)
-}
-
-// proto returns the claim as it travels.
-func (c Claim) proto() *pb.Claim {
-	switch c.Kind {
-	case KindSet:
-		return &pb.Claim{Of: &pb.Claim_Set{Set: string(c.Name)}, Record: c.Record[:]}
-	case KindDeal:
-		return &pb.Claim{Of: &pb.Claim_Deal{Deal: c.Deal[:]}}
-	}
-	return &pb.Claim{Of: &pb.Claim_Ledger{Ledger: c.Object().Proto()}, Index: c.Index, Record: c.Record[:]}
-}
-
-// ParseClaim undoes [Claim.Proto].
-func ParseClaim(m *pb.Claim) (c Claim, err error) {
-	if len(m.GetDeal()) == len(c.Deal) {
-		return Claim{Kind: KindDeal, Deal: protocols.DealID(m.GetDeal())}, nil
-	}
-	o := protocols.Object{Kind: protocols.KindAdd}
-	if m.GetLedger() == nil {
-		o.Name, err = protocols.ParseName(m.GetSet())
-	} else {
-		o, err = protocols.ParseLedger(m.GetLedger())
-	}
-	if err != nil || len(m.GetRecord()) != len(c.Record) {
-		return c, errors.New("the claim is malformed")
-	}
-	return ClaimOf(o, m.GetIndex(), protocols.RecordID(m.GetRecord())), nil
-}
-
-// check refuses a claim that is malformed, or has a field that would not be signed.
-func (c Claim) check() error {
-	again, err := ParseClaim(c.proto())
-	if isEntry := c.Kind == KindLedger || c.Kind == KindOrdered; err != nil || again != c || isEntry && c.Index == 0 {
-		return errors.New("its fields do not fit its kind")
-	}
-	return nil
-}
-
-// Sign returns a server's signature on the claim.
-func (c Claim) Sign(key *identity.Key, cluster identity.ClusterID) identity.Signature {
-	return key.Sign(identity.PurposeReceipt, cluster, []byte(c.String()))
-}
 
 // A Receipt is a claim and the servers' signatures on it. Its JSON form is the file format.
 type Receipt struct {
 	Version int                `json:"version"`
 	Cluster identity.ClusterID `json:"cluster"`
 	Claim
-	Signatures []Signature `json:"signatures"`
+	// The next three sum up what the signers say. Authors are the keys that f+1 of them name.
+	Authors []identity.PublicKey `json:"authors,omitempty"`
+	// StoredBy is a time by which the record was stored, if the receipt has details.
+	StoredBy protocols.Time `json:"stored_by,omitzero"`
+	// AsOf is the time at which a record was absent, or an export complete.
+	AsOf       protocols.Time `json:"as_of,omitzero"`
+	Signatures []Signature    `json:"signatures"`
 }
 
 // A Signature is one server's.
 type Signature struct {
-	Server    identity.PublicKey `json:"server"`
-	Signature []byte             `json:"signature"`
+	Server identity.PublicKey `json:"server"`
+	// Time and Authors are what the server says besides the claim, if the receipt has a time.
+	Time      protocols.Time       `json:"time,omitzero"`
+	Authors   []identity.PublicKey `json:"authors,omitempty"`
+	Signature []byte               `json:"signature"`
 }
 
 // ErrNewer marks a receipt of a later version than this package knows.
 var ErrNewer = errors.New("the receipt is of a newer version than this program's: upgrade bdso-peer")
 
 // maxCommas bounds a receipt's fields and signatures before they are decoded: three bytes, "{},", would
-// take hundreds. A signature has two fields, and no field's value has a comma in it.
-const maxCommas = 2*identity.MaxMembers + 16
+// take hundreds. A signature has four fields, and only a list has a comma in its value.
+const maxCommas = (4+2*MaxAuthors)*identity.MaxMembers + 16
 
 // Parse reads one receipt. It refuses unknown and repeated fields, which nobody signed and
 // which a reader might take for part of it.
 func Parse(text []byte) (*Receipt, error) {
 	var head struct{ Version int }
-	if json.Unmarshal(text, &head) == nil && head.Version > formatVersion {
+	if json.Unmarshal(text, &head) == nil && head.Version > Version {
 		return nil, ErrNewer
 	}
 	if bytes.Count(text, []byte(",")) > maxCommas {
@@ -166,9 +79,9 @@ func Parse(text []byte) (*Receipt, error) {
 // and from a different member.
 func (r *Receipt) Verify(committee *identity.Committee) error {
 	switch {
-	case r.Version > formatVersion:
+	case r.Version > Version:
 		return ErrNewer
-	case r.Version != formatVersion:
+	case r.Version < firstVersion:
 		return fmt.Errorf("there is no version %d", r.Version)
 	case r.Cluster != committee.ID():
 		return fmt.Errorf("it is from cluster %s, and not %s", r.Cluster, committee.ID())
@@ -192,10 +105,28 @@ func (r *Receipt) Verify(committee *identity.Committee) error {
 	if signers.Len() < committee.OneCorrect() {
 		return fmt.Errorf("it needs %d servers' signatures, and has %d", committee.OneCorrect(), signers.Len())
 	}
+	return r.checkSummary(committee)
+}
+
+// checkSummary refuses a field that does not follow from the signatures.
+func (r *Receipt) checkSummary(committee *identity.Committee) error {
+	isTimed := r.Signatures[0].Time != 0
+	misfits := func(s Signature) bool {
+		return (s.Time != 0) != isTimed || len(s.Authors) > 0 && (!isTimed || r.Kind.isDated())
+	}
+	if slices.ContainsFunc(r.Signatures, misfits) || r.Kind.isDated() && !isTimed || r.Kind == KindDeal && isTimed {
+		return errors.New("its signatures do not fit its kind")
+	}
+	due := Assemble(committee, r.Claim, r.Signatures)
+	if r.Version != due.Version || r.StoredBy != due.StoredBy || r.AsOf != due.AsOf ||
+		!slices.Equal(r.Authors, due.Authors) {
+		return errors.New("its version, time or authors do not follow from its signatures")
+	}
 	return nil
 }
 
 func (s Signature) valid(cluster identity.ClusterID, c Claim) bool {
-	return len(s.Signature) == identity.SignatureSize &&
-		s.Server.Verify(identity.PurposeReceipt, cluster, []byte(c.String()), identity.Signature(s.Signature))
+	purpose, message := s.signed(c)
+	return len(s.Signature) == identity.SignatureSize && len(s.Authors) <= MaxAuthors &&
+		s.Server.Verify(purpose, cluster, message, identity.Signature(s.Signature))
 }

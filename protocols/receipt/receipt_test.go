@@ -22,7 +22,7 @@ func sample() (*identity.Committee, *Receipt) {
 	}
 	committee, _ := identity.NewCommittee(identity.Nonce{}, 2, public)
 	r := &Receipt{
-		Version: formatVersion, Cluster: committee.ID(),
+		Version: firstVersion, Cluster: committee.ID(),
 		Claim: Claim{Kind: KindLedger, Name: "diary", Owner: public[0], Index: 12, Record: protocols.IDOf(nil)},
 	}
 	for _, key := range keys[:3] {

@@ -97,6 +97,7 @@ func (r *Replica) store(e *pool.Entry) {
 		r.storeAcceptance(e.Place, request)
 	} else {
 		r.state.AddRecords(e.Place, request)
+		e.StoredAt = r.state.Now()
 		r.out.Added += len(request.IDs)
 	}
 	r.firm.Stored(e.Digest)

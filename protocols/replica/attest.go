@@ -9,6 +9,8 @@ import (
 	"github.com/bdso-project/bdso/protocols/receipt"
 )
 
+var errNotStored = protocols.Refuse(protocols.NotYet, "it has not stored that")
+
 // attest signs claims, if every one of them is true of the synced state.
 func (r Reader) attest(view *state.View, q *pb.AttestQuery) (*pb.Reply, error) {
 	if len(q.GetClaims()) > receipt.MaxClaims {
@@ -23,7 +25,7 @@ func (r Reader) attest(view *state.View, q *pb.AttestQuery) (*pb.Reply, error) {
 		if holds, err := r.holds(view, claim); err != nil {
 			return nil, err
 		} else if !holds {
-			return nil, protocols.Refuse(protocols.NotYet, "it has not stored that")
+			return nil, errNotStored
 		}
 		signature := claim.Sign(r.Key, r.Committee.ID())
 		signatures = append(signatures, signature[:]...)
@@ -46,6 +48,14 @@ func (r Reader) holds(view *state.View, c receipt.Claim) (bool, error) {
 	if c.Kind == receipt.KindSet {
 		return view.Has(c.Name, c.Record), nil
 	}
-	l := c.Object()
-	return c.Index >= 1 && c.Index <= view.Head(l).Length && view.Entries(l, c.Index, c.Index)[0].ID == c.Record, nil
+	_, isStored := storedEntry(view, c)
+	return isStored, nil
+}
+
+func storedEntry(view *state.View, c receipt.Claim) (_ state.Entry, isStored bool) {
+	if c.Index < 1 || c.Index > view.Head(c.Object()).Length {
+		return state.Entry{}, false
+	}
+	e := view.Entries(c.Object(), c.Index, c.Index)[0]
+	return e, e.ID == c.Record
 }

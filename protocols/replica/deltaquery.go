@@ -24,18 +24,30 @@ type deltaScan struct {
 }
 
 func (r Reader) delta(view *state.View, m *pb.Delta) (listing, error) {
-	d := deltaScan{committee: r.Committee, view: view, pageSize: r.PageSize, held: map[state.Place]state.Held{}}
-	var err error
-	d.set, err = r.readable(m.GetSet())
+	set, err := r.readable(m.GetSet())
 	if err != nil {
 		return listing{}, err
 	}
-	d.Delta, err = gset.ParseDelta(r.Committee, m)
+	delta, err := gset.ParseDelta(r.Committee, m)
 	if err != nil {
 		return listing{}, err
 	}
-	if d.Until.Ahead(view.Progress(r.Committee).Cut()) > 0 {
-		return listing{}, protocols.Refuse(protocols.NotYet, "it has not come that far")
+	return r.listDelta(view, set, delta)
+}
+
+var errNotThatFar = protocols.Refuse(protocols.NotYet, "it has not come that far")
+
+func (r Reader) listDelta(view *state.View, set protocols.Name, delta *gset.Delta) (listing, error) {
+	progress := view.Progress(r.Committee).Cut()
+	if delta.Until.Ahead(progress) > 0 {
+		return listing{}, errNotThatFar
+	}
+	if delta.Since == nil && progress.Ahead(delta.Until) == 0 {
+		return listSet(view, set), nil
+	}
+	d := deltaScan{
+		Delta: delta, committee: r.Committee, view: view, set: set, pageSize: r.PageSize,
+		held: map[state.Place]state.Held{},
 	}
 	l := listing{has: d.has, scan: d.scanBatches}
 	if d.Since == nil {
@@ -48,13 +60,7 @@ func (r Reader) delta(view *state.View, m *pb.Delta) (listing, error) {
 
 // storedAt reports whether a request has its endorsements within a cut.
 func (d deltaScan) storedAt(cut brb.Cut, h state.Held) bool {
-	var endorsers identity.MemberSet
-	for _, slot := range h.Endorsements {
-		if slot.Number <= cut[slot.Origin] {
-			endorsers = endorsers.With(slot.Member)
-		}
-	}
-	return gset.Stored(d.committee, endorsers)
+	return gset.Stored(d.committee, h.EndorsersAt(cut))
 }
 
 // has reports whether some request brought a record by the later cut, and none by the

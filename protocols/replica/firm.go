@@ -48,16 +48,23 @@ func (r Reader) ScopeOf(q *pb.Query, firmObjects map[protocols.Object]bool) (_ R
 		l, err := r.ledger(head.GetLedger())
 		return ReadScope{Object: l}, err == nil && head.GetIndex() == 0 && firmObjects[l]
 	}
+	if absence := q.GetAbsence(); absence != nil {
+		return r.scopeOfSet(absence.GetSet(), absence.GetIds(), firmObjects)
+	}
 	scope := q.GetPage().GetScope()
 	if q.GetProbe() != nil {
 		scope = q.GetProbe().GetScope()
 	}
-	if scope.GetNames() != nil {
+	if scope.GetNames() != nil || q.GetMark() != nil {
 		return ReadScope{}, r.Access.AllowsSome(r.Caller, protocols.Read)
 	}
-	name, err := r.readable(scope.GetSet())
+	return r.scopeOfSet(scope.GetSet(), q.GetProbe().GetKeys(), firmObjects)
+}
+
+func (r Reader) scopeOfSet(text string, ids []byte, firmObjects map[protocols.Object]bool) (ReadScope, bool) {
+	name, err := r.readable(text)
 	set := protocols.Object{Kind: protocols.KindAdd, Name: name}
-	records, _ := protocols.SplitHashes[protocols.RecordID](q.GetProbe().GetKeys(), gset.PageSize)
+	records, _ := protocols.SplitHashes[protocols.RecordID](ids, gset.PageSize)
 	return ReadScope{Object: set, Records: records}, err == nil && firmObjects[set]
 }
 

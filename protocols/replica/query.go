@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"crypto/sha256"
 	"errors"
 	"slices"
 
@@ -27,6 +28,10 @@ type Reader struct {
 	Caller identity.PublicKey
 	// PageSize is [gset.PageSize] everywhere but in the simulator.
 	PageSize int
+	// Ordered is the storage of the ordered ledgers, if they are on. Only exports read it.
+	Ordered protocols.Reader
+	// Noted is the time that the server noted before it caught up, for a query that [Reader.MustCatchUp] is true of.
+	Noted protocols.Time
 }
 
 const (
@@ -61,8 +66,9 @@ func ParseReply(frame []byte) (call uint64, reply *pb.Reply, _ error) {
 // that the storage cannot be read.
 func (r Reader) Answer(storage protocols.Reader, q *pb.Query) (*pb.Reply, error) {
 	view := state.NewView(storage)
-	reply, err := r.answer(view, q)
-	if failure := view.Err(); failure != nil {
+	stores := newStores(view, r.Ordered)
+	reply, err := r.answer(stores, q)
+	if failure := stores.err(); failure != nil {
 		return nil, failure
 	}
 	if err == nil {
@@ -74,7 +80,12 @@ func (r Reader) Answer(storage protocols.Reader, q *pb.Query) (*pb.Reply, error)
 	return protocols.Refuse(protocols.Invalid, err.Error()).Reply(), nil
 }
 
-func (r Reader) answer(view *state.View, q *pb.Query) (*pb.Reply, error) {
+func (r Reader) answer(stores stores, q *pb.Query) (*pb.Reply, error) {
+	view := stores.main
+	// In the storage of the ordered ledgers, every set would seem empty.
+	if q.GetOrdered() && (q.GetAbsence() != nil || q.GetMark() != nil || q.GetSeal() != nil) {
+		return nil, errors.New("that is no query about ordered ledgers")
+	}
 	switch of := q.GetOf().(type) {
 	case *pb.Query_Page:
 		return r.page(view, of.Page)
@@ -95,7 +106,18 @@ func (r Reader) answer(view *state.View, q *pb.Query) (*pb.Reply, error) {
 	case *pb.Query_Deal:
 		return r.deal(view, of.Deal)
 	case *pb.Query_Status:
-		return &pb.Reply{Of: &pb.Reply_Status{Status: &pb.Status{Progress: view.Progress(r.Committee).Proto()}}}, nil
+		status := &pb.Status{Progress: view.Progress(r.Committee).Proto(), Accuses: view.HasProofs()}
+		return &pb.Reply{Of: &pb.Reply_Status{Status: status}}, nil
+	case *pb.Query_Details:
+		return r.details(view, of.Details)
+	case *pb.Query_Absence:
+		return r.absence(view, of.Absence)
+	case *pb.Query_Mark:
+		return r.mark(stores)
+	case *pb.Query_Seal:
+		return r.seal(stores, of.Seal)
+	case *pb.Query_Accusations:
+		return r.accusations(view), nil
 	}
 	return nil, errors.New("this server does not know the query")
 }
@@ -114,6 +136,13 @@ type listing struct {
 	has  func(key []byte) bool
 }
 
+func listSet(view *state.View, set protocols.Name) listing {
+	return listing{
+		scan: func(above []byte, visit func([]byte) bool) { view.ScanIDs(set, above, visit) },
+		has:  func(key []byte) bool { return view.Has(set, protocols.RecordID(key)) },
+	}
+}
+
 func (r Reader) listing(view *state.View, scope *pb.Scope) (listing, error) {
 	switch of := scope.GetOf().(type) {
 	case *pb.Scope_Delta:
@@ -125,10 +154,7 @@ func (r Reader) listing(view *state.View, scope *pb.Scope) (listing, error) {
 	}
 	if scope.GetNames() == nil {
 		set, err := r.readable(scope.GetSet())
-		return listing{
-			scan: func(above []byte, visit func([]byte) bool) { view.ScanIDs(set, above, visit) },
-			has:  func(key []byte) bool { return view.Has(set, protocols.RecordID(key)) },
-		}, err
+		return listSet(view, set), err
 	}
 	visible := func(key []byte) bool {
 		object, err := protocols.ParseObjectKey(string(key))
@@ -159,7 +185,12 @@ func (r Reader) page(view *state.View, q *pb.PageQuery) (*pb.Reply, error) {
 		keys = append(keys, key...)
 		return len(keys) < size*width
 	})
-	return &pb.Reply{Of: &pb.Reply_Page{Page: keys}}, nil
+	reply := &pb.Reply{Of: &pb.Reply_Page{Page: keys}}
+	if q.GetScope().GetSet() != "" {
+		stamp := sha256.Sum256(pb.Marshal(view.Progress(r.Committee).Proto()))
+		reply.Stamp = stamp[:16]
+	}
+	return reply, nil
 }
 
 func (r Reader) probe(view *state.View, q *pb.ProbeQuery) (*pb.Reply, error) {

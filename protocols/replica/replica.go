@@ -10,6 +10,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
@@ -37,6 +38,8 @@ type Config struct {
 	Nonce identity.Nonce
 	// Restored says that the storage may have forgotten things, so that the server must recover.
 	Restored bool
+	// Clock says when something is stored. That is only evidence: no rule reads it. If it is nil, no times are kept.
+	Clock func() time.Time
 }
 
 // Recovery says how far a server is from no longer counting among the f for having lost its disk.
@@ -109,6 +112,8 @@ type peer struct {
 	requester
 	// heardUntil is when its last report of progress stops counting as a sign of life.
 	heardUntil protocols.Tick
+	// unproven is the first of its incarnations of which a proof of equivocation might be news.
+	unproven brb.Incarnation
 }
 
 // New returns the replica whose state is in the storage, which may be empty.
@@ -129,6 +134,7 @@ func New(c Config) (*Replica, error) {
 		link:      slowlink.New(c.Committee),
 		peers:     make([]peer, c.Committee.N()),
 	}
+	r.state.KeepTimes(c.Clock)
 	saved := r.state.Broadcasts(c.Committee)
 	memberBucket, keyBucket := c.Budgets.buckets()
 	r.pool = pool.Load(r.state, c.Committee, self, memberBucket, keyBucket)
@@ -295,6 +301,9 @@ func (r *Replica) announce(out brb.Output) {
 		r.send(r.others, Progress, pb.Marshal(report))
 	}
 	r.out.Conflicts = out.Conflicts
+	for _, e := range out.Equivocations {
+		r.keepProof(e)
+	}
 	r.out.Reborn = out.Reborn
 	if out.Reborn {
 		r.requeue()

@@ -1,6 +1,6 @@
-// Package admin backs up, restores and checks a server's stores.
+// Package admin backs up, restores, checks and exports a server's stores.
 //
-// One process holds a data directory. So while the server runs, it does a backup or a check itself, for whoever holds
+// One process holds a data directory. So while the server runs, it does each such job itself, for whoever holds
 // its key.
 package admin
 
@@ -22,7 +22,10 @@ import (
 // A job reads a server's stores and writes a result.
 type job struct {
 	protocol protocol.ID
-	run      func(d Disks, out io.Writer) error
+	run      func(d Disks, argument string, out io.Writer) error
+	// If it has an argument, that is the first frame.
+	hasArgument bool
+	argument    string
 }
 
 // Disks are a server's open stores.
@@ -87,7 +90,7 @@ func (s Server) run(ctx context.Context, me membership.Membership, j job, out io
 		defer opened.Close()
 		d.Stores = append(d.Stores, opened)
 	}
-	return j.run(d, out)
+	return j.run(d, j.argument, out)
 }
 
 func (d Disks) damaged(cause error) error {

@@ -17,12 +17,12 @@ import (
 	"github.com/bdso-project/bdso/protocols/replica"
 )
 
-var backupJob = job{"/bdso/admin/backup/1.0.0", writeBackup}
+var backupJob = job{protocol: "/bdso/admin/backup/1.0.0", run: writeBackup}
 
 // Backup writes the server's data and settings, as of one moment.
 func (s Server) Backup(ctx context.Context, out io.Writer) error { return s.do(ctx, backupJob, out) }
 
-func writeBackup(d Disks, out io.Writer) error {
+func writeBackup(d Disks, _ string, out io.Writer) error {
 	sum := sha256.New()
 	w := &backupWriter{Writer: bufio.NewWriterSize(io.MultiWriter(out, sum), 64<<10)}
 	_, _ = w.WriteString(backupHeader)

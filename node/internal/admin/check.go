@@ -12,7 +12,7 @@ import (
 	"github.com/bdso-project/bdso/protocols/replica"
 )
 
-var checkJob = job{"/bdso/admin/check/1.0.0", checkDisks}
+var checkJob = job{protocol: "/bdso/admin/check/1.0.0", run: checkDisks}
 
 // Check verifies the server's stores from end to end.
 func (s Server) Check(ctx context.Context) (replica.Census, error) {
@@ -25,7 +25,7 @@ func (s Server) Check(ctx context.Context) (replica.Census, error) {
 	return census, err
 }
 
-func checkDisks(d Disks, out io.Writer) error {
+func checkDisks(d Disks, _ string, out io.Writer) error {
 	var total replica.Census
 	for i, s := range d.Stores {
 		isOrdered := i > 0

@@ -36,7 +36,7 @@ const maxOutput = 256 << 10
 
 // Serve lets a running server do jobs on its stores.
 func Serve(server *clients.Server, d Disks) {
-	for _, j := range []job{backupJob, checkJob} {
+	for _, j := range []job{backupJob, checkJob, exportJob} {
 		server.Handle(j.protocol, func(s *clients.Session) { j.serve(server.Tasks.Context(), d, s) })
 	}
 }
@@ -50,10 +50,17 @@ func (j job) serve(ctx context.Context, d Disks, s *clients.Session) {
 		s.Linger()
 		return
 	}
+	if j.hasArgument {
+		argument, err := s.Receive(maxOutput, transport.SilenceTimeout)
+		if err != nil {
+			return
+		}
+		j.argument = string(argument)
+	}
 	s.WaitForReader() // It may be writing to a tape, or a pipe that someone has paused.
 	go out.keepAlive(ctx)
 	buffered := bufio.NewWriterSize(out, maxOutput)
-	err := cmp.Or(j.run(d, buffered), buffered.Flush())
+	err := cmp.Or(j.run(d, j.argument, buffered), buffered.Flush())
 	switch {
 	case errors.Is(err, store.ErrDamaged):
 		_ = out.send(frameDamaged, []byte(err.Error()))
@@ -116,6 +123,9 @@ func (s Server) ask(ctx context.Context, me membership.Membership, j job, out io
 	}
 	defer stream.Abort()
 	defer context.AfterFunc(ctx, stream.Abort)()
+	if j.hasArgument {
+		_ = stream.Send([]byte(j.argument)) // If that fails, so does the next read.
+	}
 	return copyResult(ctx, stream, out)
 }
 

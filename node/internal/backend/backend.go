@@ -9,6 +9,7 @@ import (
 	"github.com/bdso-project/bdso/node/internal/membership"
 	"github.com/bdso-project/bdso/node/internal/ordering"
 	"github.com/bdso-project/bdso/node/internal/replication"
+	"github.com/bdso-project/bdso/node/internal/witness"
 	"github.com/bdso-project/bdso/node/store"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
@@ -27,6 +28,7 @@ type Backend struct {
 	Ordering *ordering.Service
 	Deals    *deals.Service
 	Health   *health.Monitor
+	Witness  *witness.Witness
 }
 
 // Submit is [clients.Backend].
@@ -84,6 +86,9 @@ func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query, isWaiting f
 		Caller:    caller,
 		PageSize:  gset.PageSize,
 	}
+	if reader.MustCatchUp(query) && !b.Replication.Recovery().Recovering {
+		reader.Noted = b.Witness.CatchUp(query.GetMark() != nil && b.Ordering != nil, b.point)
+	}
 	// This comes before the view is taken, so a write that has left the firm ones is in the view.
 	if scope, mustWait := reader.ScopeOf(query, b.Replication.FirmObjects()); mustWait {
 		isClear := b.Replication.AwaitRead(scope, isWaiting)
@@ -93,6 +98,11 @@ func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query, isWaiting f
 	}
 	view := from.View()
 	defer view.Close()
+	if b.Ordering != nil && isForExport(query) {
+		ordered := b.Ordering.Store.View()
+		defer ordered.Close()
+		reader.Ordered = ordered
+	}
 	reply, err := reader.Answer(view, query)
 	if status := reply.GetStatus(); status != nil {
 		b.Health.Describe(status)
@@ -103,15 +113,28 @@ func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query, isWaiting f
 	return reply, err
 }
 
+// point returns how far the server has come on its disk.
+func (b *Backend) point() (p gset.Point) {
+	view := b.Store.View()
+	defer view.Close()
+	p.Cut = replica.CutOf(view, b.Me.Committee())
+	if b.Ordering != nil {
+		p.Height = b.Ordering.Height()
+	}
+	return p
+}
+
+func isForExport(query *pb.Query) bool { return query.GetMark() != nil || query.GetSeal() != nil }
+
 func (b *Backend) storeFor(query *pb.Query) (*store.Store, *protocols.Refusal) {
-	if !query.GetOrdered() {
+	signsOrdered := isForExport(query) || query.GetOrdered() && (query.GetAttest() != nil || query.GetDetails() != nil)
+	switch {
+	case signsOrdered && b.Ordering != nil && b.Ordering.Health().Forked: // It would vouch for a fork.
+		return nil, protocols.Refuse(protocols.NotYet, b.Ordering.Health().Problem)
+	case !query.GetOrdered():
 		return b.Store, nil
-	}
-	if b.Ordering == nil {
+	case b.Ordering == nil:
 		return nil, protocols.Refuse(protocols.Invalid, "ordered ledgers are off on this server")
-	}
-	if ordering := b.Ordering.Health(); ordering.Forked && query.GetAttest() != nil { // It would vouch for a fork.
-		return nil, protocols.Refuse(protocols.NotYet, ordering.Problem)
 	}
 	return b.Ordering.Store, nil
 }

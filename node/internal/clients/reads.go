@@ -95,11 +95,13 @@ func decodingCost(frame []byte) (int, error) {
 // replyRoom returns about the most bytes that the reply to a query takes.
 func replyRoom(query *pb.Query) int {
 	switch {
-	case query.GetFetch() != nil, query.GetEntries() != nil, query.GetSigned() != nil:
+	case query.GetFetch() != nil, query.GetEntries() != nil, query.GetSigned() != nil, query.GetAccusations() != nil:
 		return transport.MaxReply
 	case query.GetPage() != nil:
 		return gset.PageSize * gset.KeyWidth(query.GetPage().GetScope())
-	case query.GetDeal().GetWhole(), query.GetCluster() != nil:
+	case query.GetDetails() != nil:
+		return len(query.GetDetails().GetClaims()) * (receipt.MaxAuthors + 4) * len(identity.PublicKey{})
+	case query.GetSeal() != nil, query.GetAbsence() != nil, query.GetDeal().GetWhole(), query.GetCluster() != nil:
 		return 128 << 10
 	}
 	return receipt.MaxClaims * identity.SignatureSize

@@ -5,6 +5,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/metrics"
+	"github.com/bdso-project/bdso/protocols/replica"
 )
 
 // AddGauges adds the metrics that are read off the server when they are asked for.
@@ -43,6 +44,11 @@ func (m *Monitor) addPeerGauges(to *metrics.Metrics, member identity.Member) {
 	to.Gauge("peer_lag_batches", "Batches that f+1 members have delivered and this one has not.", labels,
 		func() float64 { return float64(m.Lag.Of(member)) })
 	if member != m.Me.Self {
+		to.Flag("peer_caught", "Whether this server holds proof that a member has lied.", labels, func() bool {
+			view := m.Stores[0].View()
+			defer view.Close()
+			return replica.IsCaught(view, m.Me.Committee(), member)
+		})
 		to.Flag("peer_up", "Whether the streams to a member are open.", labels, func() bool {
 			return m.Reaches(member)
 		})

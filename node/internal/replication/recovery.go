@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/protocols/replica"
@@ -31,6 +32,7 @@ func openReplica(c Config) (*replica.Replica, error) {
 		Storage:   c.Store,
 		Reckless:  c.Reckless,
 		Restored:  err == nil,
+		Clock:     time.Now,
 	}
 	_, _ = rand.Read(config.Nonce[:]) // It never fails.
 	r, err := replica.New(config)

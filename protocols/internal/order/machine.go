@@ -12,6 +12,7 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
@@ -34,6 +35,8 @@ type Config struct {
 	AwaitLife bool
 	// Room is left zero everywhere but in the simulator.
 	Room Room
+	// Clock says when an entry is stored. If it is nil, no times are kept.
+	Clock func() time.Time
 }
 
 // Output is what follows from the inputs since the last flush. None of it may leave the server before
@@ -113,6 +116,7 @@ func New(c Config) (*Machine, error) {
 		peers:     make([]peer, c.Committee.N()),
 		link:      slowlink.New(c.Committee),
 	}
+	m.chain.state.KeepTimes(c.Clock)
 	m.bound = m.loadBound()
 	m.loadRejoining(!c.AwaitLife)
 	state, hasVoted := m.loadVoting()

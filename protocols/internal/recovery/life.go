@@ -30,7 +30,8 @@ func signLife(committee *identity.Committee, key *identity.Key, origin brb.Origi
 
 func (l Life) isNone() bool { return l == Life{} }
 
-func (l Life) isSigned(committee *identity.Committee) bool {
+// IsSigned checks the life's signature.
+func (l Life) IsSigned(committee *identity.Committee) bool {
 	return committee.Key(l.Member).Verify(identity.PurposeLife, committee.ID(), l.appendClaim(nil), l.signature)
 }
 

@@ -109,6 +109,15 @@ func (m *Machine) restore(record []byte) (sound bool) {
 	return err == nil
 }
 
+// SavedLives returns what [Machine.Lives] did at the last sync.
+func SavedLives(view *state.View) (lives []byte) {
+	view.Lives(func(record []byte) bool {
+		lives = record[min(1, len(record)):]
+		return true
+	})
+	return lives
+}
+
 func (m *Machine) adopt(l Life) {
 	m.lives[l.Member] = l
 	if l.Incarnation > 0 && (l.Member != m.self || m.phase == recovered) {
@@ -150,7 +159,7 @@ func (m *Machine) Learn(from identity.Member, lives []Life) (current bool) {
 		if !m.isNews(l) {
 			continue
 		}
-		if !l.isSigned(m.Committee) {
+		if !l.IsSigned(m.Committee) {
 			return false
 		}
 		if l.Member == m.self {

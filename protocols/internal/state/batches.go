@@ -28,6 +28,7 @@ func (s *State) SaveDelivered(b *brb.Batch, echoed bool) {
 	if !echoed {
 		s.SaveEcho(b)
 	}
+	s.deliveries++
 	s.kv.Delete(slotKey(tagReady, b.Slot))
 	s.kv.Set(originKey(tagProgress, b.Slot.Origin), binary.BigEndian.AppendUint64(nil, b.Slot.Number))
 }
@@ -87,6 +88,13 @@ func (v *View) checkedSlot(committee *identity.Committee, key, encoded []byte) b
 }
 
 // Broadcasts reads back what the [brb.Log] has kept.
+func (s *State) Broadcasts(committee *identity.Committee) brb.Saved {
+	saved := s.View.Broadcasts(committee)
+	s.deliveries = saved.Progress.Cut().Ahead(nil)
+	return saved
+}
+
+// Broadcasts is like [State.Broadcasts], for whoever will deliver nothing.
 func (v *View) Broadcasts(committee *identity.Committee) brb.Saved {
 	saved := brb.Saved{Progress: v.Progress(committee)}
 	if value, found := v.kv.Get([]byte{tagOwn}); found {

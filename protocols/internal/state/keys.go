@@ -16,12 +16,14 @@ import (
 // (zeros if it has none), its name and a zero. values.go describes a location and a held. Keys
 // that start with a zero byte belong to whoever provides the storage.
 const (
+	tagProof      = 'E' // member → the length of a batch, that batch, and another that it has signed for the same slot
+	tagTimed      = 'T' // → the time since which all that is stored has a time of its own
 	tagFirm       = 'F' // place → nothing: a write that this server has accepted firmly, and not stored
 	tagOpen       = 'a' // ledger, place → first and last index: a pending append that may yet be stored
 	tagBatch      = 'b' // slot → digest, batch: echoed or delivered
 	tagName       = 'c' // catalogue key → nothing
-	tagSettled    = 'd' // request digest → held; then its sponsors and marks, unless it is stored
-	tagEntry      = 'e' // ledger, index → entry hash, record ID, location
+	tagSettled    = 'd' // request digest → held; then, unless all are zero, its sponsors, marks and time
+	tagEntry      = 'e' // ledger, index → entry hash, record ID, location; then its time and deliveries
 	tagKeyDebt    = 'f' // key → debt
 	tagParkedRun  = 'g' // ledger, first index, place → last index: a parked append that may yet be stored
 	tagHead       = 'h' // ledger → length, hash of the last entry

@@ -31,9 +31,11 @@ func (s *State) AppendEntries(head ledger.Head, place Place, r *protocols.Reques
 		s.addName(r.Object())
 	}
 	prefix := ledgerKey(tagEntry, r.Object())
+	now := s.Now()
 	for i := skip; i < skip+count; i++ {
 		head = head.Next(r.IDs[i])
 		s.value = appendLocation(append(append(s.value[:0], head.Hash[:]...), r.IDs[i][:]...), place, r.Spans[i])
+		s.value = appendNumbers(s.value, uint64(now), s.deliveries)
 		s.kv.Set(binary.BigEndian.AppendUint64(prefix, head.Length), s.value)
 	}
 	s.addProvenance(r, protocols.IndexSubject(head.Length))
@@ -51,6 +53,10 @@ type Entry struct {
 	ID    protocols.RecordID
 	Place Place
 	Span  protocols.Span
+	// StoredAt is when it was stored, and Deliveries how many batches had been delivered by then. Both are zero if
+	// it was stored in data format 2.
+	StoredAt   protocols.Time
+	Deliveries uint64
 }
 
 // Entries returns the stored entries first to last, which must exist.
@@ -60,10 +66,17 @@ func (v *View) Entries(l protocols.Object, first, last uint64) []Entry {
 		if len(value) < 2*protocols.DigestSize {
 			return false
 		}
-		place, span, _ := v.cutLocation(key, value[2*protocols.DigestSize:])
-		entries = append(entries, Entry{
-			protocols.Digest(value), protocols.RecordID(value[protocols.DigestSize:]), place, span,
-		})
+		e := Entry{Hash: protocols.Digest(value), ID: protocols.RecordID(value[protocols.DigestSize:])}
+		var d decoder
+		e.Place, e.Span, d.rest = v.cutLocation(key, value[2*protocols.DigestSize:])
+		if len(d.rest) > 0 {
+			e.StoredAt = d.time()
+			e.Deliveries = d.number(anyNumber)
+		}
+		if d.failed {
+			v.damaged(key)
+		}
+		entries = append(entries, e)
 		return true
 	})
 	if uint64(len(entries)) != last+1-first {

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"slices"
 
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 )
 
@@ -64,6 +65,24 @@ func (v *View) DigestAt(place Place) protocols.Digest {
 func (v *View) RequestAt(place Place) *protocols.Request {
 	digest, size := v.label(place)
 	return v.Request(Held{Place: place, Size: size}, digest)
+}
+
+// AuthorAt returns the author of the request at a place. It reads only the header, which it therefore cannot check.
+func (v *View) AuthorAt(place Place) identity.PublicKey {
+	const enoughForLength = identity.SignatureSize + binary.MaxVarintLen32
+	_, size := v.label(place)
+	start := v.appendSpan(nil, place, protocols.Span{Size: min(size, enoughForLength)})
+	length, n := binary.Uvarint(start[min(len(start), identity.SignatureSize):])
+	if n <= 0 || length > uint64(size) {
+		v.damagedLog(place)
+		return identity.PublicKey{}
+	}
+	span := protocols.Span{Offset: uint32(identity.SignatureSize + n), Size: uint32(length)}
+	author, err := protocols.AuthorIn(v.appendSpan(nil, place, span))
+	if err != nil {
+		v.damagedLog(place)
+	}
+	return author
 }
 
 // ScanLog visits every request in the log, oldest first, until the store proves damaged.

@@ -23,6 +23,8 @@ type Held struct {
 	// Sponsors are the members that are charged for it, until it has f+1 endorsements.
 	Sponsors identity.MemberSet
 	Marks
+	// StoredAt is when it entered its set, if that is known.
+	StoredAt protocols.Time
 }
 
 // Marks are what a server has made of a request that is not stored.
@@ -58,6 +60,16 @@ func (d *decoder) marks() Marks {
 func (h *Held) Endorsers() (members identity.MemberSet) {
 	for _, slot := range h.Endorsements {
 		members = members.With(slot.Member)
+	}
+	return members
+}
+
+// EndorsersAt returns those whose endorsement lies within a cut.
+func (h *Held) EndorsersAt(cut brb.Cut) (members identity.MemberSet) {
+	for _, slot := range h.Endorsements {
+		if slot.Number <= cut[slot.Origin] {
+			members = members.With(slot.Member)
+		}
 	}
 	return members
 }
@@ -116,8 +128,8 @@ func (v *View) Pending() []Pending {
 // SaveSettled keeps the state of a request that is no longer pending.
 func (s *State) SaveSettled(digest protocols.Digest, h *Held) {
 	s.value = appendHeld(s.value[:0], h)
-	if h.Sponsors != 0 || h.Marks != (Marks{}) {
-		s.value = appendNumbers(s.value, uint64(h.Sponsors), h.bits())
+	if h.Sponsors != 0 || h.Marks != (Marks{}) || h.StoredAt != 0 {
+		s.value = appendNumbers(s.value, uint64(h.Sponsors), h.bits(), uint64(h.StoredAt))
 	}
 	s.kv.Set(s.settledKey(digest), s.value)
 }
@@ -136,6 +148,9 @@ func (v *View) Settled(digest protocols.Digest) (Held, bool) {
 	if len(d.rest) > 0 {
 		h.Sponsors = identity.MemberSet(d.number(anyNumber))
 		h.Marks = d.marks()
+	}
+	if len(d.rest) > 0 {
+		h.StoredAt = d.time()
 	}
 	if d.failed || len(d.rest) > 0 {
 		v.damaged(v.settledKey(digest))

@@ -3,6 +3,7 @@ package state
 import (
 	"cmp"
 	"fmt"
+	"time"
 
 	"github.com/bdso-project/bdso/protocols"
 )
@@ -49,6 +50,10 @@ type State struct {
 	lastNamed protocols.Object
 	// value is room for the value of one write.
 	value []byte
+	// clock is nil unless times are kept.
+	clock func() time.Time
+	// deliveries counts all batches that have ever been delivered.
+	deliveries uint64
 }
 
 // New returns the state that the writer holds.

@@ -29,6 +29,8 @@ type Plan struct {
 	Timeout time.Duration
 	// Grace is how long to go on, once the exchange is done, for servers that have neither answered nor failed.
 	Grace time.Duration
+	// Progress, if it is set, returns a number that grows. The time runs afresh whenever it does.
+	Progress func() int
 }
 
 // A server is asked again after a pause that doubles between these.
@@ -127,8 +129,12 @@ func (r *Round) run(ctx context.Context) error {
 	deadline := r.Began.Add(timeout)
 	timer := time.NewTimer(time.Until(deadline))
 	defer timer.Stop()
-	for !r.op.Done() {
+	for progress := 0; !r.op.Done(); {
 		now := time.Now()
+		if r.Progress != nil && r.Progress() > progress {
+			progress = r.Progress()
+			deadline = now.Add(timeout)
+		}
 		if !now.Before(deadline) && r.allowance() > 0 { // Bytes that move are progress.
 			deadline = now.Add(min(timeout, stillMoving))
 		}
@@ -252,6 +258,9 @@ func (r *Round) handle(e event) error {
 	now := time.Now()
 	if e.err == nil {
 		e.err = r.op.Hear(e.from, e.reply)
+	}
+	if _, isCorrupt := errors.AsType[protocols.CorruptError](e.err); isCorrupt && r.servers.Observe != nil {
+		r.servers.Observe(e.from, protocols.Corrupt)
 	}
 	a.heard = e.err == nil
 	a.problem = e.err

@@ -28,6 +28,8 @@ type Config struct {
 	Tasks *tasks.Group
 	// Timeout is how long a round may take, unless its plan says otherwise.
 	Timeout time.Duration
+	// Observe, if it is set, is told of each reply that is corrupt.
+	Observe func(identity.Member, protocols.LieKind)
 }
 
 // Servers are a cluster's, as one client reaches them. They are safe for concurrent use.
