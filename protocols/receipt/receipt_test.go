@@ -27,7 +27,7 @@ func sample() (*identity.Committee, *Receipt) {
 	}
 	for _, key := range keys[:3] {
 		signature := r.Sign(key, committee.ID())
-		r.Signatures = append(r.Signatures, Signature{key.Public(), signature[:]})
+		r.Signatures = append(r.Signatures, Signature{Server: key.Public(), Signature: signature[:]})
 	}
 	return committee, r
 }
