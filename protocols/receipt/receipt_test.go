@@ -56,7 +56,7 @@ func TestAnyChangeMakesAReceiptInvalid(t *testing.T) {
 		"a short signature": func(r *Receipt) { r.Signatures[0].Signature = nil },
 		"a stranger": func(r *Receipt) {
 			signature := r.Sign(stranger, r.Cluster)
-			r.Signatures[2] = Signature{stranger.Public(), signature[:]}
+			r.Signatures[2] = Signature{Server: stranger.Public(), Signature: signature[:]}
 		},
 	} {
 		committee, r := sample()
