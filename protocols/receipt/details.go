@@ -37,9 +37,9 @@ func NewDetails(committee *identity.Committee, claims []Claim, isSigned bool) *D
 	}
 }
 
-// Ask returns the query, unless the server has answered and others are awaited.
+// Ask returns the query, unless the server has answered and there is no call to look again.
 func (d *Details) Ask(to identity.Member) []byte {
-	if d.heard.Has(to) && !d.hasEnough() {
+	if d.heard.Has(to) && (d.isDone || !d.hasEnough()) {
 		return nil
 	}
 	return d.query
@@ -47,6 +47,9 @@ func (d *Details) Ask(to identity.Member) []byte {
 
 // Hear checks and keeps a server's statements.
 func (d *Details) Hear(from identity.Member, reply *pb.Reply) error {
+	if d.isDone && d.heard.Has(from) { // A liar could take back the word that an author rests on.
+		return nil
+	}
 	if err := d.take(from, reply, d.isSigned); err != nil {
 		return err
 	}
