@@ -18,7 +18,7 @@ import (
 )
 
 // A seal says that an export holds only what is stored, and all that had finished by some time. The server notes that
-// time, catches up, and marks how far it has come: its floor. It then seals only an export that is at or past the floor.
+// time, catches up, and marks how far it has come: its floor. It seals only an export that is at or past the floor.
 //
 // That can be much work, so it is done in steps. The client keeps the server's notes between them, as a signed ticket.
 
@@ -34,11 +34,17 @@ func (r Reader) mark(stores stores) (*pb.Reply, error) {
 	case r.Noted == 0:
 		return nil, errNotCaughtUp
 	}
-	t := &pb.Ticket{Time: int64(r.Noted), Floor: stores.main.Progress(r.Committee).Proto()}
-	if r.Ordered != nil {
-		t.OrderedFloor = r.Ordered.LogSize()
+	t := &pb.Ticket{
+		Time: int64(r.Noted), Floor: stores.main.Progress(r.Committee).Proto(), OrderedFloor: r.orderedSize(),
 	}
 	return &pb.Reply{Of: &pb.Reply_Status{Status: &pb.Status{Progress: t.GetFloor(), Ticket: r.signTicket(t)}}}, nil
+}
+
+func (r Reader) orderedSize() uint64 {
+	if r.Ordered == nil {
+		return 0
+	}
+	return r.Ordered.LogSize()
 }
 
 func (r Reader) signTicket(t *pb.Ticket) []byte {
@@ -90,6 +96,10 @@ func (r Reader) seal(stores stores, q *pb.SealQuery) (*pb.Reply, error) {
 	}
 	if s.floor.Ahead(s.cut) > 0 {
 		return nil, errLeavesOut
+	}
+	// A ticket outlasts a lost disk, and the server cannot miss what it has yet to get back.
+	if s.floor.Ahead(stores.main.Progress(r.Committee).Cut()) > 0 || t.GetOrderedFloor() > r.orderedSize() {
+		return nil, errNotThatFar
 	}
 	m, err := s.step(parts, q.GetMore())
 	return &pb.Reply{Of: &pb.Reply_Sealing{Sealing: m}}, err
