@@ -63,6 +63,14 @@ func statusReply(status *pb.Status) []byte {
 	return protocols.EncodeReply(1, &pb.Reply{Of: &pb.Reply_Status{Status: status}})
 }
 
+func statementsReply(all ...*pb.Statement) []byte {
+	return protocols.EncodeReply(1, &pb.Reply{Of: &pb.Reply_Statements{Statements: &pb.Statements{Statements: all}}})
+}
+
+func sealOf(committee *identity.Committee, cut brb.Cut, parts ...receipt.Part) *receipt.Seal {
+	return receipt.NewSeal(committee, receipt.Plan{Cut: cut, Parts: parts}, map[identity.Member][]byte{0: {1}})
+}
+
 // callCap is the cap for a query, a cursor or a reply. A valid progress has a field in every two bytes, so
 // the cap goes by fields as well as by size. A server charges for a query's fields before it decodes them.
 func callCap(data []byte, m proto.Message) int {
@@ -80,6 +88,8 @@ func TestTheLargestValidCallsPass(t *testing.T) {
 	for name, frame := range map[string][]byte{
 		"a delta": gset.Listing{Committee: committee, Set: "s", Delta: delta, Ordered: true}.Page("after").Ask(0),
 		"claims":  receipt.NewAttest(committee, claims).Ask(0),
+		"details": receipt.NewDetails(committee, slices.Repeat(claims[:1], receipt.MaxDetails), false).Ask(0),
+		"a seal":  sealOf(committee, cut, slices.Repeat([]receipt.Part{{Object: diary}}, 2000)...).Ask(0),
 	} {
 		if _, err := replica.ParseQuery(frame); err != nil {
 			t.Errorf("%s: %v", name, err)
@@ -91,8 +101,10 @@ func TestTheLargestValidCallsPass(t *testing.T) {
 	}
 	page := &pb.Records{Sizes: slices.Repeat([]uint32{256}, gset.PageSize), Data: make([]byte, 256*gset.PageSize)}
 	entries := &pb.Entries{Previous: make([]byte, protocols.DigestSize), Records: page}
+	statement := claims[0].State(keyOf(0), committee.ID(), 1, make([]identity.PublicKey, receipt.MaxAuthors)...)
 	for name, frame := range map[string][]byte{
 		"records": recordsReply(page),
+		"details": statementsReply(slices.Repeat([]*pb.Statement{statement}, receipt.MaxDetails)...),
 		"entries": protocols.EncodeReply(1, &pb.Reply{Of: &pb.Reply_Entries{Entries: entries}}),
 		"a status": statusReply(&pb.Status{
 			Version: "v", Progress: cut.Progress().Proto(), DiskFull: true, Height: 1, Leader: true, Stored: 1,
@@ -139,6 +151,11 @@ func FuzzQueries(f *testing.F) {
 		receipt.NewAttest(committee, []receipt.Claim{receipt.ClaimOf(diary, 1, protocols.RecordID{}), {Kind: "deal"}}),
 		deal.NewPledge(committee, deal.Take, termsOf(f, 2)),
 		deal.NewInquiry(committee, protocols.DealID{}, nil, true),
+		receipt.NewDetails(committee, []receipt.Claim{receipt.ClaimOf(diary, 1, protocols.RecordID{})}, true),
+		receipt.NewAbsence(committee, "s", make([]protocols.RecordID, 2)),
+		gset.NewMark(committee),
+		sealOf(committee, cutOf(4, 2), receipt.Part{Object: diary, Length: 1}),
+		sealOf(committee, nil, slices.Repeat([]receipt.Part{{Object: diary}}, 100)...),
 	} {
 		f.Add(exchange.Ask(0))
 	}
@@ -171,13 +188,16 @@ func readQuery(committee *identity.Committee, q *pb.Query) {
 	for _, l := range []*pb.Ledger{q.GetHead().GetLedger(), q.GetEntries().GetLedger(), q.GetSigned().GetLedger()} {
 		_, _ = protocols.ParseLedger(l)
 	}
-	for _, claim := range q.GetAttest().GetClaims() {
+	for _, claim := range slices.Concat(q.GetAttest().GetClaims(), q.GetDetails().GetClaims()) {
 		if _, err := receipt.ParseClaim(claim); err != nil {
 			break
 		}
 	}
 	_, _ = protocols.SplitHashes[protocols.RecordID](q.GetFetch().GetIds(), gset.PageSize)
 	_, _ = deal.ParseTerms(q.GetPromise().GetTerms())
+	_, _ = protocols.SplitHashes[protocols.RecordID](q.GetAbsence().GetIds(), receipt.MaxClaims)
+	_, _ = receipt.ParseParts(q.GetSeal().GetParts())
+	_, _ = brb.ParseProgress(committee, q.GetSeal().GetCut())
 }
 
 // FuzzReplies gives each input to the decoder of a reply, and the result to each of a client's exchanges.
@@ -196,7 +216,9 @@ func FuzzReplies(f *testing.F) {
 			listing.Page(""), listing.Find(wanted[0].Key), gset.NewFetch("s", wanted),
 			gset.NewWrite(committee, gset.WaitStored, nil),
 			source.Length(gset.Linearizable), source.Mark(1), source.Fetch(1, head), source.Successor(ledger.Head{}, 1),
-			receipt.NewAttest(committee, claims),
+			receipt.NewAttest(committee, claims), receipt.NewDetails(committee, claims, true),
+			receipt.NewAbsence(committee, "s", []protocols.RecordID{empty}), sealOf(committee, nil),
+			gset.NewMark(committee), gset.NewCatchUp(committee, true, func() gset.Point { return gset.Point{} }),
 			deal.NewPledge(committee, deal.Take, terms), deal.NewInquiry(committee, terms.ID(), nil, true),
 		}
 	}
@@ -211,7 +233,22 @@ func FuzzReplies(f *testing.F) {
 		f.Add(protocols.EncodeReply(1, &pb.Reply{Of: &pb.Reply_Signed{Signed: both}}))
 	}
 	entries := &pb.Entries{Previous: make([]byte, protocols.DigestSize), Records: &pb.Records{Sizes: []uint32{0}}}
+	signer := keyOf(0)
+	for i := byte(1); signer.Public() != committee.Key(0); i++ {
+		signer = keyOf(i)
+	}
+	statement := claims[0].State(signer, committee.ID(), 1, signer.Public())
+	f.Add(statementsReply(statement))
+	f.Add(statementsReply(make([]*pb.Statement, 2000)...))
+	sealed := &pb.Sealing{Statement: receipt.Tally{}.Claim(false).State(signer, committee.ID(), 1)}
+	batchOf := func(request byte) []byte {
+		return brb.SignBatch(signer, committee.ID(), brb.Origin{}.At(1), []protocols.Digest{{request}}, nil).Bytes
+	}
+	accusations := &pb.Accusations{Equivocations: []*pb.Equivocation{{First: batchOf(1), Second: batchOf(2)}}}
 	for _, reply := range []*pb.Reply{
+		{Of: &pb.Reply_Sealing{Sealing: sealed}},
+		{Of: &pb.Reply_Sealing{Sealing: &pb.Sealing{Ticket: []byte{1}, Last: []byte(diary.Key())}}},
+		{Of: &pb.Reply_Accusations{Accusations: accusations}},
 		protocols.Accepted(),
 		protocols.Outcome{First: 300}.Reply(),
 		protocols.Outcome{First: 300, Partial: 2}.Reply(),
@@ -248,6 +285,7 @@ func FuzzReplies(f *testing.F) {
 			_ = protocols.RefusalIn(reply)
 			progress, _ := brb.ParseProgress(committee, reply.GetStatus().GetProgress())
 			progress.Cut()
+			_ = replica.NewDossier(committee).Add(reply.GetAccusations())
 			for _, exchange := range exchanges() {
 				exchange.Ask(0)
 				err := exchange.Hear(0, reply)

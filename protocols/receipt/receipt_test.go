@@ -76,7 +76,7 @@ func TestWhatNobodySignedIsRefused(t *testing.T) {
 			t.Errorf("%s was let through", extra)
 		}
 	}
-	if _, err := verify(committee, []byte(strings.Replace(string(text), `"version":1`, `"version":2,"more":1`,
+	if _, err := verify(committee, []byte(strings.Replace(string(text), `"version":1`, `"version":3,"more":1`,
 		1))); !errors.Is(err, ErrNewer) {
 		t.Errorf("got %v", err)
 	}
@@ -116,13 +116,15 @@ func FuzzReceipt(f *testing.F) {
 	f.Add(string(valid), "", uint16(0), "")
 	f.Add(`{"signatures":[`, `{},`, uint16(maxCommas), `{}]}`)
 	f.Add(`{"signatures":[`, `0,`, uint16(5000), `0]}`)
+	f.Add(`{"signatures":[`, `null,`, uint16(maxCommas), `null]}`)
+	f.Add(`{"authors":[`, `null,`, uint16(maxCommas), `null]}`)
 	f.Add(`{`, `"version":"",`, uint16(1000), `"kind":"set"}`)
 	f.Add(`{"name":"`, `<`, uint16(10_000), `"}`)
 	f.Add(`{"name":`, `[`, uint16(10_000), ``)
 	f.Fuzz(func(t *testing.T, start, repeated string, times uint16, end string) {
 		text := []byte(start + strings.Repeat(repeated, min(int(times), 32<<10/max(len(repeated), 1))) + end)
-		// The constant is for the signatures, and for the 10,000 brackets that the library may be inside.
-		memcap.Check(t, 48*len(text)+1<<20, func() { _, _ = verify(committee, text) })
+		// The constant is for maxCommas empty signatures, or the 10,000 brackets that the library may be inside.
+		memcap.Check(t, 48*len(text)+3<<20, func() { _, _ = verify(committee, text) })
 		if r, err := verify(committee, text); err == nil && r.Claim != genuine.Claim {
 			t.Errorf("%v was verified, and nobody signed it", r.Claim)
 		}

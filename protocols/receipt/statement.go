@@ -53,7 +53,7 @@ func signatureIn(
 
 // Assemble returns the receipt that f+1 or more members' signatures make. It does not check them.
 //
-// At most f lie. So the (f+1)th earliest time is no earlier than some correct server's, and the (f+1)th latest no later.
+// At most f lie. So the (f+1)th earliest time is no earlier than a correct server's, and the (f+1)th latest no later.
 func Assemble(committee *identity.Committee, c Claim, signatures []Signature) *Receipt {
 	r := &Receipt{Version: firstVersion, Cluster: committee.ID(), Claim: c, Signatures: signatures}
 	if signatures[0].Time == 0 {
