@@ -123,6 +123,7 @@ func (c client) sign(header protocols.Header, records ...[]byte) protocols.Verif
 	if err != nil {
 		c.failf("%v", err)
 	}
+	c.noteSigned(request.Request())
 	return request
 }
 
@@ -148,9 +149,12 @@ func (c client) drop(request protocols.VerifiedRequest, to ...*server) {
 	}
 }
 
+func (c client) ask(s *server, frame []byte, respond func(*pb.Reply)) {
+	s.read(c.key.Public(), frame, respond)
+}
+
 func (c client) query(exchange protocols.Exchange, then func()) {
-	deliver := func(s *server, frame []byte, respond func(*pb.Reply)) { s.read(c.key.Public(), frame, respond) }
-	(&round{client: c, exchange: exchange, deliver: deliver, then: func(refusal *protocols.Refusal) {
+	(&round{client: c, exchange: exchange, deliver: c.ask, then: func(refusal *protocols.Refusal) {
 		if refusal != nil {
 			c.failf("a read was refused: %v", refusal)
 		}

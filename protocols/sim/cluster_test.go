@@ -43,6 +43,7 @@ type cluster struct {
 	sets       setHistory
 	ordering   ordering
 	owners     []*owner
+	facts      facts
 }
 
 // newCluster returns n servers that have not started, and allow nobody anything.

@@ -16,6 +16,7 @@ import (
 	"github.com/bdso-project/bdso/protocols/ledger"
 	"github.com/bdso-project/bdso/protocols/liar"
 	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/receipt"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
 
@@ -25,6 +26,7 @@ func busyCluster(w *world, tap func(replica.Frame)) (*cluster, client) {
 	c := w.newCluster(4)
 	c.tap = tap
 	c.servers[3].lie(liar.Slow)
+	c.giveClocks()
 	user := c.start().user()
 	user.drop(user.request("s", "a"), c.servers[0])
 	c.runFor(4 * tickTime)
@@ -65,6 +67,7 @@ func FuzzMemberFrame(f *testing.F) {
 func troubledCluster(w *world, tap func(replica.Frame)) *cluster {
 	c := w.newCluster(4)
 	c.budgets = tightBudgets
+	c.giveClocks()
 	c.tap = tap
 	s := c.start().servers[0]
 	user := c.user()
@@ -105,6 +108,23 @@ func FuzzDecodeMemberFrame(f *testing.F) {
 	})
 }
 
+// evidenceQueries returns one of each kind for server 0, whose ticket is good.
+func evidenceQueries(c client, id protocols.RecordID) [][]byte {
+	s := c.servers[0]
+	reader := replica.Reader{Committee: c.committee, Key: s.key, Access: s.rules, Caller: c.key.Public(), Noted: 1}
+	marking := &pb.Query{Of: &pb.Query_Mark{Mark: &pb.Empty{}}}
+	tickets := map[identity.Member][]byte{0: s.lookUp(reader, marking).GetStatus().GetTicket()}
+	parts := []receipt.Part{{Object: orderedLedger}, {Object: setNamed("s")}}
+	return [][]byte{
+		pb.Marshal(marking),
+		pb.Marshal(&pb.Query{Of: &pb.Query_Accusations{Accusations: &pb.Empty{}}}),
+		receipt.NewDetails(c.committee, []receipt.Claim{receipt.ClaimOf(setNamed("s"), 0, id)}, true).Ask(0),
+		receipt.NewAbsence(c.committee, "s", []protocols.RecordID{id, {}}).Ask(0),
+		receipt.NewSeal(c.committee, receipt.Plan{Cut: s.point().Cut, Parts: parts}, tickets).Ask(0),
+		receipt.NewSeal(c.committee, receipt.Plan{Cut: s.point().Cut, Whole: true}, tickets).Ask(0),
+	}
+}
+
 // Whatever a client asks, it gets an answer, and the store is not taken for damaged.
 func FuzzQuery(f *testing.F) {
 	c, user := busyCluster(newWorld(0), nil)
@@ -115,6 +135,9 @@ func FuzzQuery(f *testing.F) {
 	}
 	id := protocols.IDOf([]byte("a"))
 	f.Add(gset.NewFetch("s", []gset.Finding{{Key: string(id[:])}}).Ask(0))
+	for _, query := range evidenceQueries(user, id) {
+		f.Add(query)
+	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		query, err := replica.ParseQuery(data)
 		if err != nil {
@@ -123,14 +146,15 @@ func FuzzQuery(f *testing.F) {
 		for _, caller := range []identity.PublicKey{user.key.Public(), {}} {
 			reader := replica.Reader{
 				Committee: c.committee, Key: c.servers[0].key, Access: c.servers[0].rules, Policy: c.servers[0],
-				Caller: caller, PageSize: pageSize,
+				Caller: caller, PageSize: pageSize, Noted: 1,
 			}
 			reply, err := reader.Answer(c.servers[0].disk.synced, query)
 			if err != nil || pb.Marshal(reply) == nil {
 				t.Fatalf("got %v, %v", reply, err)
 			}
-			if leak := len(reply.GetPage()) + len(reply.GetRecords().GetData()); caller != user.key.Public() &&
-				leak > 0 {
+			leak := len(reply.GetPage()) + len(reply.GetRecords().GetData()) + len(reply.GetSealing().GetLast()) +
+				len(reply.GetStatements().GetStatements()) + len(reply.GetStatus().GetTicket())
+			if caller != user.key.Public() && leak > 0 {
 				t.Fatalf("a key without access got %v", reply)
 			}
 		}

@@ -66,7 +66,7 @@ func (o *orderer) start() {
 	var err error
 	o.machine, err = order.New(order.Config{
 		Committee: o.committee, Key: o.key, Storage: o.disk, Committed: o.committed, Room: o.ordering.room,
-		AwaitLife: true,
+		AwaitLife: true, Clock: o.clock,
 	})
 	o.expect(err == nil, "server %d cannot start ordering: %v", o.id, err)
 	o.disk.sync()
@@ -123,6 +123,7 @@ func (o *orderer) turn() {
 	}
 	out, err := o.machine.Flush()
 	o.expect(err == nil, "server %d: %v", o.id, err)
+	o.noteStored(o.disk)
 	o.doze.note(out.Quiet && !o.disk.dirty())
 	if !o.disk.dirty() {
 		o.sync(out)

@@ -153,6 +153,90 @@ var plants = map[string]plant{
 		"../replica/serve.go", "!c.drained || !c.cleared", "!c.drained",
 		"TestAWipedServerRecoversOnlyOnceItHasTheAppendsThatFinished", "recovered",
 	},
+	"a receipt with f signers": {
+		"../receipt/receipt.go", "signers.Len() < committee.OneCorrect()", "signers.Len() < committee.F()",
+		"TestLiarsCannotAddToWhatACorrectServerSays", "false receipt",
+	},
+	"an author that f name": {
+		"../receipt/statement.go",
+		"namers(signatures, author) >= committee.OneCorrect()", "namers(signatures, author) >= committee.F()",
+		"TestLiarsCannotAddToWhatACorrectServerSays", "false author",
+	},
+	"stored by the fth earliest time": {
+		"../receipt/statement.go", "times[committee.F()]", "times[max(committee.F()-1, 0)]",
+		"TestLiarsCannotAddToWhatACorrectServerSays", "false time",
+	},
+	"as of the fth latest time": {
+		"../receipt/statement.go", "len(times)-committee.OneCorrect()", "len(times)-committee.F()",
+		"TestLiarsCannotAddToWhatACorrectServerSays", "false absence",
+	},
+	"a time from f+1 signers alone": {
+		"../receipt/statement.go", "s.committee.MostlyCorrect()", "s.committee.OneCorrect()",
+		"TestRandomEvidence", "progress",
+	},
+	"a catch-up quorum one too small": {
+		"../gset/catchup.go", "c.committee.Quorum()", "c.committee.Quorum()-1",
+		"TestAServerThatIsBehindVouchesForNothing", "false absence|false seal",
+	},
+	"a catch-up that leaves ordering out": {
+		"../gset/catchup.go", "other.Height <= p.Height", "true",
+		"TestAServerThatIsBehindInOrderingSealsNothing", "false seal",
+	},
+	"an absence that waits for no firm add": {
+		"../replica/firm.go", "absence != nil", "false",
+		"TestAFirmAddIsNeitherDeniedNorLeftOutOfASeal", "false absence",
+	},
+	"a mark that waits for no firm write": {
+		"../replica/firm.go", "q.GetMark() != nil", "false",
+		"TestAFirmAddIsNeitherDeniedNorLeftOutOfASeal", "false seal",
+	},
+	"an absence from the ordered store": {
+		"../replica/query.go", "q.GetAbsence() != nil", "false",
+		"TestNoShortExportIsSealed", "false absence",
+	},
+	"a cut below the floor": {
+		"../replica/seal.go", "s.floor.Ahead(s.cut) > 0", "false",
+		"TestNoShortExportIsSealed", "false seal.*kind 1",
+	},
+	"a ledger cut short": {
+		"../replica/seal.go",
+		"index <= view.Head(l).Length", "index <= view.Head(l).Length && l.Kind == protocols.KindOrder",
+		"TestNoShortExportIsSealed", "false seal.*kind 2",
+	},
+	"a regrouped ledger cut short": {
+		"../replica/seal.go", "e.Deliveries <= s.floor.Ahead(nil)", "false",
+		"TestEntriesThatWereGroupedInSeveralWaysAreNotLeftOutOfASeal", "false seal",
+	},
+	"an ordered ledger cut short": {
+		"../replica/seal.go", "uint64(e.Place) < s.ticket.GetOrderedFloor()", "false",
+		"TestNoShortExportIsSealed", "false seal.*kind 3",
+	},
+	"a ticket that anyone can make": {
+		"../replica/seal.go",
+		"r.Key.Public().Verify(identity.PurposeTicket, r.Committee.ID(), data[size:], identity.Signature(data))",
+		"true",
+		"TestNoShortExportIsSealed", "false seal",
+	},
+	"a plan that changes between steps": {
+		"../replica/seal.go", "t.GetCut() == nil", "true",
+		"TestNoShortExportIsSealed", "false seal",
+	},
+	"a ticket from before a wipe": {
+		"../replica/seal.go", "s.floor.Ahead(stores.main.Progress(r.Committee).Cut()) > 0", "false",
+		"TestATicketFromBeforeAWipeSealsNoShortExport", "false seal",
+	},
+	"a ticket from before a wipe, for ordered ledgers": {
+		"../replica/seal.go", "t.GetOrderedFloor() > r.orderedSize()", "false",
+		"TestATicketFromBeforeAWipeSealsNoShortExport", "false seal",
+	},
+	"an equivocation in two slots": {
+		"../brb/equivocation.go", "a.Slot != b.Slot", "false",
+		"TestAForgerFramesNobody", "framed",
+	},
+	"a page that f servers vouch for": {
+		"../gset/stamps.go", "r.probe.committee.OneCorrect()", "r.probe.committee.F()",
+		"TestAReadNamesForgersAndOmittersAndNoCorrectServer", "framed",
+	},
 	"no lock": {
 		"../internal/tendermint/rules.go", "m.LockedRound = m.Round", "",
 		"TestRandomOrdering", "locking",

@@ -65,11 +65,15 @@ func seeds() uint64 {
 
 // eachSeed runs a script for each seed, on each of the cluster sizes in turn.
 func eachSeed(t *testing.T, sizes []int, script func(w *world, n int)) {
+	eachOfSeeds(t, seeds(), sizes, script)
+}
+
+func eachOfSeeds(t *testing.T, count uint64, sizes []int, script func(w *world, n int)) {
 	var next atomic.Uint64
 	var workers sync.WaitGroup
 	for range runtime.GOMAXPROCS(0) {
 		workers.Go(func() {
-			for i := next.Add(1) - 1; i < seeds() && !t.Failed(); i = next.Add(1) - 1 {
+			for i := next.Add(1) - 1; i < count && !t.Failed(); i = next.Add(1) - 1 {
 				seed := *firstSeed + i
 				n := sizes[seed%uint64(len(sizes))]
 				if _, failure := simulate(t, seed, func(w *world) { script(w, n) }); failure != "" {
@@ -85,7 +89,9 @@ func eachSeed(t *testing.T, sizes []int, script func(w *world, n int)) {
 
 // stormyCluster starts a cluster with up to f servers that lie or will lose their
 // disks, and schedules crashes and partitions for all of its servers.
-func (w *world) stormyCluster(n int) *cluster {
+func (w *world) stormyCluster(n int) *cluster { return w.stormyServers(n).start() }
+
+func (w *world) stormyServers(n int) *cluster {
 	c := w.newCluster(n)
 	if w.chance(0.3) {
 		c.budgets = tightBudgets
@@ -102,7 +108,7 @@ func (w *world) stormyCluster(n int) *cluster {
 	}
 	c.sets.releasedClients = pick(w, 0, 0.3, 1)
 	c.scheduleOutages(storm)
-	return c.start()
+	return c
 }
 
 // scheduleOutages brings bad weather, and crashes and partitions for some time.

@@ -23,6 +23,8 @@ type server struct {
 	orderer *orderer
 	gate    *deal.Gate
 	link    downlink
+	// clock is nil unless the run is about evidence.
+	clock func() time.Time
 	// amnesic says that the server has lost its disk, and so counts as a fault. losses counts the times that it has.
 	amnesic bool
 	losses  int
@@ -91,7 +93,7 @@ func (s *server) start() {
 	}
 	config := replica.Config{
 		Committee: s.committee, Key: s.key, Access: s.access(), Budgets: s.budgets, Storage: s.disk,
-		Reckless: s.liar != nil, Restored: s.restored,
+		Reckless: s.liar != nil, Restored: s.restored, Clock: s.clock,
 	}
 	s.fill(config.Nonce[:])
 	var err error
@@ -193,6 +195,7 @@ func (s *server) turn() {
 	if err != nil {
 		s.failf("server %d: %v", s.id, err)
 	}
+	s.noteStored(s.disk)
 	s.doze.note(out.Quiet && !s.disk.dirty())
 	if !s.disk.dirty() {
 		s.release(out)
@@ -329,9 +332,12 @@ func (s *server) read(caller identity.PublicKey, frame []byte, send func(*pb.Rep
 	reader := replica.Reader{
 		Committee: s.committee, Key: s.key, Access: s.access(), Policy: s, Caller: caller, PageSize: pageSize,
 	}
+	s.catchUp(reader, query, func(reader replica.Reader) { s.readOnceClear(reader, query, send) })
+}
+
+func (s *server) readOnceClear(reader replica.Reader, query *pb.Query, send func(*pb.Reply)) {
 	answer := func(isClear bool) {
-		reply, err := reader.Answer(s.disk.synced, query)
-		s.expect(err == nil, "server %d: %v", s.id, err)
+		reply := s.lookUp(reader, query)
 		if !isClear {
 			reply = replica.Unsettled()
 		}
