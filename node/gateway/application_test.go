@@ -49,7 +49,9 @@ func TestABatchMeansOneThingOrIsRefused(t *testing.T) {
 	} {
 		f.expect(http.StatusBadRequest, "POST", "/v1/sets/s/batch", body)
 	}
-	for _, path := range []string{"/v1/sets/s/batch", "/v1/sets/s/records", "/v1/ordered/s/entries", "/v1/verify"} {
+	for _, path := range []string{
+		"/v1/sets/s/batch", "/v1/sets/s/records", "/v1/ordered/s/entries", "/v1/verify", "/v1/import",
+	} {
 		f.expect(http.StatusUnsupportedMediaType, "POST", path, "\x1f\x8b", "Content-Encoding", "gzip")
 	}
 	f.expect(http.StatusBadRequest, "POST", "/v1/sets/s/records?wait=visible&wait=accepted", "x")

@@ -9,6 +9,7 @@ import (
 	"mime"
 	"net/http"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/go-json-experiment/json"
@@ -19,7 +20,7 @@ import (
 )
 
 const (
-	// maxBody is the largest body of a batch, a deal or a receipt, in bytes.
+	// maxBody is the largest body of a batch or a deal, in bytes.
 	maxBody = 16 << 20
 	// maxDiscarded is how much is read of a body that is refused.
 	maxDiscarded = 1 << 30
@@ -70,12 +71,55 @@ func discardBody(r *http.Request) {
 	}
 }
 
-func readBody(r *http.Request, limit int) ([]byte, error) {
+var errCutShort = badRequest("the body was cut short")
+
+func checkUnencoded(r *http.Request) error {
 	for _, coding := range r.Header.Values("Content-Encoding") {
 		if coding != "" && !strings.EqualFold(coding, "identity") {
 			message := fmt.Sprintf("the body has the Content-Encoding %.40q: send it uncompressed", coding)
-			return nil, problem{http.StatusUnsupportedMediaType, "encoded", message}
+			return problem{http.StatusUnsupportedMediaType, "encoded", message}
 		}
+	}
+	return nil
+}
+
+// A longBody is a body of any size. Unlike the request's own, it may be read by a goroutine that outlives its handler.
+type longBody struct {
+	mu sync.Mutex
+	// body is nil once it is released.
+	body  io.Reader
+	isCut bool
+}
+
+func openLongBody(r *http.Request) (*longBody, error) {
+	return &longBody{body: r.Body}, checkUnencoded(r)
+}
+
+func (b *longBody) Read(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.body == nil {
+		return 0, io.ErrClosedPipe
+	}
+	n, err := b.body.Read(p)
+	b.isCut = err != nil && !errors.Is(err, io.EOF)
+	return n, err
+}
+
+// release ends the reading. It fails if the body has, since what was made of it then means nothing.
+func (b *longBody) release() error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.body = nil
+	if b.isCut {
+		return errCutShort
+	}
+	return nil
+}
+
+func readBody(r *http.Request, limit int) ([]byte, error) {
+	if err := checkUnencoded(r); err != nil {
+		return nil, err
 	}
 	tooLarge := problem{http.StatusRequestEntityTooLarge, "too_large", fmt.Sprintf("the body is over %d bytes", limit)}
 	if r.ContentLength > int64(limit) {
@@ -86,7 +130,7 @@ func readBody(r *http.Request, limit int) ([]byte, error) {
 		return nil, tooLarge
 	}
 	if err != nil {
-		return nil, badRequest("the body was cut short")
+		return nil, errCutShort
 	}
 	return body, nil
 }

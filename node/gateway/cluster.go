@@ -12,7 +12,6 @@ import (
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
-	"github.com/bdso-project/bdso/protocols/receipt"
 )
 
 // statusTimeout keeps servers that are silent from holding up a page or a probe.
@@ -125,27 +124,4 @@ func (g *Gateway) accept(w http.ResponseWriter, r *http.Request) error {
 	}
 	status, err := g.client.DealStatus(r.Context(), d)
 	return reply(w, status, err)
-}
-
-type verdictJSON struct {
-	Valid   bool           `json:"valid"`
-	Claim   *receipt.Claim `json:"claim,omitempty"`
-	Problem string         `json:"problem,omitempty"`
-	*client.Trust
-}
-
-func (g *Gateway) verify(w http.ResponseWriter, r *http.Request) error {
-	text, err := readText(r)
-	if err != nil {
-		return err
-	}
-	parsed, err := client.ParseReceipt(text)
-	if err == nil {
-		err = parsed.Verify(g.client.Cluster().Committee())
-	}
-	if err != nil {
-		return reply(w, verdictJSON{Problem: err.Error()}, nil)
-	}
-	trust := client.TrustOf(g.client.Cluster(), parsed)
-	return reply(w, verdictJSON{Valid: true, Claim: &parsed.Claim, Trust: &trust}, nil)
 }

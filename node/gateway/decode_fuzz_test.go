@@ -36,8 +36,8 @@ func TestTheDensestBatchesPass(t *testing.T) {
 	}
 }
 
-// FuzzBodies gives each body to the readers of a record, a batch and a text. Deals and receipts are texts,
-// and have targets beside their parsers. A body has a part that repeats, which mutation would not find.
+// FuzzBodies gives each body to the readers of a record, a batch and a text. A deal is a text,
+// and has a target beside its parser. A body has a part that repeats, which mutation would not find.
 func FuzzBodies(f *testing.F) {
 	f.Add(`{"records": [`, `{"text": "two"}, `, uint16(1), `{"base64": "AAE="}]}`)
 	f.Add(`{"records":[`, `{"text":""},`, uint16(1000), `{}]}`)

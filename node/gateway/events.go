@@ -10,8 +10,6 @@ import (
 	"strings"
 	"sync"
 	"time"
-
-	"github.com/bdso-project/bdso/node/client"
 )
 
 // keepAlive is how often a stream of events gets a comment, by which a caller that has left is noticed.
@@ -19,17 +17,24 @@ const keepAlive = 15 * time.Second
 
 var errTooManyStreams = problem{http.StatusServiceUnavailable, "overloaded", "too many streams of events are open"}
 
-// An event is a record, with the ID that resumes after it.
-type event struct {
-	id     string
-	record client.RecordJSON
+// An event is the text of one, as it is sent.
+type event string
+
+// newEvent takes the ID that resumes after the event. A record's has no kind.
+func newEvent[T any](kind, id string, value T) event {
+	data, _ := json.Marshal(value)
+	text := "id: " + id + "\ndata: " + string(data) + "\n\n"
+	if kind != "" {
+		text = "event: " + kind + "\n" + text
+	}
+	return event(text)
 }
 
 func events[T any](values iter.Seq2[T, error], convert func(T) event) iter.Seq2[event, error] {
 	return func(yield func(event, error) bool) {
 		for value, err := range values {
 			if err != nil {
-				yield(event{}, err)
+				yield("", err)
 				return
 			}
 			if !yield(convert(value), nil) {
@@ -102,8 +107,7 @@ func (e *eventWriter) sendAll(events iter.Seq2[event, error]) error {
 		if err != nil {
 			return err
 		}
-		data, _ := json.Marshal(event.record)
-		if err := e.write("id: " + event.id + "\ndata: " + string(data) + "\n\n"); err != nil {
+		if err := e.write(string(event)); err != nil {
 			return err
 		}
 	}

@@ -178,18 +178,24 @@ func (g *Gateway) api() map[string]handler {
 		"GET /v1/sets/{name}/records/{id}":         g.record,
 		"GET /v1/sets/{name}/records/{id}/raw":     g.raw,
 		"GET /v1/sets/{name}/records/{id}/receipt": g.recordReceipt,
+		"GET /v1/sets/{name}/records/{id}/absence": g.absence,
+		"GET /v1/sets/{name}/count":                g.countRecords,
 		"POST /v1/sets/{name}/lookup":              g.lookUp,
 		"GET /v1/sets/{name}/watch":                g.watch,
 		"GET /v1/deals":                            g.deals,
 		"POST /v1/deals/status":                    g.dealStatus,
 		"POST /v1/deals/accept":                    g.write(g.accept),
 		"POST /v1/verify":                          g.verify,
+		"GET /v1/export":                           g.export,
+		"POST /v1/import":                          g.write(g.importExport),
+		"GET /metrics":                             g.metrics,
 	}
 	for _, ledger := range []string{"/v1/ledgers/{owner}/{name}", "/v1/ordered/{name}"} {
 		routes["GET "+ledger+"/entries"] = g.entries
 		routes["POST "+ledger+"/entries"] = g.write(g.append(rawBody))
 		routes["POST "+ledger+"/batch"] = g.write(g.append(batchBody))
 		routes["GET "+ledger+"/entries/{index}/receipt"] = g.entryReceipt
+		routes["GET "+ledger+"/count"] = g.countEntries
 		routes["GET "+ledger+"/follow"] = g.follow
 	}
 	return routes

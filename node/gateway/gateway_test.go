@@ -38,8 +38,11 @@ func check(t *testing.T, err error) {
 
 func start(t *testing.T, timeout time.Duration) fixture {
 	t.Parallel()
-	s, err := swarm.Temporary(swarm.Layout{Servers: 4, Ordered: true},
-		swarm.Options{Byzantine: map[string]liar.Mode{"s4": liar.Forge}})
+	return startCluster(t, timeout, 4, map[string]liar.Mode{"s4": liar.Forge})
+}
+
+func startCluster(t *testing.T, timeout time.Duration, servers int, liars map[string]liar.Mode) fixture {
+	s, err := swarm.Temporary(swarm.Layout{Servers: servers, Ordered: true}, swarm.Options{Byzantine: liars})
 	check(t, err)
 	t.Cleanup(func() { check(t, s.Close()) })
 	g, err := Start(Config{Home: s.Dir().Client(), Address: "127.0.0.1:0", Token: token, Timeout: timeout})

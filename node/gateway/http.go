@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/bdso-project/bdso/node/client"
 )
@@ -34,6 +35,9 @@ func (h handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
+// lists has, by route, the parameter that takes several items: repeated, or with commas between.
+var lists = map[string]string{"GET /v1/export": "name", "POST /v1/verify": "id"}
+
 // checkOnce refuses a request that says one thing in two ways, or in a way that would be passed over.
 func checkOnce(r *http.Request) error {
 	query, err := url.ParseQuery(r.URL.RawQuery)
@@ -41,7 +45,8 @@ func checkOnce(r *http.Request) error {
 		return badRequest("the parameters cannot be decoded: %.80s", err)
 	}
 	for name, values := range query {
-		if len(slices.Compact(values)) > 1 {
+		list, hasList := lists[r.Pattern]
+		if len(slices.Compact(values)) > 1 && (!hasList || name != list) {
 			return badRequest("the parameter %.40q is given twice", name)
 		}
 	}
@@ -75,6 +80,7 @@ func problemOf(err error) problem {
 	}{
 		{client.ErrInvalid, http.StatusBadRequest, "invalid"},
 		{client.ErrNotFound, http.StatusNotFound, "not_found"},
+		{client.ErrPresent, http.StatusConflict, "present"},
 		{client.ErrConflict, http.StatusConflict, "conflict"},
 		{client.ErrRefused, http.StatusForbidden, "refused"},
 		{client.ErrNoQuorum, http.StatusServiceUnavailable, "no_quorum"},
@@ -122,14 +128,35 @@ func number(name, text string, fallback, most uint64) (uint64, error) {
 	return n, nil
 }
 
-func readOptions(r *http.Request) ([]client.ReadOption, error) {
-	eventual, err := strconv.ParseBool(cmp.Or(r.URL.Query().Get("eventual"), "false"))
+// isOn reads a parameter that is false unless it is given.
+func isOn(r *http.Request, name string) (bool, error) {
+	on, err := strconv.ParseBool(cmp.Or(r.URL.Query().Get(name), "false"))
 	if err != nil {
-		return nil, badRequest("eventual must be true or false")
-	} else if eventual {
-		return []client.ReadOption{client.WithDeals(), client.Eventual()}, nil
+		return false, badRequest("%s must be true or false", name)
 	}
-	return []client.ReadOption{client.WithDeals()}, nil
+	return on, nil
+}
+
+// listed returns the items of the route's parameter in [lists].
+func listed(r *http.Request) (items []string) {
+	for _, value := range r.URL.Query()[lists[r.Pattern]] {
+		items = append(items, strings.Split(value, ",")...)
+	}
+	return items
+}
+
+// optionIf returns the option if its parameter is on, and otherwise nil, which changes no read.
+func optionIf(r *http.Request, name string, option client.ReadOption) (client.ReadOption, error) {
+	if on, err := isOn(r, name); !on {
+		return nil, err
+	}
+	return option, nil
+}
+
+func readOptions(r *http.Request) ([]client.ReadOption, error) {
+	eventual, err := optionIf(r, "eventual", client.Eventual())
+	details, detailsErr := optionIf(r, "details", client.WithDetails())
+	return []client.ReadOption{client.WithDeals(), eventual, details}, cmp.Or(err, detailsErr)
 }
 
 // collect reads one page of values, and reports whether there are more.

@@ -76,14 +76,14 @@ func (g *Gateway) append(body bodyReader) handler {
 	}
 }
 
-func (g *Gateway) entryReceipt(w http.ResponseWriter, r *http.Request) error {
+func (g *Gateway) countEntries(w http.ResponseWriter, r *http.Request) error {
 	l, err := g.ledger(r)
-	index, indexErr := number("the index", r.PathValue("index"), 1, protocols.MaxIndex)
-	if err := cmp.Or(err, indexErr); err != nil {
+	options, optionsErr := readOptions(r)
+	if err := cmp.Or(err, optionsErr); err != nil {
 		return err
 	}
-	receipt, err := l.Receipt(r.Context(), index)
-	return reply(w, receipt, err)
+	length, err := l.Length(r.Context(), options...)
+	return reply(w, countJSON{length}, err)
 }
 
 func (g *Gateway) follow(w http.ResponseWriter, r *http.Request) error {
@@ -99,6 +99,6 @@ func (g *Gateway) follow(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	return g.stream(w, r, check, events(l.Follow(r.Context(), last+1, options...), func(e client.Entry) event {
-		return event{strconv.FormatUint(e.Index, 10), e.JSON()}
+		return newEvent("", strconv.FormatUint(e.Index, 10), e.JSON())
 	}))
 }

@@ -31,6 +31,7 @@ paths:
         - {$ref: "#/components/parameters/after"}
         - {$ref: "#/components/parameters/limit"}
         - {$ref: "#/components/parameters/eventual"}
+        - {$ref: "#/components/parameters/details"}
       responses:
         "200": {$ref: "#/components/responses/Records"}
         default: {$ref: "#/components/responses/Problem"}
@@ -66,6 +67,7 @@ paths:
         - {$ref: "#/components/parameters/name"}
         - {$ref: "#/components/parameters/id"}
         - {$ref: "#/components/parameters/eventual"}
+        - {$ref: "#/components/parameters/details"}
       responses:
         "200": {$ref: "#/components/responses/Record"}
         default: {$ref: "#/components/responses/Problem"}
@@ -87,8 +89,30 @@ paths:
       parameters:
         - {$ref: "#/components/parameters/name"}
         - {$ref: "#/components/parameters/id"}
+        - {$ref: "#/components/parameters/details"}
       responses:
         "200": {$ref: "#/components/responses/Receipt"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/sets/{name}/records/{id}/absence:
+    get:
+      operationId: proveAbsent
+      summary: Get a proof that the set lacked a record at a time; 409 if it is there
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/id"}
+      responses:
+        "200": {$ref: "#/components/responses/Receipt"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/sets/{name}/count:
+    get:
+      operationId: countRecords
+      summary: Count a set's records
+      description: It reads every ID, so its time grows with the set.
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/eventual"}
+      responses:
+        "200": {$ref: "#/components/responses/Count"}
         default: {$ref: "#/components/responses/Problem"}
   /v1/sets/{name}/lookup:
     post:
@@ -126,6 +150,8 @@ paths:
         - {$ref: "#/components/parameters/name"}
         - {$ref: "#/components/parameters/cursor"}
         - {$ref: "#/components/parameters/lastEventId"}
+        - {$ref: "#/components/parameters/details"}
+        - {$ref: "#/components/parameters/caughtUp"}
       responses:
         "200": {$ref: "#/components/responses/Events"}
         default: {$ref: "#/components/responses/Problem"}
@@ -139,6 +165,7 @@ paths:
         - {$ref: "#/components/parameters/from"}
         - {$ref: "#/components/parameters/limit"}
         - {$ref: "#/components/parameters/eventual"}
+        - {$ref: "#/components/parameters/details"}
       responses:
         "200": {$ref: "#/components/responses/Entries"}
         default: {$ref: "#/components/responses/Problem"}
@@ -176,8 +203,20 @@ paths:
         - {$ref: "#/components/parameters/owner"}
         - {$ref: "#/components/parameters/name"}
         - {$ref: "#/components/parameters/index"}
+        - {$ref: "#/components/parameters/details"}
       responses:
         "200": {$ref: "#/components/responses/Receipt"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/ledgers/{owner}/{name}/count:
+    get:
+      operationId: countLedgerEntries
+      summary: Count the entries
+      parameters:
+        - {$ref: "#/components/parameters/owner"}
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/eventual"}
+      responses:
+        "200": {$ref: "#/components/responses/Count"}
         default: {$ref: "#/components/responses/Problem"}
   /v1/ledgers/{owner}/{name}/follow:
     get:
@@ -189,6 +228,7 @@ paths:
         - {$ref: "#/components/parameters/from"}
         - {$ref: "#/components/parameters/eventual"}
         - {$ref: "#/components/parameters/lastEventId"}
+        - {$ref: "#/components/parameters/details"}
       responses:
         "200": {$ref: "#/components/responses/Events"}
         default: {$ref: "#/components/responses/Problem"}
@@ -201,6 +241,7 @@ paths:
         - {$ref: "#/components/parameters/from"}
         - {$ref: "#/components/parameters/limit"}
         - {$ref: "#/components/parameters/eventual"}
+        - {$ref: "#/components/parameters/details"}
       responses:
         "200": {$ref: "#/components/responses/Entries"}
         default: {$ref: "#/components/responses/Problem"}
@@ -237,8 +278,19 @@ paths:
       parameters:
         - {$ref: "#/components/parameters/name"}
         - {$ref: "#/components/parameters/index"}
+        - {$ref: "#/components/parameters/details"}
       responses:
         "200": {$ref: "#/components/responses/Receipt"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/ordered/{name}/count:
+    get:
+      operationId: countOrderedEntries
+      summary: Count the entries
+      parameters:
+        - {$ref: "#/components/parameters/name"}
+        - {$ref: "#/components/parameters/eventual"}
+      responses:
+        "200": {$ref: "#/components/responses/Count"}
         default: {$ref: "#/components/responses/Problem"}
   /v1/ordered/{name}/follow:
     get:
@@ -249,6 +301,7 @@ paths:
         - {$ref: "#/components/parameters/from"}
         - {$ref: "#/components/parameters/eventual"}
         - {$ref: "#/components/parameters/lastEventId"}
+        - {$ref: "#/components/parameters/details"}
       responses:
         "200": {$ref: "#/components/responses/Events"}
         default: {$ref: "#/components/responses/Problem"}
@@ -283,10 +336,39 @@ paths:
   /v1/verify:
     post:
       operationId: verifyReceipt
-      summary: Check a receipt against the gateway's cluster
-      requestBody: {$ref: "#/components/requestBodies/Receipt"}
+      summary: Check receipts, proofs of absence or an export against the gateway's cluster
+      parameters:
+        - {$ref: "#/components/parameters/ids"}
+      requestBody: {$ref: "#/components/requestBodies/Evidence"}
       responses:
         "200": {$ref: "#/components/responses/Verdict"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/export:
+    get:
+      operationId: export
+      summary: Stream sets and ledgers, with the servers' seal
+      description: A failure after the first byte breaks the connection.
+      parameters:
+        - {$ref: "#/components/parameters/names"}
+      responses:
+        "200": {$ref: "#/components/responses/Export"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/import:
+    post:
+      operationId: import
+      summary: Add what an export holds
+      description: The whole file is checked first, and so is its seal if that is this cluster's. A bad file is a 400, and writes nothing. It is safe to repeat.
+      security: [{token: []}]
+      requestBody: {$ref: "#/components/requestBodies/Export"}
+      responses:
+        "200": {$ref: "#/components/responses/Imported"}
+        default: {$ref: "#/components/responses/Problem"}
+  /metrics:
+    get:
+      operationId: getMetrics
+      summary: Count the lies that this gateway has seen
+      responses:
+        "200": {$ref: "#/components/responses/Metrics"}
         default: {$ref: "#/components/responses/Problem"}
 components:
   securitySchemes:
@@ -300,6 +382,10 @@ components:
     from: {name: from, in: query, description: "The first index.", schema: {type: integer, minimum: 1, default: 1}}
     limit: {name: limit, in: query, description: "A page also ends at 4 MiB.", schema: {type: integer, minimum: 1, maximum: 4096, default: 100}}
     eventual: {name: eventual, in: query, description: "Use the paper's quorums, which may miss recent writes.", schema: {type: boolean, default: false}}
+    details: {name: details, in: query, description: "Add who and when, as authors and stored_by.", schema: {type: boolean, default: false}}
+    caughtUp: {name: caught_up, in: query, description: "Send one event of type caught-up, after all that a default read would have shown at the start.", schema: {type: boolean, default: false}}
+    names: {name: name, in: query, description: "Each NAME picks the sets and ledgers that have it, and OWNER/NAME or me/NAME one ledger; 404 if it picks nothing. Repeat it, or put commas between. With none, all that the key may read.", schema: {type: array, items: {type: string}}}
+    ids: {name: id, in: query, description: "The evidence is valid only if it is about one of these records, as a proof of its absence also is. Repeat it, or put commas between.", schema: {type: array, items: {type: string}}}
     wait: {name: wait, in: query, description: "Accepted is for sets only.", schema: {type: string, enum: [visible, stored, accepted], default: visible}}
     cursor: {name: cursor, in: query, description: "Start just after the record that had this cursor.", schema: {type: string}}
     lastEventId: {name: Last-Event-ID, in: header, description: "Start just after this event.", schema: {type: string}}
@@ -325,12 +411,45 @@ components:
             required: [records]
             properties:
               records: {type: array, items: {type: object, properties: {text: {type: string}, base64: {type: string, format: byte}}}}
-    Receipt:
-      description: One receipt.
+    Evidence:
+      description: Receipts or proofs of absence, one after another, or an export of any size. A seal without its export is invalid.
       content:
         application/json:
           schema: {$ref: "#/components/schemas/Receipt"}
+        application/jsonl:
+          schema: {type: string, format: binary}
+    Export:
+      description: An export, of any size.
+      required: true
+      content:
+        application/jsonl:
+          schema: {type: string, format: binary}
   responses:
+    Count:
+      description: It is 0 for a name that was never written.
+      content:
+        application/json:
+          schema: {type: object, required: [count], properties: {count: {type: integer}}}
+    Export:
+      description: JSON Lines. The last is the seal.
+      content:
+        application/jsonl:
+          schema: {type: string, format: binary}
+    Imported:
+      description: What became of each set and ledger of the export.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [seal, imported]
+            properties:
+              seal: {type: string, enum: [verified, foreign, none], description: "A foreign seal is another cluster's, whose signatures were not checked. One server's own export has none."}
+              imported: {type: array, items: {$ref: "#/components/schemas/Imported"}}
+    Metrics:
+      description: "The Prometheus counter bdso_client_observed_lies_total{server,kind}, which is a Server's observed."
+      content:
+        text/plain:
+          schema: {type: string}
     Bytes:
       description: The record.
       content:
@@ -339,12 +458,13 @@ components:
     Events:
       description: >
         Server-sent events. Each has a Record as its data, and an id that resumes after it. A
-        failure is a last event of type "problem", whose data is as in any error.
+        failure is a last event of type "problem", whose data is as in any error. An event
+        of type "caught-up" has an id too, and only that as its data's cursor.
       content:
         text/event-stream:
           schema: {type: string}
     Problem:
-      description: "400 invalid, 401 no_token, 403 refused or foreign_origin, 404 not_found or no_route, 405 no_method, 409 conflict, 413 too_large, 415 encoded, 500 internal, 502 wrong_cluster, 503 no_quorum or overloaded."
+      description: "400 invalid, 401 no_token, 403 refused or foreign_origin, 404 not_found or no_route, 405 no_method, 409 conflict or present, 413 too_large, 415 encoded, 500 internal, 502 wrong_cluster, 503 no_quorum or overloaded."
       content:
         application/json:
           schema:
@@ -432,20 +552,19 @@ components:
               deals: {type: array, items: {$ref: "#/components/schemas/Deal"}}
               next: {type: string}
     Verdict:
-      description: What a valid receipt proves, or why it is invalid.
+      description: What the first proof in a valid file says, or with id the first that is about such a record; or why the file is invalid. One bad receipt makes it so.
       content:
         application/json:
           schema:
-            type: object
-            required: [valid]
-            properties:
-              valid: {type: boolean}
-              claim: {type: object}
-              problem: {type: string}
-              cluster: {type: string}
-              n: {type: integer}
-              f: {type: integer}
-              signers: {type: array, items: {type: object, properties: {name: {type: string}, id: {type: string}}}}
+            allOf:
+              - {$ref: "#/components/schemas/Proof"}
+              - type: object
+                required: [valid]
+                properties:
+                  valid: {type: boolean}
+                  problem: {type: string}
+                  matches: {type: integer, description: "How many proofs there are, or with id how many are about such a record."}
+                  others: {type: array, maxItems: 100, description: Those after the first., items: {$ref: "#/components/schemas/Proof"}}
   schemas:
     Record:
       description: It has text if it is valid UTF-8, and otherwise base64.
@@ -458,7 +577,31 @@ components:
         text: {type: string}
         base64: {type: string, format: byte}
         deals: {type: array, items: {type: object, properties: {deal: {type: string}, leg: {type: integer}, party: {type: string}}}}
+        authors: {type: array, description: "With details, keys that added it.", items: {type: string}}
+        stored_by: {type: string, format: date-time, description: "With details, a time by which it was stored."}
         cursor: {type: string}
+    Imported:
+      type: object
+      required: [kind, name, records]
+      properties:
+        kind: {type: string, enum: [set, ledger, ordered]}
+        name: {type: string}
+        owner: {type: string}
+        records: {type: integer, description: How many the export has.}
+        appended: {type: integer, description: How many of a ledger's entries are new.}
+        skipped: {type: string, description: Why a ledger was left alone.}
+    Proof:
+      description: What one receipt, proof of absence or seal says, and whom that trusts.
+      type: object
+      properties:
+        claim: {type: object, description: "The fields of a Receipt from kind to whole. The kind absent proves that the record was not there."}
+        authors: {type: array, items: {type: string}}
+        stored_by: {type: string, format: date-time}
+        as_of: {type: string, format: date-time}
+        cluster: {type: string}
+        n: {type: integer}
+        f: {type: integer}
+        signers: {type: array, items: {type: object, properties: {name: {type: string}, id: {type: string}, time: {type: string, format: date-time}, far: {type: boolean, description: Its time is over a minute from the receipt's.}}}}
     Server:
       type: object
       required: [name, id, reachable, rtt_ms, lag, stored]
@@ -472,20 +615,36 @@ components:
         stored: {type: integer}
         height: {type: integer, description: How many decisions about ordered ledgers it has stored.}
         leader: {type: boolean}
+        unrecovered: {type: boolean, description: "It started with an empty or restored disk, and may still count among the f."}
         problem: {type: string}
+        caught: {type: string, description: How its own signatures prove that it has lied.}
+        excused: {type: string, description: "In place of caught, if it says that it had lost its disk, which nobody can check."}
+        observed:
+          description: The lies that this gateway has seen it tell since the gateway started, and cannot prove to others.
+          type: object
+          properties:
+            forged: {type: integer, description: Records that others with the same progress do not hold.}
+            omitted: {type: integer, description: The lack of records that they do.}
+            corrupt: {type: integer, description: Bytes that fail their hash or signature.}
     Receipt:
       type: object
       required: [version, cluster, kind, signatures]
       properties:
         version: {type: integer}
         cluster: {type: string}
-        kind: {type: string, enum: [set, ledger, ordered, deal]}
+        kind: {type: string, enum: [set, ledger, ordered, deal, absent, seal]}
         name: {type: string}
         owner: {type: string}
         index: {type: integer}
         record: {type: string}
         deal: {type: string}
-        signatures: {type: array, items: {type: object, properties: {server: {type: string}, signature: {type: string, format: byte}}}}
+        count: {type: integer, description: How many records a sealed export has.}
+        hash: {type: string}
+        whole: {type: boolean, description: The export has every set and ledger.}
+        authors: {type: array, items: {type: string}}
+        stored_by: {type: string, format: date-time}
+        as_of: {type: string, format: date-time, description: "When the record was absent, or the export complete."}
+        signatures: {type: array, items: {type: object, properties: {server: {type: string}, time: {type: string, format: date-time}, authors: {type: array, items: {type: string}}, signature: {type: string, format: byte}}}}
     Deal:
       type: object
       required: [id, label, complete, legs]

@@ -65,13 +65,23 @@ func (g *Gateway) raw(w http.ResponseWriter, r *http.Request) error {
 	return err
 }
 
-func (g *Gateway) recordReceipt(w http.ResponseWriter, r *http.Request) error {
-	id, err := client.ParseID(r.PathValue("id"))
+type countJSON struct {
+	Count uint64 `json:"count"`
+}
+
+func (g *Gateway) countRecords(w http.ResponseWriter, r *http.Request) error {
+	options, err := readOptions(r)
 	if err != nil {
 		return err
 	}
-	receipt, err := g.client.Receipt(r.Context(), r.PathValue("name"), id)
-	return reply(w, receipt, err)
+	var count uint64
+	for _, err := range g.client.IDs(r.Context(), r.PathValue("name"), options...) {
+		if err != nil {
+			return err
+		}
+		count++
+	}
+	return reply(w, countJSON{count}, r.Context().Err())
 }
 
 type lookUpJSON struct {
@@ -118,6 +128,11 @@ func (g *Gateway) add(body bodyReader) handler {
 func (g *Gateway) watch(w http.ResponseWriter, r *http.Request) error {
 	set := r.PathValue("name")
 	cursor := cmp.Or(r.Header.Get("Last-Event-ID"), r.URL.Query().Get("cursor"))
+	details, err := optionIf(r, "details", client.WithDetails())
+	caughtUp, caughtUpErr := optionIf(r, "caught_up", client.WithCaughtUp())
+	if err := cmp.Or(err, caughtUpErr); err != nil {
+		return err
+	}
 	check := func() error {
 		name, err := protocols.ParseName(set)
 		if err == nil && cursor != "" {
@@ -129,9 +144,16 @@ func (g *Gateway) watch(w http.ResponseWriter, r *http.Request) error {
 		_, err = g.client.Has(r.Context(), set, client.ID{}, client.Eventual())
 		return err
 	}
-	return g.stream(w, r, check, events(g.client.Watch(r.Context(), set, cursor, client.WithDeals()),
-		func(a client.Arrival) event {
-			record := a.JSON()
-			return event{record.Cursor, record}
-		}))
+	arrivals := g.client.Watch(r.Context(), set, cursor, client.WithDeals(), details, caughtUp)
+	return g.stream(w, r, check, events(arrivals, func(a client.Arrival) event {
+		if a.CaughtUp {
+			return newEvent("caught-up", a.Cursor(), caughtUpJSON{a.Cursor()})
+		}
+		record := a.JSON()
+		return newEvent("", record.Cursor, record)
+	}))
+}
+
+type caughtUpJSON struct {
+	Cursor string `json:"cursor"`
 }
