@@ -1,42 +1,32 @@
 import { refreshObjects } from "./browse.js";
-import { api, brief, byId, element, fill, poll } from "./dom.js";
+import { refreshCount } from "./counts.js";
+import { api, brief, byId, element, fill, kinds, poll } from "./dom.js";
 import "./lookup.js";
 import { plot } from "./plot.js";
+import { showHealth, showServers } from "./servers.js";
 
 let me;
 
-function showHealth(mood, text) {
-  Object.assign(byId("health"), { className: `badge ${mood}`, textContent: text });
-}
-
-function serverRow(server) {
-  const mood = !server.reachable ? "bad" : server.problem ? "wait" : "good";
-  return element("tr", "",
-    element("td", "", server.name),
-    element("td", "", brief(server.id)),
-    element("td", "number", server.reachable ? `${server.rtt_ms.toFixed(1)} ms` : "–"),
-    element("td", "number", server.reachable ? server.lag.toLocaleString() : "–"),
-    element("td", `dot ${mood}`, server.problem ?? (server.leader ? "up, orders the ledgers" : "up")));
-}
-
 async function refreshStatus() {
   const status = await api("/status");
-  const up = status.servers.filter((server) => server.reachable).length, all = status.servers.length;
   if (me !== status.key) {
     me = status.key;
     byId("identity").replaceChildren("Cluster ", brief(status.cluster), ` tolerates ${status.f} lying server${status.f === 1 ? "" : "s"}. You are `, brief(me), ".");
   }
-  showHealth(!status.healthy ? "bad" : up < all ? "wait" : "good", `${up} of ${all} servers answer; a quorum is ${status.quorum}`);
-  fill("servers", status.servers, serverRow);
+  showServers(status);
   plot(status);
 }
 
 function legItem(leg, matched) {
-  const item = element("li", "", `${leg.kind === "set" ? "set" : "ordered ledger"} ${leg.name}: `);
+  const item = element("li", "", `${kinds[leg.kind]} ${leg.name}: `);
   if (leg.delivered) item.append(element("span", "good", leg.index ? `delivered, as entry ${leg.index}` : "delivered"));
   else if (!leg.accepted) item.append(element("span", "wait", "waiting for ", leg.party === me ? "you" : brief(leg.party), " to accept"));
   else if (matched) item.append(element("span", "wait", "waiting for its target" + (leg.problem ? `: ${leg.problem}` : "")));
   else item.append(element("span", "muted", "accepted"));
+  item.append(element("div", "terms muted",
+    element("span", "", "party ", brief(leg.party), leg.party === me ? " (you)" : ""), ", ",
+    element("span", "", "record ", brief(leg.record)), ", ",
+    element("span", "", "cluster ", brief(leg.cluster))));
   return item;
 }
 
@@ -56,4 +46,5 @@ const complain = (id) => (error) => fill(id, [error.message], (text) => element(
 
 poll(1000, refreshStatus, () => showHealth("bad", "the gateway does not answer"));
 poll(2000, refreshObjects, complain("objects"));
+poll(100, refreshCount);
 poll(3000, refreshDeals, complain("deals"));

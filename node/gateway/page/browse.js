@@ -1,16 +1,20 @@
-import { api, brief, byId, element, fill, link } from "./dom.js";
+import { countOf, track } from "./counts.js";
+import { api, brief, byId, element, fill, kinds, link, timeOf } from "./dom.js";
 
 const longest = 2000; // Characters of one record that are shown.
-const kinds = { set: "set", ledger: "ledger", ordered: "ordered ledger" };
-let objects = [], chosen, next, turn = 0;
+let objects = [], chosen, next, turn = 0, hasDetails = true;
 
-function pathOf(object) {
-  if (object.kind === "set") return `/sets/${object.name}/records`;
-  return object.kind === "ledger" ? `/ledgers/${object.owner}/${object.name}/entries` : `/ordered/${object.name}/entries`;
+function baseOf(object) {
+  if (object.kind === "set") return `/sets/${object.name}`;
+  return object.kind === "ledger" ? `/ledgers/${object.owner}/${object.name}` : `/ordered/${object.name}`;
 }
+
+const pathOf = (object) => baseOf(object) + (object.kind === "set" ? "/records" : "/entries");
 
 export async function refreshObjects() {
   ({ objects } = await api("/objects"));
+  track(objects.map(baseOf));
+  byId("export-all").hidden = !objects.length;
   if (!chosen && objects.length) choose(objects[0]);
   showObjects();
   const select = byId("lookup-set"), selected = select.value;
@@ -21,8 +25,9 @@ export async function refreshObjects() {
 function showObjects() {
   const items = objects.map((object) => ({ ...object, current: pathOf(object) === pathOf(chosen) }));
   fill("objects", items, (object) => {
-    const button = element("button", "", element("span", "", object.name), element("span", "muted", kinds[object.kind]));
+    const button = element("button", "", element("span", "", object.name), element("span", "kind muted", kinds[object.kind]));
     if (object.owner) button.lastChild.append(" of ", brief(object.owner));
+    button.append(countOf(baseOf(object)));
     button.setAttribute("aria-current", object.current);
     button.dataset.name = object.name;
     button.onclick = () => choose(object);
@@ -34,10 +39,20 @@ function choose(object) {
   chosen = object;
   next = undefined;
   byId("title").textContent = `${object.name} (${kinds[object.kind]})`;
-  byId("reload").hidden = false;
+  byId("actions").hidden = false;
+  byId("export").href = `/v1/export?name=${object.owner ? `${object.owner}/` : ""}${object.name}`;
   byId("records").replaceChildren();
   showObjects();
   loadMore();
+}
+
+// readPage does without who and when if the servers will not give them, as older ones do not, until the next reload.
+async function readPage(query) {
+  const detailed = hasDetails && await api(`${query}&details=true`).catch(() => null);
+  if (detailed) return detailed;
+  const plain = await api(query);
+  hasDetails = false;
+  return plain;
 }
 
 async function loadMore() {
@@ -45,12 +60,13 @@ async function loadMore() {
   byId("more").hidden = true;
   byId("note").textContent = "Reading…";
   try {
-    const page = await api(`${path}?limit=50` + (next ? `&${chosen.kind === "set" ? "after" : "from"}=${next}` : ""));
+    const page = await readPage(`${path}?limit=50` + (next ? `&${chosen.kind === "set" ? "after" : "from"}=${next}` : ""));
     if (mine !== turn) return; // Something else has been chosen meanwhile.
     byId("records").append(...(page.records ?? page.entries).map((record) => row(path, record)));
     next = page.next;
     byId("more").hidden = !next;
-    byId("note").textContent = page.frozen ? "This ledger is frozen: its owner signed two next entries." : "";
+    byId("note").textContent = page.frozen ? "This ledger is frozen: its owner signed two next entries."
+      : hasDetails ? "" : "The servers did not say who added these, or when.";
   } catch (error) {
     if (mine === turn) byId("note").textContent = error.message;
   }
@@ -66,14 +82,25 @@ function row(path, record) {
     : element("span", "text", visible(record.text.slice(0, longest)), record.text.length > longest ? `… (${size})` : "");
   const item = element("li", "", text);
   if (record.index) item.prepend(element("span", "index muted", record.index));
+  const receipt = `/v1${path}/${record.index ?? record.id}/receipt`, about = element("span", "about");
   for (const leg of record.deals ?? []) {
-    item.append(Object.assign(element("span", "badge good", "by deal"), { title: `Deal ${leg.deal}, leg ${leg.leg}, party ${leg.party}` }));
+    about.append(Object.assign(element("span", "badge good", "by deal"), { title: `Deal ${leg.deal}, leg ${leg.leg}, party ${leg.party}` }));
   }
-  item.append(brief(record.id));
-  if (!record.index) item.append(link("bytes", `/v1${path}/${record.id}/raw`, record.id));
-  item.append(link("receipt", `/v1${path}/${record.index ?? record.id}/receipt`, "receipt.json"));
+  if (record.stored_by) {
+    const authors = (record.authors ?? []).flatMap((author, i) => [i ? "" : "by ", brief(author), ", "]);
+    const proof = Object.assign(link(timeOf(record.stored_by, Math.ceil), `${receipt}?details=true`, "receipt.json"), { className: "muted" });
+    proof.firstChild.title = `Stored no later than ${record.stored_by}. Get a receipt that proves who and when.`;
+    about.append(element("span", "details muted", ...authors, proof));
+  }
+  about.append(brief(record.id));
+  if (!record.index) about.append(link("bytes", `/v1${path}/${record.id}/raw`, record.id));
+  about.append(link("receipt", receipt, "receipt.json"));
+  item.append(about);
   return item;
 }
 
 byId("more").onclick = loadMore;
-byId("reload").onclick = () => choose(chosen);
+byId("reload").onclick = () => {
+  hasDetails = true;
+  choose(chosen);
+};
