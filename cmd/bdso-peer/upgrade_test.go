@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/bdso-project/bdso/node"
 	"github.com/bdso-project/bdso/node/client"
@@ -69,6 +70,7 @@ func TestAClusterUpgradesFromTheReleaseOneServerAtATime(t *testing.T) {
 	t.Parallel()
 	u := startReleasedCluster(t)
 	u.makeReceipts(u.released, "before")
+	stored := time.Now()
 	u.storeToken()
 	u.takeCursor()
 	u.halfAcceptDeals()
@@ -98,6 +100,7 @@ func TestAClusterUpgradesFromTheReleaseOneServerAtATime(t *testing.T) {
 	u.makeReceipts(u.current, "after")
 	u.expectReceiptsVerify("before")
 	u.expectReceiptsVerify("after")
+	u.expectOldDetails("before", stored)
 	u.expectDealsComplete()
 	u.current.onEach("check")
 	u.expectNoWayBack()
@@ -174,6 +177,15 @@ func (u *upgrade) expectReceiptsVerify(record string) {
 		for kind := range receiptWrites {
 			v.must("verify", u.receiptPath(record, kind), record)
 		}
+	}
+}
+
+// expectOldDetails checks that what the release stored has its author, and no time before it was stored.
+func (u *upgrade) expectOldDetails(record string, stored time.Time) {
+	c := u.current
+	for _, p := range []place{setPlace("contracts"), ledgerPlace("contracts"), ledgerPlace("contracts", "--ordered")} {
+		c.expectDetails(p, record, c.id(), stored)
+		u.released.must("verify", c.writeFile("later.receipt", []byte(c.must(p.receipt(1, record)...))), record)
 	}
 }
 

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -10,9 +11,13 @@ import (
 	"github.com/bdso-project/bdso/node/client"
 )
 
+// warningOfS4 is what a command says as it ends, if it has seen the tests' liar lie.
+var warningOfS4 = regexp.MustCompile(`(?m)^bdso-peer: .*s4 .*own observation.*\n`)
+
 // watched returns the whole lines that a watch has printed so far.
 func (c *cluster) watched(name string) []client.RecordJSON {
 	text, _ := os.ReadFile(c.path(name + ".log"))
+	text = warningOfS4.ReplaceAll(text, nil)
 	return decodeLines[client.RecordJSON](c.t, string(text[:strings.LastIndexByte(string(text), '\n')+1]))
 }
 

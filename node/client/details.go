@@ -42,8 +42,8 @@ func (c *Client) describe(
 	return nil
 }
 
-// DetailedReceipts returns, for each of some receipts for records or entries of one set or ledger, one that also proves who
-// added it and when. That needs the right to read, and release cea8ec8 cannot verify it.
+// DetailedReceipts returns, for each of some receipts for records or entries of one set or ledger, one that also proves
+// who added it and when. That needs the right to read, and release cea8ec8 cannot verify it.
 func (c *Client) DetailedReceipts(ctx context.Context, plain ...*Receipt) (detailed []*Receipt, _ error) {
 	for some := range slices.Chunk(plain, receipt.MaxClaims) {
 		claims := make([]receipt.Claim, len(some))

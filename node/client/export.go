@@ -25,8 +25,9 @@ type ExportOptions struct {
 	Progress func(done, total uint64)
 }
 
-// Export writes sets and ledgers as JSON Lines, in bounded memory. The last line, which it also returns, is the servers'
-// seal: that the export holds only stored records, and every default write to those that had finished by some time.
+// Export writes sets and ledgers as JSON Lines, in bounded memory. The last line, which it also returns, is the
+// servers' seal: that the export holds only stored records, and every default write to its sets and ledgers that had
+// finished by some time.
 func (c *Client) Export(ctx context.Context, out io.Writer, o ExportOptions) (seal *Receipt, _ error) {
 	choice, err := exportfile.Choose(o.Names)
 	if err != nil {
