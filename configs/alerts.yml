@@ -44,6 +44,11 @@ groups:
         expr: increase(bdso_equivocations_total[1h]) > 0
         labels: {severity: page}
         annotations: {summary: "{{ $labels.peer }} has signed two batches for one slot: it is lying, or has lost its disk."}
+      - alert: BdsoPeerCaughtLying
+        expr: bdso_peer_caught == 1
+        for: 5m
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.peer }} is proven to have lied, and counts among the f. `status` says more. Tell the other members."}
       - alert: BdsoOrderedLedgersDiffer
         expr: bdso_ordered_dissenters > 0 or bdso_ordered_rival_height > 0
         for: 1m
