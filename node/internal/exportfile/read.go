@@ -148,7 +148,9 @@ func (r *reader) takeHeader(line []byte) error {
 	switch {
 	case !IsHeader(line):
 		return errors.New("an export begins with a line of the kind export; for other JSON lines, use add --jsonl")
-	case json.Unmarshal(line, &head) == nil && head.Version > receipt.Version:
+	case json.Unmarshal(line, &head) != nil:
+		return errors.New("its version is not written as a whole number")
+	case head.Version > receipt.Version:
 		return ErrNewer
 	case head.Version != receipt.Version:
 		return fmt.Errorf("there is no export of version %d", head.Version)
