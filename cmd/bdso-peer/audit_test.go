@@ -153,7 +153,8 @@ func testAbsence(c *cluster) {
 		}
 	}
 	other := c.writeFile("other", []byte("1043"))
-	if printed := c.expect(exitNo, "is there", "receipt", "revoked", "--absent", "--digest", other, file); printed != "" {
+	printed := c.expect(exitNo, "is there", "receipt", "revoked", "--absent", "--digest", other, file)
+	if printed != "" {
 		c.t.Errorf("with one of two there, it printed %s", printed)
 	}
 	home, _ := c.newUser("stranger", "read", "elsewhere")

@@ -80,7 +80,8 @@ func TestEachFormatIsAsDocumentedAndEachFieldCounts(t *testing.T) {
 				}
 				return r.code == exitDone || s.isLocal() && strings.Contains(r.stderr, "it is whole")
 			}
-			if claim, err := judge([]byte(s.text)); err != nil || !strings.HasPrefix(claim, s.claim) || !passes(s.text) {
+			claim, err := judge([]byte(s.text))
+			if err != nil || !strings.HasPrefix(claim, s.claim) || !passes(s.text) {
 				t.Fatalf("%q, %v, of %s", claim, err, s.text)
 			}
 			for i, line := range lines {

@@ -195,7 +195,8 @@ func (l *ledgerImporter) flush() error {
 	indexes, err := l.ledger.AppendMany(l.ctx, l.waiting, once)
 	if err == nil && indexes[len(indexes)-1] != l.read.Length {
 		const format = "another writer has appended to %s during the import, so entry %d went to index %d"
-		err = fmt.Errorf("%w: "+format, ErrConflict, l.ledger.source.Ledger.Name, l.read.Length, indexes[len(indexes)-1])
+		name := l.ledger.source.Ledger.Name
+		err = fmt.Errorf("%w: "+format, ErrConflict, name, l.read.Length, indexes[len(indexes)-1])
 	}
 	l.appended += uint64(len(indexes))
 	l.head = l.read

@@ -35,10 +35,11 @@ func writeExport(d Disks, argument string, out io.Writer) error {
 	}
 	w := exportfile.NewWriter(out, d.Me.Cluster.ID(), d.Me.Key.Public())
 	var writeErr error
-	err = replica.Walk(views[0], views[1], choice.Picks, func(o protocols.Object, id protocols.RecordID, r []byte) error {
+	write := func(o protocols.Object, id protocols.RecordID, r []byte) error {
 		writeErr = w.Record(o, id, r)
 		return writeErr
-	})
+	}
+	err = replica.Walk(views[0], views[1], choice.Picks, write)
 	switch {
 	case writeErr != nil:
 		return writeErr

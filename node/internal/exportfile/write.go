@@ -91,7 +91,8 @@ func (w *Writer) Record(o protocols.Object, id protocols.RecordID, record []byte
 			w.prefix = fmt.Appendf(w.prefix, `,"owner":"%s"`, o.Owner)
 		}
 	}
-	line := append(w.line[:0], w.prefix...)
+	line := w.line[:0]
+	line = append(line, w.prefix...)
 	if o.Kind != protocols.KindAdd {
 		line = strconv.AppendUint(append(line, `,"index":`...), w.tally.records.Length, 10)
 	}
@@ -101,7 +102,8 @@ func (w *Writer) Record(o protocols.Object, id protocols.RecordID, record []byte
 	} else {
 		line = append(base64.StdEncoding.AppendEncode(append(line, `","base64":"`...), record), '"')
 	}
-	w.line = append(line, "}\n"...)
+	line = append(line, "}\n"...)
+	w.line = line
 	_, err := w.out.Write(w.line)
 	return err
 }
