@@ -1,6 +1,7 @@
 package configs
 
 import (
+	"bytes"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -29,6 +30,8 @@ type Cluster struct {
 	servers   []Server
 	committee *identity.Committee
 	byMember  []Server
+	// former has those that have left, the latest first.
+	former []Server
 }
 
 var validServerName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
@@ -51,7 +54,19 @@ func newCluster(nonce identity.Nonce, servers []Server, f int) (*Cluster, error)
 	if err != nil {
 		return nil, err
 	}
-	c := &Cluster{nonce: nonce, servers: servers, committee: committee, byMember: make([]Server, len(servers))}
+	c := &Cluster{nonce: nonce}
+	if err := c.seat(committee, servers); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+// seat gives a new cluster its committee, and a server for each member.
+func (c *Cluster) seat(committee *identity.Committee, servers []Server) error {
+	c.committee = committee
+	c.servers = servers
+	c.byMember = make([]Server, committee.N())
+	var seated identity.MemberSet
 	for i := range servers {
 		s := &servers[i]
 		if s.Name == "" {
@@ -59,16 +74,21 @@ func newCluster(nonce identity.Nonce, servers []Server, f int) (*Cluster, error)
 		}
 		switch {
 		case !validServerName.MatchString(s.Name):
-			return nil, fmt.Errorf("bad member name %.80q: use up to 64 letters, digits, '.', '_' and '-'", s.Name)
+			return fmt.Errorf("bad member name %.80q: use up to 64 letters, digits, '.', '_' and '-'", s.Name)
 		case slices.ContainsFunc(servers[:i], func(other Server) bool { return other.Name == s.Name }):
-			return nil, fmt.Errorf("member name %s is repeated", s.Name)
+			return fmt.Errorf("member name %s is repeated", s.Name)
 		case len(s.Addresses) == 0:
-			return nil, fmt.Errorf("member %s has no address", s.Name)
+			return fmt.Errorf("member %s has no address", s.Name)
 		}
-		member, _ := committee.Member(s.Key)
-		c.byMember[member] = *s
+		if member, isMember := committee.Member(s.Key); isMember {
+			c.byMember[member] = *s
+			seated = seated.With(member)
+		}
 	}
-	return c, nil
+	if seated != committee.All() || len(servers) != committee.N() {
+		return errors.New("its members are not those that its lineage proves")
+	}
+	return nil
 }
 
 // WithOrdered returns the same cluster with its ordered ledgers on or off.
@@ -118,8 +138,16 @@ type clusterFile struct {
 	Nonce   string       `toml:"nonce"`
 	F       *int         `toml:"f"`
 	Ordered bool         `toml:"ordered"`
+	Epoch   int          `toml:"epoch,omitempty"`
+	Lineage string       `toml:"lineage,omitempty"`
 	Members []memberFile `toml:"member"`
+	Former  []memberFile `toml:"former,omitempty"`
 }
+
+// epochsVersion is the version of a cluster's file once its members have changed.
+const epochsVersion = 2
+
+func (*clusterFile) latestVersion() int64 { return epochsVersion }
 
 type memberFile struct {
 	Name      string   `toml:"name"`
@@ -137,16 +165,12 @@ func ParseCluster(text []byte) (*Cluster, error) {
 	if err := nonce.UnmarshalText([]byte(file.Nonce)); err != nil {
 		return nil, err
 	}
-	servers := make([]Server, len(file.Members))
-	for i, m := range file.Members {
-		servers[i].Name = m.Name
-		servers[i].Key, err = identity.ParsePublicKey(m.ID)
-		if err == nil {
-			servers[i].Addresses, err = ParseAddresses(m.Addresses)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("member %d: %w", i+1, err)
-		}
+	servers, err := parseMembers(file.Members)
+	if err != nil {
+		return nil, err
+	}
+	if file.Version == epochsVersion || file.Lineage != "" || file.Epoch != 0 || len(file.Former) > 0 {
+		return file.changedCluster(nonce, servers)
 	}
 	f := identity.MaxFaults(len(servers))
 	if file.F != nil {
@@ -159,13 +183,60 @@ func ParseCluster(text []byte) (*Cluster, error) {
 	return c.WithOrdered(file.Ordered), nil
 }
 
+// changedCluster returns the cluster of a file that has a lineage, from which all but names and addresses follows.
+func (file *clusterFile) changedCluster(nonce identity.Nonce, servers []Server) (*Cluster, error) {
+	committee, err := parseLineage(file.Lineage)
+	if err != nil {
+		return nil, err
+	}
+	if file.Version != epochsVersion || committee.Epoch() == 0 || file.Epoch != int(committee.Epoch()) ||
+		file.F == nil || *file.F != committee.F() || !bytes.HasPrefix(committee.Encode(), nonce[:]) {
+		return nil, errors.New("its version, nonce, f or epoch does not fit its lineage")
+	}
+	c := &Cluster{nonce: nonce, ordered: file.Ordered}
+	c.former, err = parseMembers(file.Former)
+	isFalse := func(s Server) bool { return !committee.WasMember(s.Key) || !validServerName.MatchString(s.Name) }
+	if err != nil || slices.ContainsFunc(c.former, isFalse) {
+		return nil, errors.New("a former member has a bad name or address, or never was one")
+	}
+	if err := c.seat(committee, servers); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+func parseMembers(files []memberFile) (_ []Server, err error) {
+	servers := make([]Server, len(files))
+	for i, m := range files {
+		servers[i].Name = m.Name
+		servers[i].Key, err = identity.ParsePublicKey(m.ID)
+		if err == nil {
+			servers[i].Addresses, err = ParseAddresses(m.Addresses)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("member %d: %w", i+1, err)
+		}
+	}
+	return servers, nil
+}
+
+func memberFiles(servers []Server) (files []memberFile) {
+	for _, s := range servers {
+		files = append(files, memberFile{Name: s.Name, ID: s.Key.String(), Addresses: addressTexts(s.Addresses)})
+	}
+	return files
+}
+
 // Encode returns the text of the cluster's file.
 func (c *Cluster) Encode() []byte {
 	nonce, _ := c.nonce.MarshalText()
 	file := clusterFile{Version: formatVersion, Nonce: string(nonce), F: new(c.committee.F()), Ordered: c.ordered}
-	for _, s := range c.servers {
-		file.Members = append(file.Members,
-			memberFile{Name: s.Name, ID: s.Key.String(), Addresses: addressTexts(s.Addresses)})
+	file.Members = memberFiles(c.servers)
+	if c.Epoch() > 0 {
+		file.Version = epochsVersion
+		file.Epoch = int(c.Epoch())
+		file.Lineage = encodeLineage(c.committee)
+		file.Former = memberFiles(c.former)
 	}
 	return encodeTOML("# A bdso cluster. This file is public. Names, addresses and ordered may be edited;\n# any "+
 		"other change makes it a different cluster.", file)

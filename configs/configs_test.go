@@ -190,7 +190,10 @@ func fuzzFile[T interface{ Encode() []byte }](f *testing.F, parse func([]byte) (
 	})
 }
 
-func FuzzCluster(f *testing.F) { fuzzFile(f, ParseCluster, sampleCluster(f)) }
+func FuzzCluster(f *testing.F) {
+	f.Add([]byte(fixture(f, "epoch1.toml")))
+	fuzzFile(f, ParseCluster, sampleCluster(f))
+}
 
 func FuzzNode(f *testing.F) {
 	fuzzFile(f, parseNode, Node{Listen: sampleCluster(f).Servers()[0].Addresses})

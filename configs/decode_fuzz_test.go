@@ -122,7 +122,7 @@ func agreeOnKeys[T any](t *testing.T, text []byte) {
 	}
 }
 
-// FuzzFiles gives each text to the parsers of a cluster's, a node's, a deal's and the access file, of
+// FuzzFiles gives each text to the parsers of a cluster's, a node's, a deal's, a plan's and the access file, of
 // addresses and of lines. A text has a part that repeats, which mutation would not find.
 func FuzzFiles(f *testing.F) {
 	cluster := sampleCluster(f)
@@ -136,6 +136,10 @@ func FuzzFiles(f *testing.F) {
 	for _, valid := range [][]byte{cluster.Encode(), node.Encode(), access.Encode(), sale} {
 		f.Add(string(valid), "", uint16(0), "")
 	}
+	for _, name := range []string{"plan.toml", "epoch1.toml"} {
+		f.Add(fixture(f, name), "", uint16(0), "")
+	}
+	f.Add(fixture(f, "plan.toml"), "[[approval]]\n", uint16(500), "")
 	f.Add("s1=", "", uint16(0), cluster.Servers()[0].PublicAddresses()[0])
 	f.Add("member = [", "{},", uint16(1000), "]")
 	f.Add("f = ", "[", uint16(1000), "")
@@ -152,6 +156,8 @@ func FuzzFiles(f *testing.F) {
 		// An error makes the library list all lines, at 16 bytes each. The items are bounded by maxItems.
 		limit := 24*len(text) + 2<<10*countItems(text) + 32<<10
 		checkMemory(t, limit, func() { _, _ = ParseCluster(text) })
+		checkMemory(t, limit, func() { _, _ = ParsePlan(text) })
+		checkMemory(t, limit, func() { _, _ = parseCoordinator(text) })
 		checkMemory(t, limit, func() { _, _ = parseNode(text) })
 		checkMemory(t, limit, func() { _, _ = ParseDeal(text, noRecordFile) })
 		checkMemory(t, 2*limit, func() { _, _ = parseAccess(text) }) // A name makes a grant for each right.
@@ -166,6 +172,7 @@ func FuzzFiles(f *testing.F) {
 			})
 		}
 		agreeOnKeys[clusterFile](t, text)
+		agreeOnKeys[planFile](t, text)
 		agreeOnKeys[nodeFile](t, text)
 		agreeOnKeys[dealFile](t, text)
 		agreeOnKeys[accessFile](t, text)

@@ -19,8 +19,11 @@ import (
 	"github.com/bdso-project/bdso/protocols"
 )
 
-// formatVersion is the version of every TOML file that this package knows.
+// formatVersion is the version of every TOML file that this package knows, unless its type is [versioned].
 const formatVersion = 1
+
+// A versioned file type has later versions too.
+type versioned interface{ latestVersion() int64 }
 
 // decodeTOML reads a file strictly: a key that it does not know is an error,
 // since a misspelt setting that is ignored is worse than none. A file with no
@@ -31,16 +34,20 @@ func decodeTOML[T any](text []byte, itemLimit int) (*T, error) {
 	}
 	screened := screen(text, reflect.TypeFor[T]())
 	version, err := strconv.ParseInt(screened.version, 0, 64)
+	file := new(T)
+	latest := int64(formatVersion)
+	if v, isVersioned := any(file).(versioned); isVersioned {
+		latest = v.latestVersion()
+	}
 	switch {
-	case err == nil && version > formatVersion:
+	case err == nil && version > latest:
 		return nil, fmt.Errorf("its format version, %d, is newer than this program's, %d: upgrade bdso-peer",
-			version, formatVersion)
-	case err == nil && version != formatVersion:
+			version, latest)
+	case err == nil && version < formatVersion:
 		return nil, fmt.Errorf("there is no format version %d", version)
 	case screened.problem != nil:
 		return nil, screened.problem
 	}
-	file := new(T)
 	if err := toml.Unmarshal(text, file); err != nil {
 		return nil, describeTOML(err)
 	}

@@ -84,6 +84,12 @@ func (h Home) Target(id identity.ClusterID) (*Cluster, error) {
 
 // AddTarget lists a cluster, or updates its addresses.
 func (h Home) AddTarget(c *Cluster) error {
+	if listed, err := h.Target(c.ID()); err == nil { // An old file must not bring former members back.
+		c, err = c.Follow(listed.committee)
+		if err != nil {
+			return err
+		}
+	}
 	return ReplaceFile(h.TargetPath(c.ID()), c.Encode(), 0o644)
 }
 

@@ -13,7 +13,7 @@ import (
 // machine word.
 const MaxMembers = 64
 
-// A ClusterID is the hash of all that a cluster's servers must agree on: the
+// A ClusterID is the hash of all that a cluster's first servers must agree on: the
 // format version, a nonce, f and the members' keys.
 type ClusterID [sha256.Size]byte
 
@@ -46,13 +46,18 @@ func decodeHex(into, text []byte, what string) error {
 	return nil
 }
 
-// A Committee is the servers of one cluster. It never changes.
+// A Committee is the servers of one cluster, in one epoch. It never changes.
 type Committee struct {
 	id   ClusterID
 	f    int
 	keys []PublicKey
-	// encoded is what the ID hashes.
+	// encoded is what the ID hashes, in the first epoch.
 	encoded []byte
+	domain  ClusterID
+	// earlier has the committee of each epoch before this one.
+	earlier []*Committee
+	stolen  []PublicKey
+	link    []byte
 }
 
 // NewCommittee returns the committee of the given servers, of which up to f
@@ -78,13 +83,12 @@ func NewCommittee(nonce Nonce, f int, keys []PublicKey) (*Committee, error) {
 		}
 		encoded = append(encoded, key[:]...)
 	}
-	return &Committee{
-		id: sha256.Sum256(append([]byte("bdso/1/cluster\x00"), encoded...)), f: f, keys: sorted, encoded: encoded,
-	}, nil
+	id := sha256.Sum256(append([]byte("bdso/1/cluster\x00"), encoded...))
+	return &Committee{id: id, domain: id, f: f, keys: sorted, encoded: encoded}, nil
 }
 
 // Encode returns the nonce, f and n as a byte each, and the keys. Whoever knows the cluster
-// ID can take these bytes from anyone.
+// ID can take those of the first epoch from anyone.
 func (c *Committee) Encode() []byte { return slices.Clone(c.encoded) }
 
 // DecodeCommittee undoes [Committee.Encode].

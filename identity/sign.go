@@ -42,6 +42,12 @@ const (
 	// PurposePrevote and PurposePrecommit are a server's two votes in a round of ordering.
 	PurposePrevote   Purpose = "prevote"
 	PurposePrecommit Purpose = "precommit"
+	// PurposeApproval is a member's consent to a plan for new members.
+	PurposeApproval Purpose = "approval"
+	// PurposeAttempt starts an attempt to carry a plan out.
+	PurposeAttempt Purpose = "attempt"
+	// PurposeCut is a server's word that it holds all that an epoch ends with.
+	PurposeCut Purpose = "cut"
 	// PurposeCommit is a commit made under SmartBFT. Such signatures are checked, and never made.
 	PurposeCommit Purpose = "commit"
 	// PurposeView was a report in SmartBFT's change of leader.

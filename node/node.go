@@ -4,19 +4,19 @@ package node
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	logging "github.com/ipfs/go-log/v2"
-	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/node/client"
-	"github.com/bdso-project/bdso/node/internal/health"
 	"github.com/bdso-project/bdso/node/internal/hooks"
-	"github.com/bdso-project/bdso/node/internal/membership"
-	"github.com/bdso-project/bdso/node/internal/tasks"
-	"github.com/bdso-project/bdso/node/internal/transport"
+	"github.com/bdso-project/bdso/node/store"
 )
 
 var log = logging.Logger("bdso/node")
@@ -29,90 +29,90 @@ type Config struct {
 	Override configs.Node
 	// Targets are targets of the user's own that the server carries the legs of deals to.
 	Targets []client.Target
+	// Plan is the path of a plan that makes the server a member, if it is not one yet. It learns until then.
+	Plan string
 	// Hooks is for this module's test clusters.
 	Hooks *hooks.Hooks
 }
 
-// A Node is a running server.
+// A Node is a running server. It follows its cluster through changes of members.
 type Node struct {
-	me     membership.Membership
-	tasks  *tasks.Group
-	stores *stores
-	host   host.Host
-	health *health.Monitor
-	close  func() error
+	term atomic.Pointer[term]
+	// closing is ended by Close. done is closed when no further term will begin, and failure says why none could.
+	closing context.Context
+	done    chan struct{}
+	failure error
+	close   func() error
 }
 
 // Start starts a server. It returns once the server listens, whether or not any
 // other member can be reached.
 func Start(c Config) (*Node, error) {
-	s, err := c.readSetup()
+	c.Hooks = cmp.Or(c.Hooks, new(hooks.Hooks))
+	first, err := startTerm(c)
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{me: s.me, tasks: tasks.NewGroup()}
-	n.stores = newStores(n.tasks)
-	n.close = sync.OnceValue(n.stop)
-	if err := n.start(c, s); err != nil {
-		_ = n.Close()
-		return nil, err
-	}
+	c.Override.Listen = first.addresses // The system may have chosen the ports.
+	closing, beginClosing := context.WithCancel(context.Background())
+	n := &Node{closing: closing, done: make(chan struct{})}
+	n.term.Store(first)
+	n.close = sync.OnceValue(func() error {
+		beginClosing()
+		<-n.done
+		return cmp.Or(n.failure, n.term.Load().close())
+	})
+	go func() {
+		defer close(n.done)
+		n.failure = n.renewTerms(c)
+	}()
 	return n, nil
 }
 
-func (n *Node) start(c Config, s *setup) (err error) {
-	c.Hooks = cmp.Or(c.Hooks, new(hooks.Hooks))
-	if err := n.stores.open(c.Home, s.me, c.Hooks.Disk); err != nil {
-		return err
-	}
-	n.host, err = transport.NewHost(s.me.Key, s.me.Cluster)
-	if err != nil {
-		return err
-	}
-	p, err := buildParts(c, s, n.tasks, n.stores, n.host)
-	if err != nil {
-		return err
-	}
-	n.health = p.health
+// lockPause is how long a server waits for a backup or a check that took the data directory between two terms.
+const lockPause = 100 * time.Millisecond
 
-	// Every handler is in place, so others may connect.
-	if err := transport.Listen(n.host, s.settings.Listen); err != nil {
-		return err
+// renewTerms starts the next term whenever one is over, until one fails or the node closes.
+func (n *Node) renewTerms(c Config) error {
+	for t := n.term.Load(); ; {
+		select {
+		case <-t.tasks.Context().Done():
+		case <-n.closing.Done():
+		}
+		if n.closing.Err() != nil || !errors.Is(t.tasks.Failure(), errTermOver) {
+			return nil
+		}
+		if err := t.close(); err != nil {
+			return err
+		}
+		next, err := startTerm(c)
+		switch {
+		case errors.Is(err, store.ErrLocked):
+			time.Sleep(lockPause)
+		case err != nil:
+			return err
+		default:
+			t = next
+			n.term.Store(t)
+		}
 	}
-	if err := p.health.ListenHTTP(n.tasks, s.settings, p.metrics.Registry); err != nil {
-		return err
-	}
-	p.start(n.tasks)
-	return nil
 }
 
-// stop undoes start, in reverse.
-func (n *Node) stop() error {
-	n.tasks.Stop(nil)
-	var hostErr error
-	n.stores.stopWaiting()
-	if n.host != nil {
-		hostErr = n.host.Close() // It ends the streams that tasks are waiting on.
-	}
-	storesErr := n.stores.close()
-	return cmp.Or(n.tasks.Failure(), storesErr, hostErr)
-}
+// Name returns the server's name in the cluster file, or in its plan.
+func (n *Node) Name() string { return n.term.Load().me.Name() }
 
-// Name returns the server's name in the cluster file.
-func (n *Node) Name() string { return n.me.Name() }
-
-// Cluster returns the cluster that the server belongs to.
-func (n *Node) Cluster() *configs.Cluster { return n.me.Cluster }
+// Cluster returns the cluster that the server belongs to, in its present epoch.
+func (n *Node) Cluster() *configs.Cluster { return n.term.Load().me.Cluster }
 
 // Addresses returns where the server listens.
-func (n *Node) Addresses() []multiaddr.Multiaddr { return n.host.Network().ListenAddresses() }
+func (n *Node) Addresses() []multiaddr.Multiaddr { return n.term.Load().addresses }
 
 // Ready returns why the server could not take its part in a write just now, or nil.
-func (n *Node) Ready() error { return n.health.Ready() }
+func (n *Node) Ready() error { return n.term.Load().ready() }
 
 // Done is closed when the server stops, by [Node.Close] or because its storage has
 // failed.
-func (n *Node) Done() <-chan struct{} { return n.tasks.Context().Done() }
+func (n *Node) Done() <-chan struct{} { return n.done }
 
 // Close stops the server, and returns the failure that stopped it first, if any.
 // All that it has acknowledged is already on disk.

@@ -80,7 +80,7 @@ func TestStatusWaitsForSlowServersAsLongAsItsTimeoutSays(t *testing.T) {
 		defer h.Close()
 		h.SetStreamHandler(transport.ReadProtocol, func(raw network.Stream) {
 			stream := transport.Frame(raw)
-			_, _ = stream.ReadHello(s.Cluster().ID())
+			_, _ = stream.ReadHello(s.Cluster().Committee())
 			time.Sleep(4 * time.Second)
 			_ = stream.Welcome()
 			for call := uint64(1); ; call++ {

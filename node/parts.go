@@ -3,8 +3,6 @@ package node
 import (
 	"math/rand/v2"
 
-	"github.com/libp2p/go-libp2p/core/host"
-
 	"github.com/bdso-project/bdso/node/internal/admin"
 	"github.com/bdso-project/bdso/node/internal/backend"
 	"github.com/bdso-project/bdso/node/internal/changes"
@@ -15,7 +13,6 @@ import (
 	"github.com/bdso-project/bdso/node/internal/hooks"
 	"github.com/bdso-project/bdso/node/internal/lag"
 	"github.com/bdso-project/bdso/node/internal/links"
-	"github.com/bdso-project/bdso/node/internal/metrics"
 	"github.com/bdso-project/bdso/node/internal/ordering"
 	"github.com/bdso-project/bdso/node/internal/replication"
 	"github.com/bdso-project/bdso/node/internal/tasks"
@@ -26,7 +23,6 @@ import (
 
 // parts are those of a server's that must be started. Each is handed only what is built before it.
 type parts struct {
-	metrics     *metrics.Metrics
 	mesh        *links.Mesh
 	discovery   *discovery.Service
 	replication *replication.Service
@@ -36,16 +32,23 @@ type parts struct {
 	health   *health.Monitor
 }
 
+// serving returns a member's role.
+func (t *term) serving() (role, error) {
+	p, err := t.buildParts()
+	if err != nil {
+		return role{}, err
+	}
+	return role{func() { p.start(t.tasks) }, p.health.Ready}, nil
+}
+
 // buildParts reads the stores, and gives the host its handlers. Nothing runs yet.
-func buildParts(c Config, s *setup, group *tasks.Group, stores *stores, h host.Host) (_ *parts, err error) {
-	me := s.me
-	edges := c.Hooks.Edges(hooks.Server{Me: me, Access: s.access, Tasks: group})
-	rules, reckless := edges.Rules(s.access)
-	addresses := transport.NewAddressBook(h, me.Cluster, c.Home.AddressesPath())
+func (t *term) buildParts() (_ *parts, err error) {
+	c, me, h, group, stores, addresses := t.config, t.me, t.host, t.tasks, t.stores, t.book
+	edges := c.Hooks.Edges(hooks.Server{Me: me, Access: t.access, Tasks: group})
+	rules, reckless := edges.Rules(t.access)
 	lags := lag.NewTracker(me.Committee(), me.Self)
 	feed := new(changes.Feed)
 	p := &parts{
-		metrics: metrics.New(),
 		mesh: &links.Mesh{
 			Me: me, Host: h, Addresses: addresses, Tasks: group, Process: transport.Process(rand.Uint64()),
 		},
@@ -53,7 +56,7 @@ func buildParts(c Config, s *setup, group *tasks.Group, stores *stores, h host.H
 
 	p.discovery, err = discovery.New(discovery.Config{
 		Me: me, Host: h, Addresses: addresses, Tasks: group, Lag: lags,
-		ClusterFile: s.clusterFile, Announce: s.settings.Announce, NoGossip: s.settings.NoGossip,
+		ClusterFile: t.clusterFile, Announce: t.settings.Announce, NoGossip: t.settings.NoGossip,
 	})
 	if err != nil {
 		return nil, err
@@ -62,8 +65,9 @@ func buildParts(c Config, s *setup, group *tasks.Group, stores *stores, h host.H
 	broadcast := p.mesh.Offer(replication.Links())
 	p.replication, err = replication.New(replication.Config{
 		Me: me, Home: c.Home, Access: rules, Reckless: reckless, Store: stores.main,
-		Network: edges.Broadcast(broadcast), Connected: p.discovery.Refresh, Arriving: p.mesh.Arriving,
-		Tasks: group, Metrics: p.metrics, Lag: lags, Changes: feed,
+		Network: edges.Broadcast(broadcast), ChangeNetwork: p.mesh.Offer(replication.ChangeLinks()),
+		Follow: addresses.Follow, Connected: p.discovery.Refresh, Arriving: p.mesh.Arriving,
+		Tasks: group, Metrics: t.metrics, Lag: lags, Changes: feed,
 	})
 	if err != nil {
 		return nil, err
@@ -74,8 +78,8 @@ func buildParts(c Config, s *setup, group *tasks.Group, stores *stores, h host.H
 		p.ordering, err = ordering.New(ordering.Config{
 			Me: me, Home: c.Home, Store: stores.ordered, Recovery: p.replication.Recovery,
 			Voting: edges.Voting(ordering.OfferVoting(p.mesh)), Relay: ordering.OfferRelay(p.mesh),
-			Arriving: p.mesh.Arriving,
-			Tasks:    group, Metrics: p.metrics, Changes: feed,
+			Arriving: p.mesh.Arriving, Hold: p.replication.Hold,
+			Tasks: group, Metrics: t.metrics, Changes: feed,
 		})
 		if err != nil {
 			return nil, err
@@ -83,17 +87,20 @@ func buildParts(c Config, s *setup, group *tasks.Group, stores *stores, h host.H
 		orderHealth = p.ordering.Health
 	}
 
-	p.deals = deals.New(deals.Config{
-		Me: me, Home: c.Home, Targets: c.Targets, Access: s.access,
+	p.deals, err = deals.New(deals.Config{
+		Me: me, Home: c.Home, Targets: c.Targets, Access: t.access,
 		Store: stores.main, OrderedStore: stores.ordered, Tasks: group, Carried: p.replication.Carried,
 	})
+	if err != nil {
+		return nil, err
+	}
 
 	p.health = &health.Monitor{
 		Me: me, Version: Version(), Stores: stores.all, Changes: feed, Lag: lags,
 		Reaches: broadcast.Reaches, Recovery: p.replication.Recovery, Ordering: orderHealth,
-		Twinned: broadcast.Twinned, Differing: p.discovery.Differing,
+		Hold: p.replication.Hold, Twinned: broadcast.Twinned, Differing: p.discovery.Differing,
 	}
-	p.health.AddGauges(p.metrics)
+	p.health.AddGauges(t.metrics)
 
 	calls := &backend.Backend{
 		Me: me, Access: rules, Store: stores.main,
@@ -101,8 +108,8 @@ func buildParts(c Config, s *setup, group *tasks.Group, stores *stores, h host.H
 		Witness: witness.New(me, addresses, group),
 	}
 	server := clients.Serve(clients.Config{
-		Me: me, Host: edges.ClientHost(h), Backend: edges.Backend(calls), Access: s.access,
-		Tasks: group, Metrics: p.metrics, Changes: feed, DiskFull: p.health.DiskFull,
+		Me: me, Host: edges.ClientHost(h), Backend: edges.Backend(calls), Access: t.access,
+		Tasks: group, Metrics: t.metrics, Changes: feed, DiskFull: p.health.DiskFull,
 	})
 	admin.Serve(server, admin.Disks{Me: me, Home: c.Home, Stores: stores.all})
 	return p, nil
@@ -111,9 +118,12 @@ func buildParts(c Config, s *setup, group *tasks.Group, stores *stores, h host.H
 func (p *parts) start(group *tasks.Group) {
 	p.health.LogChanges(group)
 	p.discovery.Start()
-	p.replication.Start(p.deals.Carry)
+	var orderer replication.Orderer
 	if p.ordering != nil {
+		orderer = p.ordering
 		p.ordering.Start()
 	}
+	p.replication.Start(p.deals.Carry, orderer)
+	p.deals.Start()
 	p.mesh.Start()
 }

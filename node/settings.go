@@ -52,11 +52,11 @@ func (c Config) publicAddresses(s configs.Node) []multiaddr.Multiaddr {
 	if len(s.Announce) > 0 {
 		return s.Announce
 	}
-	me, err := membership.Load(c.Home)
+	me, _, err := c.membership()
 	if err != nil {
 		return nil
 	}
-	return me.Cluster.Server(me.Self).Addresses
+	return me.Seat.Addresses
 }
 
 // Bootstrap gives a member's home its cluster file, from the bootstrap peers, if it has none. It keeps
@@ -65,6 +65,9 @@ func Bootstrap(ctx context.Context, c Config) (fetched bool, err error) {
 	settings, err := c.Settings()
 	if err != nil {
 		return false, err
+	}
+	if _, _, err := c.membership(); errors.Is(err, membership.ErrNotMember) {
+		c.lookForLaterEpoch(ctx)
 	}
 	if _, err := c.Home.Cluster(); !errors.Is(err, fs.ErrNotExist) || len(settings.Bootstrap) == 0 {
 		return false, err
@@ -83,7 +86,7 @@ func Bootstrap(ctx context.Context, c Config) (fetched bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	if _, isMember := cluster.Committee().Member(key.Public()); !isMember {
+	if _, isMember := cluster.Committee().Member(key.Public()); !isMember && c.Plan == "" {
 		const format = "the key in %s, %s, is not a member of cluster %s: only members can serve"
 		return false, fmt.Errorf(format, c.Home.KeyPath(), key, cluster.ID())
 	}
@@ -97,10 +100,15 @@ type setup struct {
 	clusterFile []byte
 	settings    configs.Node
 	access      *access.Live
+	// plan is nil unless the server is yet to become a member.
+	plan *configs.Plan
 }
 
 func (c Config) readSetup() (*setup, error) {
-	me, err := membership.Load(c.Home)
+	me, plan, err := c.membership()
+	if err == nil && plan != nil {
+		err = adopt(c.Home, plan)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -114,7 +122,7 @@ func (c Config) readSetup() (*setup, error) {
 	}
 	clusterFile := me.Cluster.Encode()
 	for _, peer := range settings.Bootstrap {
-		if _, isMember := me.Committee().Member(peer.Key); !isMember {
+		if !me.Committee().WasMember(peer.Key) && !isPlanned(plan, peer.Key) {
 			return nil, fmt.Errorf("bootstrap peer %s is a server of another cluster than this home's, %s, "+
 				"which is never replaced: use another --home", peer.Key, id)
 		}
@@ -127,5 +135,5 @@ func (c Config) readSetup() (*setup, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &setup{me: me, clusterFile: clusterFile, settings: settings, access: rules}, nil
+	return &setup{me: me, plan: plan, clusterFile: clusterFile, settings: settings, access: rules}, nil
 }

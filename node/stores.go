@@ -3,6 +3,9 @@ package node
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
@@ -10,6 +13,7 @@ import (
 	"github.com/bdso-project/bdso/node/internal/membership"
 	"github.com/bdso-project/bdso/node/internal/tasks"
 	"github.com/bdso-project/bdso/node/store"
+	"github.com/bdso-project/bdso/protocols/replica"
 )
 
 // stores are a server's. The failure of any stops the tasks that use them.
@@ -29,17 +33,49 @@ func newStores(users *tasks.Group) *stores {
 	return &stores{users: users, over: over, end: end}
 }
 
-func (s *stores) open(home configs.Home, me membership.Membership, disk vfs.FS) (err error) {
-	s.main, err = s.openOne(home.DataPath(), me.Owner(), disk)
+// open opens the stores. The plan is nil unless the server is yet to become a member.
+func (s *stores) open(c Config, me membership.Membership, plan *configs.Plan) (err error) {
+	s.main, err = s.keep(openOrInherit(c.Home.DataPath(), me, plan, c.Hooks.Disk))
 	if err != nil || !me.Cluster.Ordered() {
 		return err
 	}
-	s.ordered, err = s.openOne(home.OrderedPath(), me.Owner(), disk)
+	s.ordered, err = s.keep(openOrInherit(c.Home.OrderedPath(), me, plan, c.Hooks.Disk))
 	return err
 }
 
-func (s *stores) openOne(dir string, owner store.Owner, disk vfs.FS) (*store.Store, error) {
-	opened, err := store.Open(dir, owner, disk)
+// openOrInherit also opens a store that the server had under the key that it has changed from.
+func openOrInherit(dir string, me membership.Membership, plan *configs.Plan, disk vfs.FS) (*store.Store, error) {
+	opened, err := store.Open(dir, me.Owner(), disk)
+	other, isOthers := errors.AsType[*store.OwnerError](err)
+	if !isOthers {
+		return opened, err
+	}
+	_, stays := me.Committee().Member(other.Owner)
+	if plan != nil {
+		_, stays = plan.Find(other.Owner)
+	}
+	if before, _ := me.Cluster.Find(other.Owner); stays || before.Name != me.Name() {
+		return nil, err
+	}
+	opened, err = store.Open(dir, store.Owner{Cluster: me.Cluster.ID(), Server: other.Owner}, disk)
+	if err == nil {
+		opened.PassTo(me.Owner())
+	}
+	return opened, err
+}
+
+// setAside moves the data of a server that holds more than a change of members has kept, so that it learns afresh.
+func setAside(c Config, me membership.Membership) error {
+	aside := fmt.Sprintf("%s.void-%d", c.Home.DataPath(), time.Now().Unix())
+	log.Warnf("%s: %v. It moves its data to %s, and learns afresh", me.Name(), replica.ErrHoldsMore, aside)
+	if err := cmp.Or(c.Hooks.Disk, vfs.Default).Rename(c.Home.DataPath(), aside); err != nil {
+		return err
+	}
+	return configs.SyncDir(c.Home.Path())
+}
+
+// keep has a store watched, and closed with the rest.
+func (s *stores) keep(opened *store.Store, err error) (*store.Store, error) {
 	if err != nil {
 		return nil, err
 	}

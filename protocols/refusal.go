@@ -28,6 +28,8 @@ const (
 	// NotYet means that the call rests on something that has not reached this server.
 	// Clients try again.
 	NotYet = pb.RefusalCode_REFUSAL_CODE_NOT_YET
+	// LaterEpoch means that the cluster's members have changed. The server's directory proves it.
+	LaterEpoch = pb.RefusalCode_REFUSAL_CODE_LATER_EPOCH
 )
 
 // maxDetail is how many characters of a peer's text are kept.
@@ -55,7 +57,7 @@ func (r *Refusal) Error() string {
 
 // Temporary reports whether the same call may succeed later.
 func (r *Refusal) Temporary() bool {
-	return r.Code == Overloaded || r.Code == DiskFull || r.Code == NotYet
+	return r.Code == Overloaded || r.Code == DiskFull || r.Code == NotYet || r.Code == LaterEpoch
 }
 
 // Reply returns the refusal as it travels.

@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 
@@ -130,6 +131,9 @@ func (a *app) checkServerHome() error {
 	key, err := a.home.Key()
 	if err != nil {
 		return err
+	}
+	if _, err := os.Stat(a.home.AccessPath()); err == nil { // `serve --plan` writes it.
+		return nil
 	}
 	if cluster, err := a.home.Cluster(); err == nil {
 		if _, isMember := cluster.Committee().Member(key.Public()); !isMember {

@@ -12,10 +12,12 @@ import (
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/client"
 )
 
 func (a *app) clusterCommand() *cobra.Command {
 	return parent("cluster", "Build and show cluster files", a.clusterNewCommand(), a.clusterShowCommand(),
+		a.clusterUpdateCommand(),
 		&cobra.Command{
 			Use: "add-target FILE", Short: "List another cluster as one that this home may deliver legs to",
 			Args: between(1, 1),
@@ -75,6 +77,7 @@ func clusterIDOf(text string) (id identity.ClusterID, err error) {
 
 type clusterJSON struct {
 	ID      identity.ClusterID `json:"id"`
+	Epoch   identity.Epoch     `json:"epoch"`
 	F       int                `json:"f"`
 	Quorum  int                `json:"quorum"`
 	Ordered bool               `json:"ordered"`
@@ -89,6 +92,7 @@ type memberJSON struct {
 
 func describeCluster(c *configs.Cluster) clusterJSON {
 	j := clusterJSON{ID: c.ID(), F: c.Committee().F(), Quorum: c.Committee().Quorum(), Ordered: c.Ordered()}
+	j.Epoch = c.Epoch()
 	for _, s := range c.Servers() {
 		j.Members = append(j.Members, memberJSON{s.Name, s.Key, s.Addresses})
 	}
@@ -100,6 +104,9 @@ func (a *app) printCluster(c *configs.Cluster) error {
 	ordered := map[bool]string{true: "on", false: "off"}
 	text := fmt.Sprintf("Cluster %s\n%d servers, of which %d may lie; a quorum is %d; ordered ledgers are %s", j.ID,
 		len(j.Members), j.F, j.Quorum, ordered[j.Ordered])
+	if j.Epoch > 0 {
+		text += fmt.Sprintf("; the members are those of epoch %d", j.Epoch)
+	}
 	for _, m := range j.Members {
 		for _, address := range (configs.Server{Key: m.ID, Addresses: m.Addresses}).PublicAddresses() {
 			text += "\n  " + m.Name + "  " + address
@@ -118,6 +125,35 @@ func (a *app) clusterShowCommand() *cobra.Command {
 			}
 			cluster, err := load()
 			if err != nil {
+				return err
+			}
+			return a.printCluster(cluster)
+		},
+	}
+}
+
+func (a *app) clusterUpdateCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "update [FILE]",
+		Short: "Bring the home's cluster file, or another, up to the latest members",
+		Args:  between(0, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			path := a.home.ClusterPath()
+			cluster, err := a.home.Cluster()
+			if len(args) > 0 {
+				path = args[0]
+				cluster, err = configs.LoadCluster(path)
+			}
+			if err != nil {
+				return err
+			}
+			c, err := client.New(cluster, identity.GenerateKey(), client.WithTimeout(a.timeout))
+			if err != nil {
+				return err
+			}
+			defer c.Close()
+			cluster, err = c.Update(cmd.Context())
+			if err := cmp.Or(configs.UpdateCluster(path, cluster), a.advise(err, c)); err != nil {
 				return err
 			}
 			return a.printCluster(cluster)

@@ -25,6 +25,8 @@ type demo struct {
 	swarm  *swarm.Swarm
 	client *client.Client
 	step   string
+	// receipt is from before the members change.
+	receipt *client.Receipt
 }
 
 type demoJSON struct {
@@ -57,7 +59,7 @@ func (d *demo) run(ctx context.Context) (err error) {
 	d.heading("Four servers are running on 127.0.0.1, each with its own key and disk")
 	d.sayf("%s is a liar. Any one of the four may be; the client is not told which.", demoLiar)
 	for _, step := range []func(context.Context) error{
-		d.sets, d.forgery, d.bulk, d.ledgers, d.receipts, d.deal, d.restart,
+		d.sets, d.forgery, d.bulk, d.ledgers, d.receipts, d.deal, d.replacement, d.restart,
 	} {
 		if err := step(ctx); err != nil {
 			return fmt.Errorf("demo: %s: %w", d.step, err)

@@ -45,10 +45,12 @@ func (d *demo) receipts(ctx context.Context) error {
 	}
 	committee := d.swarm.Cluster().Committee()
 	genuine := r.Verify(committee)
-	r.Name = "valid"
-	if genuine != nil || r.Verify(committee) == nil {
+	changed := *r
+	changed.Name = "valid"
+	if genuine != nil || changed.Verify(committee) == nil {
 		return cmp.Or(genuine, errWrongResult)
 	}
+	d.receipt = r
 	d.sayf("%d servers signed that %q is in the set.", len(r.Signatures), demoRecords()[0])
 	d.sayf("It verifies; with the set's name changed, it does not.")
 	return nil

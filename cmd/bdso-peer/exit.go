@@ -82,10 +82,15 @@ func notef(format string, args ...any) {
 
 func warn(warning string) { notef("warning: %s", warning) }
 
+// An advisedError already says what to do next.
+type advisedError struct{ error }
+
+func (e advisedError) Unwrap() error { return e.error }
+
 // advise adds what to do next to a client's error.
 func (a *app) advise(err error, c *client.Client) error {
 	switch {
-	case errors.Is(err, errDealRefused):
+	case errors.Is(err, errDealRefused), errors.As(err, new(advisedError)):
 	case errors.Is(err, client.ErrDenied):
 		return fmt.Errorf("%w. Ask each server's operator for `bdso-peer access grant %s RIGHT NAME`", err, c.Key())
 	case errors.Is(err, client.ErrWrongCluster):

@@ -116,7 +116,7 @@ has. Other ledgers are left alone, and named. - is standard input.`,
 				return err
 			}
 			defer closeFile()
-			info, err := checkExport(c, file())
+			info, err := checkExport(ctx, c, file())
 			if err != nil {
 				return cmp.Or(ctx.Err(), fmt.Errorf("%s: %w. Nothing was written", name, err))
 			}
@@ -139,7 +139,7 @@ has. Other ledgers are left alone, and named. - is standard input.`,
 }
 
 // checkExport can check the signatures only of this cluster's own seal.
-func checkExport(c *client.Client, file io.Reader) (client.ExportInfo, error) {
+func checkExport(ctx context.Context, c *client.Client, file io.Reader) (client.ExportInfo, error) {
 	info, err := client.ReadExport(file, nil)
 	switch {
 	case err != nil:
@@ -149,7 +149,10 @@ func checkExport(c *client.Client, file io.Reader) (client.ExportInfo, error) {
 		notef("the export is of cluster %s, so only `verify --cluster` with that one's file can check its seal",
 			info.Cluster)
 	default:
-		err = info.Seal.Verify(c.Cluster().Committee())
+		if info.Seal.Epoch > c.Cluster().Epoch() {
+			_, err = c.Update(ctx)
+		}
+		err = cmp.Or(err, info.Seal.Verify(c.Cluster().Committee()))
 	}
 	return info, err
 }

@@ -75,8 +75,8 @@ func (a *app) root() *cobra.Command {
 	group("deals", "Deals:", a.dealCommand(), a.helperCommand())
 	group("programs", "For other programs:", a.gatewayCommand())
 	group("servers", "Keys and servers:", a.keygenCommand(), a.idCommand(), a.clusterCommand(), a.joinCommand(),
-		a.serveCommand(), a.statusCommand(), a.healthCommand(), a.accessCommand(), a.backupCommand(),
-		a.restoreCommand(), a.checkCommand())
+		a.serveCommand(), a.statusCommand(), a.healthCommand(), a.accessCommand(), a.membersCommand(),
+		a.backupCommand(), a.restoreCommand(), a.checkCommand())
 	root.AddCommand(a.versionCommand())
 	return root
 }

@@ -23,7 +23,7 @@ import (
 // serveFlags override node.toml. Each falls back on an environment variable.
 type serveFlags struct {
 	listen, announce, bootstrap []string
-	clusterID, http             string
+	clusterID, http, plan       string
 }
 
 func (f *serveFlags) addTo(cmd *cobra.Command) {
@@ -33,6 +33,7 @@ func (f *serveFlags) addTo(cmd *cobra.Command) {
 	flags.StringSliceVar(&f.bootstrap, "bootstrap", nil,
 		"members' `addresses`, to get the cluster file from if the home has none ($BDSO_BOOTSTRAP)")
 	flags.StringVar(&f.clusterID, "cluster-id", "", "join or serve only the cluster with this `ID` ($BDSO_CLUSTER_ID)")
+	flags.StringVar(&f.plan, "plan", "", "learn, and become a member when the plan in this `file` takes effect")
 	flags.StringVar(&f.http, "http", "", "serve metrics and health checks on this `host:port`, or off ($BDSO_HTTP)")
 }
 
@@ -45,6 +46,7 @@ func (f *serveFlags) config(home configs.Home) (c node.Config, _ error) {
 	}
 	var errs [4]error
 	c.Home = home
+	c.Plan = f.plan
 	c.Override.HTTP = cmp.Or(f.http, os.Getenv("BDSO_HTTP"))
 	c.Override.Listen, errs[0] = configs.ParseAddresses(list(f.listen, "BDSO_LISTEN"))
 	c.Override.Announce, errs[1] = configs.ParseAddresses(list(f.announce, "BDSO_ANNOUNCE"))
@@ -106,6 +108,10 @@ func (a *app) serve(ctx context.Context, config node.Config) error {
 	}
 	if settings, _ := config.Settings(); fetched && settings.ClusterID == (identity.ClusterID{}) {
 		adviseComparing(n.Cluster())
+	}
+	if rules, err := a.home.Access(); err == nil && config.Plan != "" && len(rules.List()) == 0 {
+		notef("this server has no access rules yet, so it will refuse every client: " +
+			"set them with `bdso-peer access grant`")
 	}
 	serving := servingJSON{n.Name(), n.Cluster().ID(), n.Addresses()}
 	_ = emit(a.out, serving, fmt.Sprintf("%s of cluster %s is listening on %v", serving.Name, serving.Cluster,

@@ -26,6 +26,9 @@ func (a *app) statusCommand() *cobra.Command {
 				header += "\tHEIGHT"
 				row = statusRowWithHeight
 			}
+			if epoch := c.Cluster().Epoch(); epoch > 0 && !a.out.json {
+				notef("these are the members of epoch %d", epoch)
+			}
 			return cmp.Or(emitTable(a.out, header, statuses, row), err)
 		}),
 	}

@@ -208,16 +208,27 @@ func (a *app) hostSwarm(ctx context.Context, s *swarm.Swarm, options swarm.Optio
 	}
 }
 
+// startsAt reports whether a cluster was laid out from a port, whichever members have left since.
 func startsAt(cluster *configs.Cluster, port int) bool {
-	return strings.HasSuffix(cluster.Servers()[0].Addresses[0].String(), fmt.Sprint("/", port))
+	founders := cluster.Committee().At(0)
+	has := func(port int) bool {
+		return slices.ContainsFunc(slices.Collect(founders.All().Members()), func(m identity.Member) bool {
+			server, _ := cluster.Find(founders.Key(m))
+			return len(server.Addresses) > 0 && strings.HasSuffix(server.Addresses[0].String(), fmt.Sprint("/", port))
+		})
+	}
+	return has(port) && !has(port-1)
 }
 
 // joinIfFree gives the home this cluster unless it has one, and reports whether the
 // home now belongs to it.
 func (a *app) joinIfFree(cluster *configs.Cluster) (bool, error) {
 	current, err := a.home.Cluster()
+	if err == nil && current.ID() == cluster.ID() {
+		return true, configs.UpdateCluster(a.home.ClusterPath(), cluster)
+	}
 	if !errors.Is(err, fs.ErrNotExist) {
-		return err == nil && current.ID() == cluster.ID(), nil
+		return false, nil
 	}
 	if _, err := a.home.EnsureKey(); err != nil {
 		return false, err

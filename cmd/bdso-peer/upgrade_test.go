@@ -3,11 +3,13 @@
 package main
 
 import (
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -24,26 +26,39 @@ func buildRelease(t *testing.T) string {
 	if testing.Short() {
 		t.Skip("-short leaves out building the release")
 	}
-	const root = "../.."
-	err := exec.Command("git", "-C", root, "cat-file", "-e", releaseCommit+"^{commit}").Run()
+	err := exec.Command("git", "-C", "../..", "cat-file", "-e", releaseCommit+"^{commit}").Run()
 	if err != nil {
 		t.Skipf("this test needs git, and the release's commit %.7s in the history: %v", releaseCommit, err)
 	}
-	dir := t.TempDir()
+	program, err := builtRelease()
+	check(t, err)
+	return program
+}
+
+// builtRelease builds it once for all tests, beside their own bdso-peer, in a directory that TestMain removes.
+var builtRelease = sync.OnceValues(func() (string, error) {
+	current, err := exec.LookPath("bdso-peer")
+	if err != nil {
+		return "", err
+	}
+	dir, err := os.MkdirTemp(filepath.Dir(current), "release")
+	if err != nil {
+		return "", err
+	}
 	archive := filepath.Join(dir, "release.tar")
 	program := filepath.Join(dir, "bdso-peer-release")
 	for _, command := range [][]string{
-		{"git", "-C", root, "archive", "--output", archive, releaseCommit},
+		{"git", "-C", "../..", "archive", "--output", archive, releaseCommit},
 		{"tar", "-C", dir, "-xf", archive},
 		{"go", "-C", dir, "build", "-buildvcs=false", "-o", program, "./cmd/bdso-peer"},
 	} {
 		out, err := exec.Command(command[0], command[1:]...).CombinedOutput()
 		if err != nil {
-			t.Fatalf("%v: %v\n%s", command, err, out)
+			return "", fmt.Errorf("%v: %w\n%s", command, err, out)
 		}
 	}
-	return program
-}
+	return program, nil
+})
 
 // A version is a cluster as one binary works with it. Both versions share its homes and processes.
 type version struct {

@@ -93,18 +93,19 @@ func (w *writer) stopped() bool {
 func (u *upgrade) startWriters() {
 	for i, v := range u.versions() {
 		for _, kind := range []writeKind{setWrite, ledgerWrite, orderedWrite} {
-			w := &writer{
-				version: v, reader: u.versions()[1-i], kind: kind,
-				done: make(chan struct{}), acknowledged: map[string]string{},
-			}
-			u.writers = append(u.writers, w)
-			go w.run()
-			u.t.Cleanup(func() {
-				w.stop.Store(true)
-				<-w.done
-			})
+			u.startWriter(v, u.versions()[1-i], kind)
 		}
 	}
+}
+
+func (u *upgrade) startWriter(v, reader version, kind writeKind) {
+	w := &writer{version: v, reader: reader, kind: kind, done: make(chan struct{}), acknowledged: map[string]string{}}
+	u.writers = append(u.writers, w)
+	go w.run()
+	u.t.Cleanup(func() {
+		w.stop.Store(true)
+		<-w.done
+	})
 }
 
 // awaitWrites waits until each writer of those kinds has finished writes that it began after this call.

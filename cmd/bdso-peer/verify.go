@@ -46,6 +46,7 @@ func (o original) matches(c receipt.Claim) bool {
 type verifyFlags struct {
 	record                           recordFlags
 	clusterPath, clusterID, dealPath string
+	strict                           bool
 }
 
 func (a *app) verifyCommand() *cobra.Command {
@@ -64,7 +65,7 @@ check that the file is about that record. A file matches as a record, or by its 
 			}
 			cluster, err := a.trustedCluster(f, cmd.Flags().Changed("cluster-id"))
 			if err == nil {
-				err = a.verify(args[0], cluster, wanted, f.clusterID != "")
+				err = a.verify(args[0], cluster, wanted, f)
 			}
 			if errors.Is(err, errInvalidReceipt) && a.out.json {
 				_ = emitJSON(a.out, invalidJSON{Problem: err.Error()})
@@ -76,6 +77,7 @@ check that the file is about that record. A file matches as a record, or by its 
 	cmd.Flags().StringVar(&f.clusterPath, "cluster", "", "check against this cluster `file` in place of the home's")
 	cmd.Flags().StringVar(&f.clusterID, "cluster-id", "", "trust only the cluster with this `ID`")
 	cmd.Flags().StringVar(&f.dealPath, "deal", "", "the original is the deal in this `file`")
+	cmd.Flags().BoolVar(&f.strict, "strict", false, "count no signature by a key that has since been marked as stolen")
 	cmd.MarkFlagsMutuallyExclusive("deal", "file", "id")
 	return cmd
 }
@@ -115,58 +117,83 @@ func (a *app) trustedCluster(f verifyFlags, isPinned bool) (*configs.Cluster, er
 }
 
 // verify prints what each receipt proves that is for the original.
-func (a *app) verify(path string, cluster *configs.Cluster, wanted original, isPinned bool) error {
+func (a *app) verify(path string, cluster *configs.Cluster, wanted original, f verifyFlags) error {
 	file, name, closeFile, err := input.Open(path)
 	if err != nil {
 		return err
 	}
 	defer closeFile()
-	var signers []string
+	var trusts []client.Trust
 	isExported := false
 	noteExported := func(id client.ID) { isExported = isExported || slices.Contains(wanted.records, id) }
 	for r, err := range client.Verify(cluster, file, noteExported) {
 		switch {
-		case errors.Is(err, receipt.ErrNewer):
+		case errors.Is(err, receipt.ErrNewer), errors.Is(err, receipt.ErrLaterEpoch):
 			return fmt.Errorf("%s: %w", name, err)
 		case errors.Is(err, client.ErrInvalid):
 			return fmt.Errorf("%w: %s: %w", errInvalidReceipt, name, err)
 		case err != nil:
 			return err
-		case isExported || wanted.matches(r.Claim):
-			trust := client.TrustOf(cluster, r)
-			_ = emit(a.out, verifiedJSON{true, client.FindingsOf(r), trust}, "valid: "+explainReceipt(r, trust))
-			signers = withSigners(signers, trust)
+		case !isExported && !wanted.matches(r.Claim):
+			continue
+		case f.strict:
+			r, err = r.Strict(cluster.Committee())
+			if err != nil {
+				return fmt.Errorf("%w: %s: %w", errInvalidReceipt, name, err)
+			}
 		}
+		trust := client.TrustOf(cluster, r)
+		_ = emit(a.out, verifiedJSON{true, client.FindingsOf(r), trust}, "valid: "+explainReceipt(r, trust))
+		trusts = withTrust(trusts, trust)
 	}
-	if len(signers) == 0 {
+	if len(trusts) == 0 {
 		return fmt.Errorf("%w: %s is not for that record or deal", errInvalidReceipt, name)
 	}
-	a.explainTrust(cluster, signers, isPinned)
+	_ = a.out.Flush()
+	for _, trust := range trusts {
+		explainTrust(trust, cluster.Epoch())
+	}
+	if f.clusterID == "" { // Anyone can make a cluster, and have it sign anything.
+		notef("anyone can make a cluster's file: get the cluster's ID from its members by another way " +
+			"than the receipt came, and pass it as --cluster-id")
+	}
 	return nil
 }
 
-func withSigners(signers []string, trust client.Trust) []string {
-	for _, s := range trust.Signers {
-		if text := fmt.Sprintf("%s (%s)", s.Name, s.Key); !slices.Contains(signers, text) {
-			signers = append(signers, text)
+// withTrust keeps one for each epoch, with all of its signers.
+func withTrust(trusts []client.Trust, more client.Trust) []client.Trust {
+	i := slices.IndexFunc(trusts, func(t client.Trust) bool { return t.Epoch == more.Epoch })
+	if i < 0 {
+		return append(trusts, more)
+	}
+	for _, s := range more.Signers {
+		if !slices.ContainsFunc(trusts[i].Signers, func(known client.Signer) bool { return known.Key == s.Key }) {
+			trusts[i].Signers = append(trusts[i].Signers, s)
 		}
 	}
-	return signers
+	return trusts
 }
 
-// explainTrust says what "valid" rests on. Anyone can make a cluster, and have it sign anything.
-func (a *app) explainTrust(cluster *configs.Cluster, signers []string, isPinned bool) {
-	_ = a.out.Flush()
-	committee := cluster.Committee()
+// explainTrust says what "valid" rests on.
+func explainTrust(trust client.Trust, latest identity.Epoch) {
+	var signers []string
+	for _, s := range trust.Signers {
+		signers = append(signers, fmt.Sprintf("%s (%s)", s.Name, s.Key))
+	}
 	slices.Sort(signers)
-	notef("this trusts cluster %s, with n = %d and f = %d; signed by %s", cluster.ID(), committee.N(), committee.F(),
+	when := ""
+	if latest > 0 {
+		when = fmt.Sprintf(" in epoch %d", trust.Epoch)
+	}
+	notef("this trusts cluster %s%s, with n = %d and f = %d; signed by %s", trust.Cluster, when, trust.N, trust.F,
 		strings.Join(signers, ", "))
-	if committee.F() == 0 {
+	if trust.F == 0 {
 		warn("f is 0, so any one of its servers could have made this up")
 	}
-	if !isPinned {
-		notef("anyone can make a cluster's file: get the cluster's ID from its members by another way " +
-			"than the receipt came, and pass it as --cluster-id")
+	for _, s := range trust.Signers {
+		if s.Stolen {
+			warn(fmt.Sprintf("the key of %s has since been marked as stolen; --strict counts only the others", s.Name))
+		}
 	}
 }
 

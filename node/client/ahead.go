@@ -30,8 +30,7 @@ func (l *Ledger) appendAhead(ctx context.Context, record []byte) (index uint64, 
 		return 0, err
 	}
 	request := signed.Request()
-	op, finish := l.client.beginWrite(request, gset.WaitVisible)
-	err = finish(ctx)
+	op, err := l.client.beginWrite(request, gset.WaitVisible)(ctx)
 	if err != nil && !errors.Is(err, ErrConflict) {
 		return 0, o.explain(ctx, err)
 	}
@@ -65,8 +64,9 @@ func (o *owner) holdsItsPlace(ctx context.Context, previous ledger.Head, request
 	if err != nil || mark.Head != entry {
 		return false, err
 	}
-	search := &twinSearch{Signed: o.source.Successor(previous, o.client.committee.Quorum()), own: request, entry: entry}
-	_, err = o.client.run(ctx, o.client.askAll(), search)
+	search, err := askAll(ctx, o.client, func(committee *identity.Committee) *twinSearch {
+		return &twinSearch{Signed: o.in(committee).Successor(previous, committee.Quorum()), own: request, entry: entry}
+	})
 	return !search.found, err
 }
 

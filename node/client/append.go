@@ -18,7 +18,7 @@ var errAcceptedIsForSets = invalid(errors.New("only a write to a set can wait fo
 // again. On a single-writer ledger, call [Ledger.Resume]; on an ordered one, use [Once].
 func (l *Ledger) Append(ctx context.Context, record []byte, options ...WriteOption) (uint64, error) {
 	if o := apply(options); l.err == nil && l.ordered() && o.once == "" && o.wait != gset.WaitAccepted {
-		return l.client.writeShared(ctx, shareKey{protocols.KindOrder, l.source.Ledger.Name, o.wait}, record)
+		return l.client.writeShared(ctx, shareKey{protocols.KindOrder, l.object.Name, o.wait}, record)
 	}
 	indexes, err := l.AppendMany(ctx, [][]byte{record}, options...)
 	if err != nil {
@@ -82,7 +82,7 @@ func (l *Ledger) Import(
 	p.depth = 1
 	p.requestBytes = MaxRecordSize
 	p.sign = func(records [][]byte) (protocols.VerifiedRequest, error) {
-		return l.client.sign(protocols.Header{Kind: protocols.KindOrder, Name: l.source.Ledger.Name}, records)
+		return l.client.sign(protocols.Header{Kind: protocols.KindOrder, Name: l.object.Name}, records)
 	}
 	if o.once == "" {
 		return p.run(ctx, records)

@@ -11,21 +11,16 @@
 package client
 
 import (
-	"context"
 	"errors"
 	"sync/atomic"
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
-	"github.com/libp2p/go-libp2p/core/host"
-	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client/internal/journal"
-	"github.com/bdso-project/bdso/node/internal/rounds"
 	"github.com/bdso-project/bdso/node/internal/tasks"
-	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
 )
 
@@ -46,27 +41,25 @@ func ParseID(text string) (ID, error) {
 	return id, invalid(err)
 }
 
-// A Client talks to one cluster with one key. It is safe for concurrent use.
+// A Client talks to one cluster with one key, and follows it through changes of members. It is safe for concurrent use.
 type Client struct {
-	cluster   *configs.Cluster
-	committee *identity.Committee
-	key       *identity.Key
-	timeout   time.Duration
-	host      host.Host
-	tasks     *tasks.Group
-	servers   *rounds.Servers
-	// addressCache is where the servers' addresses are kept, if anywhere.
-	addressCache string
+	id      identity.ClusterID
+	key     *identity.Key
+	timeout time.Duration
+	current atomic.Pointer[view]
+	// closeErr is set once the tasks have ended.
+	tasks    *tasks.Group
+	closeErr error
+	// These are where the cluster's file and the servers' addresses are kept, if anywhere.
+	clusterPath, addressCache string
+
 	warn         func(string)
 	targets      targets
 	journals     journal.Set
 	hasSharedKey bool
 	sharing      sharing
-	newsroom     newsroom
 	observations observations
 
-	// These say whom to ask first for a write, for records and for receipts.
-	writers, sources, signers *rounds.Ranking
 	// writeTime is a moving average of how long writes take, in nanoseconds.
 	writeTime atomic.Int64
 	// writing counts the writes in flight.
@@ -91,6 +84,7 @@ func Open(home configs.Home, options ...Option) (*Client, error) {
 	}
 	inHome := func(c *Client) {
 		c.journals.Dir = home.JournalPath()
+		c.clusterPath = home.ClusterPath()
 		c.addressCache = home.AddressesPath()
 		c.targets.home = home
 	}
@@ -100,18 +94,14 @@ func Open(home configs.Home, options ...Option) (*Client, error) {
 // New returns a client that signs with the key. It connects when it is first used.
 func New(cluster *configs.Cluster, key *identity.Key, options ...Option) (*Client, error) {
 	c := &Client{
-		cluster:   cluster,
-		committee: cluster.Committee(),
-		key:       key,
-		timeout:   DefaultTimeout,
-		tasks:     tasks.NewGroup(),
-		warn:      func(message string) { log.Warn(message) },
-		targets:   targets{clients: map[identity.ClusterID]*Client{}},
-		journals:  journal.Set{Cluster: cluster.ID(), Owner: key.Public()},
-		sharing:   sharing{lines: map[shareKey]*line{}},
-		writers:   rounds.NewRanking(cluster.Committee()),
-		sources:   rounds.NewRanking(cluster.Committee()),
-		signers:   rounds.NewRanking(cluster.Committee()),
+		id:       cluster.ID(),
+		key:      key,
+		timeout:  DefaultTimeout,
+		tasks:    tasks.NewGroup(),
+		warn:     func(message string) { log.Warn(message) },
+		targets:  targets{clients: map[identity.ClusterID]*Client{}},
+		journals: journal.Set{Cluster: cluster.ID(), Owner: key.Public()},
+		sharing:  sharing{lines: map[shareKey]*line{}},
 	}
 	for _, option := range options {
 		option(c)
@@ -119,27 +109,16 @@ func New(cluster *configs.Cluster, key *identity.Key, options ...Option) (*Clien
 	if c.timeout <= 0 {
 		return nil, invalid(errors.New("the timeout must be above zero"))
 	}
-	// The connections are made with a throwaway key, which the real one vouches
-	// for. So a server's own key can be used, and any number of clients can share one.
-	var err error
-	c.host, err = transport.NewHost(identity.GenerateKey(), cluster)
-	if err != nil {
+	c.observations.byKey = map[identity.PublicKey]Observations{}
+	if _, err := c.adopt(cluster); err != nil {
 		return nil, err
 	}
-	addresses := transport.NewAddressBook(c.host, cluster, c.addressCache)
-	hello := transport.ClientHello(cluster.ID(), key, c.host.ID())
-	open := func(ctx context.Context, m identity.Member, id protocol.ID) (*transport.Stream, error) {
-		return addresses.Open(ctx, m, id, hello)
-	}
-	c.observations.byMember = map[identity.Member]Observations{}
-	c.servers = rounds.New(rounds.Config{
-		Committee: c.committee, Open: open, Tasks: c.tasks, Timeout: c.timeout, Observe: c.observations.note,
-	})
+	c.tasks.Go(c.follow)
 	return c, nil
 }
 
-// Cluster returns the cluster that the client talks to.
-func (c *Client) Cluster() *configs.Cluster { return c.cluster }
+// Cluster returns the cluster that the client talks to, in the latest epoch that it knows of.
+func (c *Client) Cluster() *configs.Cluster { return c.view().cluster }
 
 // Key returns the public key that the client signs with.
 func (c *Client) Key() identity.PublicKey { return c.key.Public() }
@@ -147,10 +126,9 @@ func (c *Client) Key() identity.PublicKey { return c.key.Public() }
 // Close ends the client's connections. Calls in progress fail with [ErrClosed].
 func (c *Client) Close() error {
 	c.tasks.Stop(nil)
-	err := c.host.Close()
 	c.tasks.Wait()
 	c.targets.close()
-	return err
+	return c.closeErr
 }
 
 func parseName(text string) (protocols.Name, error) {

@@ -23,10 +23,10 @@ type (
 
 // Terms checks a deal, and returns what its parties sign.
 func (c *Client) Terms(d *Deal) (*deal.Terms, error) {
-	t, err := d.Terms(c.cluster.ID())
-	if err == nil && t.Coordinator != c.cluster.ID() {
+	t, err := d.Terms(c.id)
+	if err == nil && t.Coordinator != c.id {
 		err = fmt.Errorf("the deal's coordinator is cluster %s, and this is a client of %s: "+
-			"use a home that has joined the coordinator", t.Coordinator, c.cluster.ID())
+			"use a home that has joined the coordinator", t.Coordinator, c.id)
 	}
 	return t, invalid(err)
 }
@@ -96,7 +96,7 @@ func (o *Offer) gather(ctx context.Context, earlier []deal.Promises) error {
 	if t.Helpers == nil {
 		group.Go(func() (err error) {
 			for _, p := range earlier {
-				if p.Coordinator.Binds(c.committee, deal.Coordinate, t.ID()) {
+				if p.Coordinator.Binds(c.view().committee, deal.Coordinate, t.ID()) {
 					o.promises.Coordinator = p.Coordinator
 					return nil
 				}

@@ -79,7 +79,7 @@ func (c *Client) DealStatus(ctx context.Context, d *Deal) (DealStatus, error) {
 
 func (c *Client) dealStatus(ctx context.Context, t *deal.Terms, whole bool) (s deal.Status, settled bool, err error) {
 	if t.Helpers == nil {
-		return c.inquire(ctx, deal.NewInquiry(c.committee, t.ID(), t, whole))
+		return c.inquire(ctx, t.ID(), t, whole)
 	}
 	board := deal.NewBoard(t)
 	for record, err := range c.Get(ctx, string(t.Helpers.Set)) {
@@ -91,8 +91,13 @@ func (c *Client) dealStatus(ctx context.Context, t *deal.Terms, whole bool) (s d
 	return board.Status, true, nil
 }
 
-func (c *Client) inquire(ctx context.Context, inquiry *deal.Inquiry) (s deal.Status, settled bool, err error) {
-	if _, err := c.run(ctx, c.askAll(), inquiry); err != nil {
+func (c *Client) inquire(
+	ctx context.Context, id DealID, t *deal.Terms, whole bool,
+) (s deal.Status, settled bool, err error) {
+	inquiry, err := askAll(ctx, c, func(committee *identity.Committee) *deal.Inquiry {
+		return deal.NewInquiry(committee, id, t, whole)
+	})
+	if err != nil {
 		return s, false, err
 	}
 	s, settled = inquiry.Status()
@@ -155,7 +160,7 @@ func (c *Client) Deals(ctx context.Context, options ...ReadOption) iter.Seq2[Dea
 		}) {
 			var s deal.Status
 			if err == nil {
-				s, _, err = c.inquire(ctx, deal.NewInquiry(c.committee, id, nil, true))
+				s, _, err = c.inquire(ctx, id, nil, true)
 			}
 			if err != nil {
 				return err

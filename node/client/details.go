@@ -7,6 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/rounds"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/receipt"
 )
@@ -29,8 +31,10 @@ func (c *Client) describe(
 		for i, r := range some {
 			claims[i] = receipt.ClaimOf(o, index+uint64(i), r.ID)
 		}
-		details := receipt.NewDetails(c.committee, claims, false)
-		if _, err := c.run(ctx, c.askAll(), details); err != nil {
+		details, err := askAll(ctx, c, func(committee *identity.Committee) *receipt.Details {
+			return receipt.NewDetails(committee, claims, false)
+		})
+		if err != nil {
 			return err
 		}
 		for i, r := range details.Receipts() {
@@ -53,8 +57,10 @@ func (c *Client) DetailedReceipts(ctx context.Context, plain ...*Receipt) (detai
 				return nil, invalid(errors.New("only records of one set or ledger have details"))
 			}
 		}
-		details := receipt.NewDetails(c.committee, claims, true)
-		if err := c.gather(ctx, details); err != nil {
+		details, err := askWith(ctx, c, gatherSigners, func(committee *identity.Committee) *receipt.Details {
+			return receipt.NewDetails(committee, claims, true)
+		})
+		if err != nil {
 			return nil, err
 		}
 		detailed = append(detailed, details.Receipts()...)
@@ -62,13 +68,8 @@ func (c *Client) DetailedReceipts(ctx context.Context, plain ...*Receipt) (detai
 	return detailed, nil
 }
 
-// gather runs an exchange that is the better for each further signature.
-func (c *Client) gather(ctx context.Context, exchange protocols.Exchange) error {
-	p := c.askAll()
-	p.Grace = signerGrace
-	_, err := c.run(ctx, p, exchange)
-	return err
-}
+// gatherSigners is for evidence, which is the better for each further signature: a key may be stolen one day.
+func gatherSigners(p *rounds.Plan) { p.Grace = signerGrace }
 
 // ProveAbsent returns a proof that a set lacked a record at a time, or [ErrPresent]. No default add of it had finished
 // by then.
@@ -83,8 +84,10 @@ func (c *Client) ProveAllAbsent(ctx context.Context, set string, ids []ID) (proo
 		return nil, err
 	}
 	for some := range slices.Chunk(ids, receipt.MaxClaims) {
-		absence := receipt.NewAbsence(c.committee, name, some)
-		if err := c.gather(ctx, absence); err != nil {
+		absence, err := askWith(ctx, c, gatherSigners, func(committee *identity.Committee) *receipt.Absence {
+			return receipt.NewAbsence(committee, name, some)
+		})
+		if err != nil {
 			return nil, err
 		}
 		receipts := absence.Receipts()

@@ -12,7 +12,6 @@ import (
 	"github.com/bdso-project/bdso/node/internal/exportfile"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
-	"github.com/bdso-project/bdso/protocols/ledger"
 	"github.com/bdso-project/bdso/protocols/receipt"
 )
 
@@ -33,28 +32,18 @@ func (c *Client) Export(ctx context.Context, out io.Writer, o ExportOptions) (se
 	if err != nil {
 		return nil, invalid(err)
 	}
-	mark := gset.NewMark(c.committee)
-	if _, err := c.run(ctx, c.askAll(), mark); err != nil {
-		return nil, err
-	}
-	plan := receipt.Plan{Cut: mark.Point.Cut, Whole: len(o.Names) == 0}
-	plan.Parts, err = c.chooseParts(ctx, choice)
+	plan := receipt.Plan{Whole: len(o.Names) == 0}
+	err = c.inEpoch(func(v *view) error {
+		seal, err = c.planExport(ctx, v, choice, &plan)
+		return err
+	})
 	if err != nil {
 		return nil, err
 	}
-	seal, err = c.seal(ctx, plan, mark.Tickets)
-	if errors.Is(err, ErrDenied) && plan.Whole {
-		c.warn("this key may not read every set and ledger, so the export and its seal cover only those that it may")
-		plan.Whole = false
-		seal, err = c.seal(ctx, plan, mark.Tickets)
-	}
-	if err != nil {
-		return nil, err
-	}
-	w := exportfile.NewWriter(out, c.cluster.ID(), identity.PublicKey{})
+	w := exportfile.NewWriter(out, c.id, identity.PublicKey{})
 	var done uint64
 	for _, part := range plan.Parts {
-		for records, err := range readAhead(ctx, c.partReader(plan, part)) {
+		for records, err := range readAhead(ctx, c.partReader(&gset.Delta{Until: plan.Cut, Epoch: seal.Epoch}, part)) {
 			for _, r := range records {
 				err = cmp.Or(err, w.Record(part.Object, r.ID, r.Data))
 			}
@@ -70,9 +59,29 @@ func (c *Client) Export(ctx context.Context, out io.Writer, o ExportOptions) (se
 	return seal, w.Close(seal)
 }
 
-func (c *Client) ledgerAt(o protocols.Object) *Ledger {
-	return &Ledger{client: c, source: ledger.Source{Committee: c.committee, Ledger: o}}
+// planExport fills a plan in, and has it sealed.
+func (c *Client) planExport(
+	ctx context.Context, v *view, choice *exportfile.Choice, plan *receipt.Plan,
+) (_ *Receipt, err error) {
+	mark := gset.NewMark(v.committee)
+	if _, err := v.run(ctx, v.askAll(), mark); err != nil {
+		return nil, err
+	}
+	plan.Cut = mark.Point.Cut
+	plan.Parts, err = c.chooseParts(ctx, choice)
+	if err != nil {
+		return nil, err
+	}
+	seal, err := v.seal(ctx, *plan, mark.Tickets)
+	if !errors.Is(err, ErrDenied) || !plan.Whole {
+		return seal, err
+	}
+	c.warn("this key may not read every set and ledger, so the export and its seal cover only those that it may")
+	plan.Whole = false
+	return v.seal(ctx, *plan, mark.Tickets)
 }
+
+func (c *Client) ledgerAt(o protocols.Object) *Ledger { return &Ledger{client: c, object: o} }
 
 func (c *Client) chooseParts(ctx context.Context, choice *exportfile.Choice) (parts []receipt.Part, _ error) {
 	for listed, err := range c.List(ctx) {
@@ -98,25 +107,25 @@ func (c *Client) chooseParts(ctx context.Context, choice *exportfile.Choice) (pa
 }
 
 // seal gives further servers as long again as the first f+1 have taken, so that no liar chooses the seal's time.
-func (c *Client) seal(ctx context.Context, plan receipt.Plan, tickets map[identity.Member][]byte) (*Receipt, error) {
+func (v *view) seal(ctx context.Context, plan receipt.Plan, tickets map[identity.Member][]byte) (*Receipt, error) {
 	began := time.Now()
-	seal := receipt.NewSeal(c.committee, plan, tickets)
-	p := c.askAll()
+	seal := receipt.NewSeal(v.committee, plan, tickets)
+	p := v.askAll()
 	p.Progress = seal.Progress
-	if _, err := c.run(ctx, p, seal); err != nil {
+	if _, err := v.run(ctx, p, seal); err != nil {
 		return nil, err
 	}
-	seal.Need = c.committee.MostlyCorrect()
+	seal.Need = v.committee.MostlyCorrect()
 	p.Timeout = signerGrace + time.Since(began)
-	_, _ = c.run(ctx, p, seal) // Without them the seal is as true.
+	_, _ = v.run(ctx, p, seal) // Without them the seal is as true.
 	return seal.Receipt(), nil
 }
 
-func (c *Client) partReader(plan receipt.Plan, part receipt.Part) func(context.Context, func([]Record)) error {
+func (c *Client) partReader(sealed *gset.Delta, part receipt.Part) func(context.Context, func([]Record)) error {
 	return func(ctx context.Context, yield func([]Record)) error {
 		if part.Kind == protocols.KindAdd {
 			l := c.listing(part.Name, []ReadOption{Eventual()}) // Correct servers list a cut alike.
-			l.Delta = &gset.Delta{Until: plan.Cut}
+			l.Delta = sealed
 			return c.readRecords(ctx, l, "", nil, yield)
 		}
 		return c.ledgerAt(part.Object).readRange(ctx, 1, part.Length, nil, func(entries []Entry) {

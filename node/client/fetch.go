@@ -19,7 +19,7 @@ const fetchHedge = 100 * time.Millisecond
 func (c *Client) fetch(
 	ctx context.Context, set protocols.Name, wanted []gset.Finding, choice int, options []ReadOption,
 ) ([]Record, error) {
-	holders := c.committee.All()
+	holders := ^identity.MemberSet(0)
 	for _, f := range wanted {
 		holders &= f.Holders
 	}
@@ -41,11 +41,16 @@ func (c *Client) fetch(
 func (c *Client) askOne(
 	ctx context.Context, holders identity.MemberSet, choice int, exchange protocols.Exchange,
 ) error {
+	return c.inEpoch(func(v *view) error { return v.askOne(ctx, holders, choice, exchange) })
+}
+
+// askOne takes the holders for a hint only, as they may be another epoch's.
+func (v *view) askOne(ctx context.Context, holders identity.MemberSet, choice int, exchange protocols.Exchange) error {
 	// A server that is not known to be a holder, but has served well before, most
 	// likely just answered too late to be counted.
 	var likely, doubtful []identity.Member
-	for _, m := range c.sources.Best() {
-		if holders.Has(m) || c.sources.Delay(m) > 0 {
+	for _, m := range v.sources.Best() {
+		if holders.Has(m) || v.sources.Delay(m) > 0 {
 			likely = append(likely, m)
 		} else {
 			doubtful = append(doubtful, m)
@@ -54,14 +59,14 @@ func (c *Client) askOne(
 	if choice < len(likely) {
 		likely[0], likely[choice] = likely[choice], likely[0]
 	}
-	p := rounds.Plan{Lanes: c.servers.Reads, Order: slices.Concat(likely, doubtful), First: 1, Step: 1}
-	p.Hedge = min(2*c.sources.Delay(p.Order[0]), 10*fetchHedge) + fetchHedge
-	attempts, err := c.run(ctx, p, exchange)
+	p := rounds.Plan{Lanes: v.servers.Reads, Order: slices.Concat(likely, doubtful), First: 1, Step: 1}
+	p.Hedge = min(2*v.sources.Delay(p.Order[0]), 10*fetchHedge) + fetchHedge
+	attempts, err := v.run(ctx, p, exchange)
 	for m, a := range attempts {
 		if a.Finished {
-			c.sources.Note(identity.Member(m), a.Took)
+			v.sources.Note(identity.Member(m), a.Took)
 		} else if !a.SentAt.IsZero() {
-			c.sources.Note(identity.Member(m), 2*time.Since(a.SentAt)+fetchHedge)
+			v.sources.Note(identity.Member(m), 2*time.Since(a.SentAt)+fetchHedge)
 		}
 	}
 	return err

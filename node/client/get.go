@@ -124,7 +124,5 @@ func (c *Client) locate(ctx context.Context, set string, id ID, options []ReadOp
 	if err != nil {
 		return nil, err
 	}
-	read := c.listing(name, options).Find(gset.Key(id[:]))
-	_, err = c.run(ctx, c.askAll(), read)
-	return read.Found(), err
+	return c.find(ctx, c.listing(name, options), gset.Key(id[:]))
 }

@@ -118,7 +118,7 @@ func (c *Client) importerOf(ctx context.Context, o protocols.Object) (importer, 
 		return s, nil
 	case o.Kind == protocols.KindAppend && o.Owner != c.Key():
 		return &ledgerImporter{skipped: "only its owner's key can append to it"}, nil
-	case o.Kind == protocols.KindOrder && !c.cluster.Ordered():
+	case o.Kind == protocols.KindOrder && !c.Cluster().Ordered():
 		return &ledgerImporter{skipped: "ordered ledgers are off in this cluster"}, nil
 	}
 	l := &ledgerImporter{ctx: ctx, ledger: c.ledgerAt(o)}
@@ -195,7 +195,7 @@ func (l *ledgerImporter) flush() error {
 	indexes, err := l.ledger.AppendMany(l.ctx, l.waiting, once)
 	if err == nil && indexes[len(indexes)-1] != l.read.Length {
 		const format = "another writer has appended to %s during the import, so entry %d went to index %d"
-		name := l.ledger.source.Ledger.Name
+		name := l.ledger.object.Name
 		err = fmt.Errorf("%w: "+format, ErrConflict, name, l.read.Length, indexes[len(indexes)-1])
 	}
 	l.appended += uint64(len(indexes))

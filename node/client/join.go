@@ -88,7 +88,7 @@ func fetchCluster(ctx context.Context, h host.Host, from configs.Server) (*confi
 	if err != nil {
 		return nil, fmt.Errorf("its cluster file: %w", err)
 	}
-	if _, isMember := cluster.Committee().Member(from.Key); !isMember {
+	if !cluster.Committee().WasMember(from.Key) {
 		return nil, errors.New("it is not a member of the cluster that it describes")
 	}
 	return cluster, nil
@@ -111,7 +111,9 @@ func chooseCluster(found []discovery, pin identity.ClusterID) (*configs.Cluster,
 			return "it is a server of cluster " + d.cluster.ID().String()
 		})
 	}
-	cluster := matches[0].cluster
+	cluster := slices.MaxFunc(matches, func(a, b discovery) int {
+		return cmp.Compare(a.cluster.Epoch(), b.cluster.Epoch())
+	}).cluster
 	for _, d := range matches { // These addresses are known to work from here.
 		cluster = cluster.WithAddresses(d.peer)
 	}

@@ -16,7 +16,7 @@ import (
 // that was never written is empty. It is safe for concurrent use.
 type Ledger struct {
 	client *Client
-	source ledger.Source
+	object protocols.Object
 	// err is why the ledger cannot be used, if it cannot.
 	err error
 }
@@ -40,7 +40,7 @@ func (c *Client) LedgerOf(owner identity.PublicKey, name string) *Ledger {
 // consensus among the servers orders the entries.
 func (c *Client) OrderedLedger(name string) *Ledger {
 	l := c.ledger(protocols.KindOrder, identity.PublicKey{}, name)
-	if l.err == nil && !c.cluster.Ordered() {
+	if l.err == nil && !c.Cluster().Ordered() {
 		l.err = invalid(errors.New("ordered ledgers are off in this cluster: " +
 			"they need `ordered = true` in every cluster.toml"))
 	}
@@ -49,20 +49,25 @@ func (c *Client) OrderedLedger(name string) *Ledger {
 
 func (c *Client) ledger(kind protocols.Kind, owner identity.PublicKey, text string) *Ledger {
 	name, err := parseName(text)
-	return &Ledger{
-		c, ledger.Source{Committee: c.committee, Ledger: protocols.Object{Kind: kind, Name: name, Owner: owner}}, err,
-	}
+	return &Ledger{c, protocols.Object{Kind: kind, Name: name, Owner: owner}, err}
 }
 
-func (l *Ledger) ordered() bool { return l.source.Ledger.Kind == protocols.KindOrder }
+// in returns the ledger as it is read in one epoch.
+func (l *Ledger) in(committee *identity.Committee) ledger.Source {
+	return ledger.Source{Committee: committee, Ledger: l.object}
+}
+
+func (l *Ledger) ordered() bool { return l.object.Kind == protocols.KindOrder }
 
 // Length returns how many entries the ledger has.
 func (l *Ledger) Length(ctx context.Context, options ...ReadOption) (uint64, error) {
 	if l.err != nil {
 		return 0, l.err
 	}
-	length := l.source.Length(apply(options).consistency)
-	if _, err := l.client.run(ctx, l.client.askAll(), length); err != nil {
+	length, err := askAll(ctx, l.client, func(committee *identity.Committee) *ledger.Length {
+		return l.in(committee).Length(apply(options).consistency)
+	})
+	if err != nil {
 		return 0, err
 	}
 	return length.Result(), nil
@@ -70,12 +75,11 @@ func (l *Ledger) Length(ctx context.Context, options ...ReadOption) (uint64, err
 
 // mark returns the hash of a stored entry, and the servers that vouch for it.
 func (l *Ledger) mark(ctx context.Context, index uint64) (*ledger.Mark, error) {
-	mark := l.source.Mark(index)
+	begin := func(committee *identity.Committee) *ledger.Mark { return l.in(committee).Mark(index) }
 	if index == 0 {
-		return mark, nil
+		return begin(l.client.view().committee), nil
 	}
-	_, err := l.client.run(ctx, l.client.askAll(), mark)
-	return mark, err
+	return askAll(ctx, l.client, begin)
 }
 
 func (l *Ledger) head(ctx context.Context) (ledger.Head, error) {
@@ -100,15 +104,18 @@ func (l *Ledger) Get(ctx context.Context, from uint64, options ...ReadOption) it
 // it, until the context ends.
 func (l *Ledger) Follow(ctx context.Context, from uint64, options ...ReadOption) iter.Seq2[Entry, error] {
 	return flatten(readAhead(ctx, func(ctx context.Context, yield func([]Entry)) (err error) {
-		news := l.client.subscribe()
-		defer news.close()
-		for next := max(from, 1); err == nil; {
-			next, err = l.read(ctx, next, 0, options, yield)
-			if err == nil {
-				err = news.await(ctx)
+		next := max(from, 1)
+		return l.client.inEpoch(func(v *view) error {
+			news := v.subscribe()
+			defer news.close()
+			for err = nil; err == nil; {
+				next, err = l.read(ctx, next, 0, options, yield)
+				if err == nil {
+					err = news.await(ctx)
+				}
 			}
-		}
-		return err
+			return err
+		})
 	}), keep)
 }
 
@@ -137,7 +144,7 @@ func (l *Ledger) readRange(ctx context.Context, next, last uint64, options []Rea
 		for i := range entries {
 			traced[i] = &entries[i].Record
 		}
-		if err := l.client.trace(ctx, l.source.Ledger, options, next, traced); err != nil {
+		if err := l.client.trace(ctx, l.object, options, next, traced); err != nil {
 			return err
 		}
 		yield(entries)
@@ -152,7 +159,7 @@ func (l *Ledger) fetch(ctx context.Context, first, last uint64) ([]Entry, error)
 	if err != nil {
 		return nil, err
 	}
-	fetch := l.source.Fetch(first, mark.Head)
+	fetch := l.in(l.client.view().committee).Fetch(first, mark.Head)
 	err = l.client.askOne(ctx, mark.Holders, 0, fetch)
 	entries := make([]Entry, len(fetch.Records))
 	for i, data := range fetch.Records {
@@ -183,8 +190,10 @@ func (l *Ledger) Frozen(ctx context.Context) (*Conflict, error) {
 		if err != nil {
 			return nil, err
 		}
-		signed := l.source.Conflict(head)
-		if _, err := l.client.run(ctx, l.client.askAll(), signed); err != nil || len(signed.Requests) < 2 {
+		signed, err := askAll(ctx, l.client, func(committee *identity.Committee) *ledger.Signed {
+			return l.in(committee).Conflict(head)
+		})
+		if err != nil || len(signed.Requests) < 2 {
 			return nil, err
 		}
 		if looks == conflictLooks {

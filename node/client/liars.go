@@ -16,53 +16,49 @@ import (
 type Observations map[protocols.LieKind]uint64
 
 type observations struct {
-	mu       sync.Mutex
-	byMember map[identity.Member]Observations
+	mu    sync.Mutex
+	byKey map[identity.PublicKey]Observations
 }
 
-func (o *observations) note(m identity.Member, kind protocols.LieKind) {
+func (o *observations) note(server identity.PublicKey, kind protocols.LieKind) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.byMember[m] == nil {
-		o.byMember[m] = Observations{}
+	if o.byKey[server] == nil {
+		o.byKey[server] = Observations{}
 	}
-	o.byMember[m][kind]++
+	o.byKey[server][kind]++
 }
 
 // Observed returns what this client has seen of a server, since it was made. That is nil for a correct one.
 func (c *Client) Observed(server identity.PublicKey) Observations {
 	c.observations.mu.Lock()
 	defer c.observations.mu.Unlock()
-	m, isMember := c.committee.Member(server)
-	if !isMember {
-		return nil
-	}
-	return maps.Clone(c.observations.byMember[m])
+	return maps.Clone(c.observations.byKey[server])
 }
 
 var accusationsQuery = pb.Marshal(&pb.Query{Of: &pb.Query_Accusations{Accusations: &pb.Empty{}}})
 
 // weighAccusations asks every server that has answered, since an accuser may keep back what excuses the accused.
-func (c *Client) weighAccusations(ctx context.Context, statuses []ServerStatus) {
+func (v *view) weighAccusations(ctx context.Context, statuses []ServerStatus) {
 	ctx, cancel := context.WithTimeout(ctx, statusGrace)
 	defer cancel()
-	replies := make([]*pb.Reply, c.committee.N())
+	replies := make([]*pb.Reply, v.committee.N())
 	var group sync.WaitGroup
 	for _, s := range statuses {
-		if m, _ := c.committee.Member(s.Key); s.Reachable {
-			group.Go(func() { replies[m], _ = c.servers.Reads[m].Once(ctx, accusationsQuery) })
+		if m, _ := v.committee.Member(s.Key); s.Reachable {
+			group.Go(func() { replies[m], _ = v.servers.Reads[m].Once(ctx, accusationsQuery) })
 		}
 	}
 	group.Wait()
-	dossier := replica.NewDossier(c.committee)
+	dossier := replica.NewDossier(v.committee)
 	for m, reply := range replies {
 		if err := dossier.Add(reply.GetAccusations()); err != nil {
-			c.observations.note(identity.Member(m), protocols.Corrupt)
+			v.servers.Observe(identity.Member(m), protocols.Corrupt)
 		}
 	}
 	for i := range statuses {
 		s := &statuses[i]
-		m, _ := c.committee.Member(s.Key)
+		m, _ := v.committee.Member(s.Key)
 		charge, found := dossier.Against(m)
 		const format = "it has signed two different batches as its number %d of incarnation %d"
 		switch text := fmt.Sprintf(format, charge.Number, charge.Incarnation); {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/rounds"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/receipt"
@@ -51,7 +52,7 @@ func (c *Client) List(ctx context.Context, options ...ReadOption) iter.Seq2[Obje
 		l := c.listing("", options)
 		err := c.readNames(ctx, l, yield)
 		l.Ordered = true
-		if err == nil && c.cluster.Ordered() {
+		if err == nil && c.Cluster().Ordered() {
 			err = c.readNames(ctx, l, yield)
 		}
 		return err
@@ -63,12 +64,12 @@ func (c *Client) List(ctx context.Context, options ...ReadOption) iter.Seq2[Obje
 
 func (c *Client) readNames(ctx context.Context, l gset.Listing, yield func([]gset.Finding)) error {
 	for above, more := gset.Key(""), true; more; {
-		read := l.Page(above)
-		p := c.askAll()
-		if l.Consistency == gset.Linearizable {
-			p.Timeout = min(agreePatience, c.timeout)
-		}
-		if _, err := c.run(ctx, p, read); errors.Is(err, ErrNoQuorum) && l.Consistency == gset.Linearizable {
+		read, err := askWith(ctx, c, func(p *rounds.Plan) {
+			if l.Consistency == gset.Linearizable {
+				p.Timeout = min(agreePatience, c.timeout)
+			}
+		}, pageOf(l, above))
+		if errors.Is(err, ErrNoQuorum) && l.Consistency == gset.Linearizable {
 			l.Consistency = gset.Eventual
 			continue
 		} else if err != nil {

@@ -6,15 +6,31 @@ import (
 	"iter"
 	"math"
 
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
 )
 
 func (c *Client) listing(set protocols.Name, options []ReadOption) gset.Listing {
-	return gset.Listing{
-		Committee: c.committee, Consistency: apply(options).consistency, Set: set, PageSize: gset.PageSize,
-		Limit: apply(options).limit,
+	o := apply(options)
+	return gset.Listing{Consistency: o.consistency, Set: set, PageSize: gset.PageSize, Limit: o.limit}
+}
+
+// pageOf returns how to begin the read of a page in any epoch.
+func pageOf(l gset.Listing, above gset.Key) func(*identity.Committee) *gset.Read {
+	return func(committee *identity.Committee) *gset.Read {
+		l.Committee = committee
+		return l.Page(above)
 	}
+}
+
+// find looks keys up in a listing.
+func (c *Client) find(ctx context.Context, l gset.Listing, keys ...gset.Key) ([]gset.Finding, error) {
+	read, err := askAll(ctx, c, func(committee *identity.Committee) *gset.Read {
+		l.Committee = committee
+		return l.Find(keys...)
+	})
+	return read.Found(), err
 }
 
 // pages yields the keys that are in, a page at a time, up to the listing's limit. It reads one page ahead.
@@ -22,11 +38,14 @@ func (c *Client) pages(ctx context.Context, l gset.Listing, above gset.Key) iter
 	return readAhead(ctx, func(ctx context.Context, yield func([]gset.Finding)) error {
 		left := cmp.Or(l.Limit, math.MaxInt)
 		for more := true; more && left > 0; {
-			read := l.Page(above)
-			if _, err := c.run(ctx, c.askAll(), read); err != nil {
+			read, err := askAll(ctx, c, func(committee *identity.Committee) *gset.Read {
+				l.Committee = committee
+				return l.Page(above)
+			})
+			if err != nil {
 				return err
 			}
-			read.Lies(c.observations.note)
+			read.Lies(func(m identity.Member, kind protocols.LieKind) { c.observations.note(l.Committee.Key(m), kind) })
 			found := read.Found()
 			yield(found[:min(len(found), left)])
 			left -= len(found)

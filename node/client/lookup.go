@@ -23,11 +23,11 @@ func (c *Client) HasMany(ctx context.Context, set string, ids []ID, options ...R
 	slices.Sort(keys) // Servers look keys up fastest in order.
 	found := map[ID]bool{}
 	for some := range slices.Chunk(slices.Compact(keys), gset.PageSize) {
-		read := c.listing(name, options).Find(some...)
-		if _, err := c.run(ctx, c.askAll(), read); err != nil {
+		findings, err := c.find(ctx, c.listing(name, options), some...)
+		if err != nil {
 			return nil, err
 		}
-		for _, f := range read.Found() {
+		for _, f := range findings {
 			found[f.ID()] = true
 		}
 	}

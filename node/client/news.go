@@ -30,8 +30,8 @@ type newsroom struct {
 
 // news is what the servers have last pushed about how far they have come.
 type news struct {
-	client *Client
-	stop   context.CancelFunc
+	view *view
+	stop context.CancelFunc
 
 	mu      sync.Mutex
 	cuts    []brb.Cut
@@ -49,19 +49,19 @@ type subscription struct {
 }
 
 // subscribe listens to every server, through restarts, until the subscription is closed.
-func (c *Client) subscribe() *subscription {
-	room := &c.newsroom
+func (v *view) subscribe() *subscription {
+	room := &v.newsroom
 	room.mu.Lock()
 	defer room.mu.Unlock()
 	if room.news == nil {
-		room.news = c.startNews()
+		room.news = v.startNews()
 	}
 	room.subscribers++
 	return &subscription{news: room.news, next: room.news.nextChange()}
 }
 
 func (s *subscription) close() {
-	room := &s.client.newsroom
+	room := &s.view.newsroom
 	room.mu.Lock()
 	defer room.mu.Unlock()
 	room.subscribers--
@@ -71,17 +71,17 @@ func (s *subscription) close() {
 	}
 }
 
-func (c *Client) startNews() *news {
-	ctx, stop := context.WithCancel(c.tasks.Context())
+func (v *view) startNews() *news {
+	ctx, stop := context.WithCancel(v.tasks.Context())
 	n := &news{
-		client:  c,
+		view:    v,
 		stop:    stop,
-		cuts:    make([]brb.Cut, c.committee.N()),
-		heights: make([]uint64, c.committee.N()),
+		cuts:    make([]brb.Cut, v.committee.N()),
+		heights: make([]uint64, v.committee.N()),
 		changed: make(chan struct{}),
 	}
-	for m := range c.committee.All().Members() {
-		c.tasks.Go(func() {
+	for m := range v.committee.All().Members() {
+		v.tasks.Go(func() {
 			for ; ctx.Err() == nil; sleep(ctx, resubscribePause) {
 				n.listen(ctx, m)
 			}
@@ -97,8 +97,8 @@ func (n *news) nextChange() <-chan struct{} {
 }
 
 func (n *news) listen(ctx context.Context, m identity.Member) {
-	c := n.client
-	s, err := c.servers.Open(ctx, m, transport.WatchProtocol)
+	v := n.view
+	s, err := v.servers.Open(ctx, m, transport.WatchProtocol)
 	if err != nil {
 		return
 	}
@@ -112,7 +112,7 @@ func (n *news) listen(ctx context.Context, m identity.Member) {
 			return
 		}
 		_, reply, replyErr := replica.ParseReply(frame)
-		progress, progressErr := brb.ParseProgress(c.committee, reply.GetStatus().GetProgress())
+		progress, progressErr := brb.ParseProgress(v.committee, reply.GetStatus().GetProgress())
 		if replyErr != nil || progressErr != nil {
 			return
 		}
@@ -142,7 +142,7 @@ func (n *news) update(change func() bool) {
 func (n *news) vouched() (cut brb.Cut, quorum bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return brb.Vouched(n.client.committee, n.cuts), n.live.Len() >= n.client.committee.Quorum()
+	return brb.Vouched(n.view.committee, n.cuts), n.live.Len() >= n.view.committee.Quorum()
 }
 
 // await returns when some server has news. While too few are being heard from, it returns
@@ -159,8 +159,8 @@ func (s *subscription) await(ctx context.Context) error {
 			}
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-s.client.tasks.Context().Done():
-			return ErrClosed
+		case <-s.view.tasks.Context().Done():
+			return s.view.ended()
 		}
 	}
 }

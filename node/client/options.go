@@ -24,6 +24,10 @@ func WithTimeout(d time.Duration) Option { return func(c *Client) { c.timeout = 
 // and a crash in the middle of an append relies on what the servers remember.
 func WithJournal(dir string) Option { return func(c *Client) { c.journals.Dir = dir } }
 
+// WithClusterFile names the file that the client rewrites when the cluster's members change, if it exists. [Open] uses
+// the home's.
+func WithClusterFile(path string) Option { return func(c *Client) { c.clusterPath = path } }
+
 // WithSharedKey says that other homes append to this key's single-writer ledgers too, in turn with this client. It then
 // always asks where a ledger ends before it appends, which takes three more round trips.
 func WithSharedKey() Option { return func(c *Client) { c.hasSharedKey = true } }

@@ -50,16 +50,16 @@ func (l *Ledger) importOwn(ctx context.Context, p pipeline, records <-chan []byt
 	defer o.journal.Release()
 	if o.finished > 0 {
 		l.client.warn(fmt.Sprintf("an earlier append to %s was cut short, and has now been finished up to entry %d",
-			l.source.Ledger.Name, o.head.Length))
+			l.object.Name, o.head.Length))
 	}
 	report := p.done
 	p.depth = pipelineDepth
 	p.requestBytes = requestBytes
 	p.sign = o.sign
 	p.write = func(r *protocols.Request) pendingWrite {
-		op, finish := l.client.beginWrite(r, wait)
+		finish := l.client.beginWrite(r, wait)
 		return func(ctx context.Context) (uint64, error) {
-			err := finish(ctx)
+			op, err := finish(ctx)
 			if op.IsFirm() {
 				o.journal.NoteFirm(r)
 			}
@@ -76,7 +76,7 @@ func (l *Ledger) importOwn(ctx context.Context, p pipeline, records <-chan []byt
 // sign journals a request before anyone can see it.
 func (o *owner) sign(records [][]byte) (protocols.VerifiedRequest, error) {
 	header := protocols.Header{
-		Kind: protocols.KindAppend, Name: o.source.Ledger.Name, First: o.head.Length + 1, Previous: o.head.Hash,
+		Kind: protocols.KindAppend, Name: o.object.Name, First: o.head.Length + 1, Previous: o.head.Hash,
 	}
 	r, err := o.client.sign(header, records)
 	if err != nil {
@@ -105,10 +105,10 @@ func (l *Ledger) openJournal(ctx context.Context) (*owner, error) {
 	if l.err != nil {
 		return nil, l.err
 	}
-	if owner := l.source.Ledger.Owner; owner != l.client.Key() {
+	if owner := l.object.Owner; owner != l.client.Key() {
 		return nil, fmt.Errorf("%w: only its owner, %s, can append to that ledger", ErrRefused, owner)
 	}
-	name := l.source.Ledger.Name
+	name := l.object.Name
 	waiting := func() { l.client.warn(fmt.Sprintf("waiting for another command that is appending to %s", name)) }
 	j, err := l.client.journals.Open(ctx, name, waiting)
 	if err != nil {
@@ -159,9 +159,17 @@ func (o *owner) finishPending(ctx context.Context) (err error) {
 
 // successors returns what this key has signed to follow the head. If the journal does not
 // reach that far, the key has been used elsewhere, and any one server may hold an entry.
-func (o *owner) successors(ctx context.Context) ([]protocols.VerifiedRequest, error) {
-	signed := o.source.Successor(o.head, o.client.committee.Quorum())
-	p := o.client.askAll()
+func (o *owner) successors(ctx context.Context) (signed []protocols.VerifiedRequest, err error) {
+	err = o.client.inEpoch(func(v *view) error {
+		signed, err = o.successorsIn(ctx, v)
+		return err
+	})
+	return signed, err
+}
+
+func (o *owner) successorsIn(ctx context.Context, v *view) ([]protocols.VerifiedRequest, error) {
+	signed := o.in(v.committee).Successor(o.head, v.committee.Quorum())
+	p := v.askAll()
 	for _, r := range o.journal.Requests() {
 		signed.Note(r)
 	}
@@ -169,18 +177,18 @@ func (o *owner) successors(ctx context.Context) ([]protocols.VerifiedRequest, er
 	if blind {
 		p.Grace = stragglerGrace
 	}
-	if _, err := o.client.run(ctx, p, signed); err != nil {
+	if _, err := v.run(ctx, p, signed); err != nil {
 		return nil, err
 	}
 	var silent []string
-	for m := range (o.client.committee.All() &^ signed.Heard).Members() {
-		silent = append(silent, o.client.cluster.Server(m).Name)
+	for m := range (v.committee.All() &^ signed.Heard).Members() {
+		silent = append(silent, v.cluster.Server(m).Name)
 	}
 	if blind && len(signed.Requests) == 0 && o.head.Length > 0 && len(silent) > 0 {
 		slices.Sort(silent)
 		o.client.warn(fmt.Sprintf("resuming %s after entry %d with no journal of it, and no answer from %s: "+
 			"if an append from elsewhere got only that far, the ledger may freeze",
-			o.source.Ledger.Name, o.head.Length, strings.Join(silent, ", ")))
+			o.object.Name, o.head.Length, strings.Join(silent, ", ")))
 	}
 	return signed.Requests, nil
 }

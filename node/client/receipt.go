@@ -3,14 +3,13 @@ package client
 import (
 	"context"
 	"slices"
-	"time"
 
-	"github.com/bdso-project/bdso/node/internal/rounds"
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/receipt"
 )
 
-// A Receipt is f+1 servers' signatures that something is stored. It marshals to the JSON of
+// A Receipt is at least f+1 servers' signatures that something is stored. It marshals to the JSON of
 // a receipt file, and its Verify method needs only the cluster's committee.
 type Receipt = receipt.Receipt
 
@@ -59,7 +58,7 @@ func (l *Ledger) Receipts(ctx context.Context, first uint64, ids []ID) ([]*Recei
 	if l.err != nil {
 		return nil, l.err
 	}
-	return l.client.attestRecords(ctx, l.source.Ledger, first, ids)
+	return l.client.attestRecords(ctx, l.object, first, ids)
 }
 
 func (c *Client) attestRecords(ctx context.Context, o protocols.Object, first uint64, ids []ID) ([]*Receipt, error) {
@@ -70,16 +69,11 @@ func (c *Client) attestRecords(ctx context.Context, o protocols.Object, first ui
 	return c.attest(ctx, claims...)
 }
 
-// attest asks only as many servers as it needs, since each has to sign every claim.
 func (c *Client) attest(ctx context.Context, claims ...receipt.Claim) (receipts []*Receipt, _ error) {
 	for some := range slices.Chunk(claims, receipt.MaxClaims) {
-		attest := receipt.NewAttest(c.committee, some)
-		p := rounds.Plan{
-			Lanes: c.servers.Reads, Order: c.signers.Best(), First: c.committee.OneCorrect(), Step: c.committee.N(),
-			Hedge: 100 * time.Millisecond,
-		}
-		attempts, err := c.run(ctx, p, attest)
-		c.signers.NoteAnswers(attempts, false)
+		attest, err := askWith(ctx, c, gatherSigners, func(committee *identity.Committee) *receipt.Attest {
+			return receipt.NewAttest(committee, some)
+		})
 		if err != nil {
 			return nil, err
 		}

@@ -53,7 +53,7 @@ func (a *retriable) sign(records [][]byte) (protocols.VerifiedRequest, error) {
 func (a *retriable) signFrom(skipped int, records [][]byte) (protocols.VerifiedRequest, error) {
 	return a.ledger.client.sign(protocols.Header{
 		Kind:  protocols.KindOrder,
-		Name:  a.ledger.source.Ledger.Name,
+		Name:  a.ledger.object.Name,
 		Nonce: retryNonce(a.token, a.requests, skipped),
 		Retry: a.retry,
 	}, records)
@@ -64,8 +64,8 @@ func (a *retriable) write(whole *protocols.Request) pendingWrite {
 	return func(ctx context.Context) (uint64, error) {
 		a.runs = nil
 		for request, skipped := whole, 0; ; {
-			op, finish := a.ledger.client.beginWrite(request, a.wait)
-			if err := finish(ctx); err != nil {
+			op, err := a.ledger.client.beginWrite(request, a.wait)(ctx)
+			if err != nil {
 				return 0, err
 			}
 			if op.Partial == 0 || int(op.Partial) >= len(request.IDs) {
@@ -134,8 +134,10 @@ func (p *resumeProbe) Done() bool {
 // said that they resume: an upgrade is never undone.
 func (c *Client) tokenRetry(ctx context.Context) (protocols.Retry, error) {
 	if !c.resuming.Load() {
-		probe := &resumeProbe{committee: c.committee}
-		if _, err := c.run(ctx, c.askAll(), probe); !probe.resumes() {
+		probe, err := askAll(ctx, c, func(committee *identity.Committee) *resumeProbe {
+			return &resumeProbe{committee: committee}
+		})
+		if !probe.resumes() {
 			return protocols.RetryUnsaid, err
 		}
 		c.resuming.Store(true)

@@ -9,25 +9,28 @@ import (
 )
 
 // askAll is the plan of a read.
-func (c *Client) askAll() rounds.Plan {
-	return rounds.Plan{Lanes: c.servers.Reads, Order: c.sources.Best(), First: c.committee.N()}
+func (v *view) askAll() rounds.Plan {
+	return rounds.Plan{Lanes: v.servers.Reads, Order: v.sources.Best(), First: v.committee.N()}
 }
 
 // run drives an exchange until it is done, refused or out of time. It returns how each server fared.
-func (c *Client) run(ctx context.Context, p rounds.Plan, op protocols.Exchange) ([]rounds.Attempt, error) {
-	return c.finish(ctx, c.servers.Begin(p, op))
+func (v *view) run(ctx context.Context, p rounds.Plan, op protocols.Exchange) ([]rounds.Attempt, error) {
+	return v.finish(ctx, v.servers.Begin(p, op))
 }
 
 // finish ends a round, with its failure as a [*ClusterError].
-func (c *Client) finish(ctx context.Context, r *rounds.Round) ([]rounds.Attempt, error) {
+func (v *view) finish(ctx context.Context, r *rounds.Round) ([]rounds.Attempt, error) {
 	attempts, err := r.Finish(ctx)
+	if errors.Is(err, ErrClosed) {
+		return attempts, v.ended()
+	}
 	failure, failed := errors.AsType[*rounds.Failure](err)
 	if !failed {
 		return attempts, err
 	}
 	e := &ClusterError{Kind: kindOf(failure.Refusal), cause: failure.Cause, conflicted: failure.Conflicted}
-	for _, s := range c.cluster.Servers() { // In the order of the cluster file.
-		m, _ := c.committee.Member(s.Key)
+	for _, s := range v.cluster.Servers() { // In the order of the cluster file.
+		m, _ := v.committee.Member(s.Key)
 		if problem, atFault := failure.Problems[m]; atFault {
 			e.Servers = append(e.Servers, ServerError{Name: s.Name, Key: s.Key, Problem: problem})
 		}

@@ -32,7 +32,7 @@ func (l *Ledger) SignAppend(record []byte) (*Signed, error) {
 		return nil, invalid(errors.New("an entry of a single-writer ledger cannot be signed ahead: " +
 			"it names the one before it"))
 	}
-	return l.client.signAhead(protocols.Header{Kind: protocols.KindOrder, Name: l.source.Ledger.Name}, record)
+	return l.client.signAhead(protocols.Header{Kind: protocols.KindOrder, Name: l.object.Name}, record)
 }
 
 func (c *Client) signAhead(header protocols.Header, record []byte) (*Signed, error) {

@@ -23,6 +23,8 @@ type ServerStatus struct {
 	Name      string             `json:"name"`
 	Key       identity.PublicKey `json:"id"`
 	Reachable bool               `json:"reachable"`
+	// Epoch is the cluster's, in which the server is a member.
+	Epoch identity.Epoch `json:"epoch,omitzero"`
 	// RoundTripMillis is how long it took to answer, in milliseconds.
 	RoundTripMillis float64 `json:"rtt_ms"`
 	// Lag is how many batches and decisions that f+1 servers have stored it has not.
@@ -52,27 +54,30 @@ type ServerStatus struct {
 
 // Status asks every server, once, how it is. It needs no access. It returns them
 // all in the cluster file's order, along with an error unless a quorum answered.
-func (c *Client) Status(ctx context.Context) ([]ServerStatus, error) {
-	statuses, err := c.askStatuses(ctx)
-	if slices.ContainsFunc(statuses, func(s ServerStatus) bool { return s.accuses }) {
-		c.weighAccusations(ctx, statuses)
-	}
+func (c *Client) Status(ctx context.Context) (statuses []ServerStatus, err error) {
+	_ = c.inEpoch(func(v *view) error {
+		statuses, err = v.askStatuses(ctx)
+		if slices.ContainsFunc(statuses, func(s ServerStatus) bool { return s.accuses }) {
+			v.weighAccusations(ctx, statuses)
+		}
+		return v.awaitSuccessor(ctx)
+	})
 	for i, s := range statuses {
 		statuses[i].Observed = c.Observed(s.Key)
 	}
 	return statuses, err
 }
 
-func (c *Client) askStatuses(ctx context.Context) ([]ServerStatus, error) {
-	ctx, cancel := context.WithTimeout(ctx, c.timeout)
+func (v *view) askStatuses(ctx context.Context) ([]ServerStatus, error) {
+	ctx, cancel := context.WithTimeout(ctx, v.servers.Timeout)
 	defer cancel()
-	servers := c.cluster.Servers()
+	servers := v.cluster.Servers()
 	statuses := make([]ServerStatus, len(servers))
 	answered := make(chan error, len(servers))
 	var group sync.WaitGroup
 	for i, s := range servers {
-		statuses[i] = ServerStatus{Name: s.Name, Key: s.Key}
-		group.Go(func() { answered <- c.askStatus(ctx, &statuses[i]) })
+		statuses[i] = ServerStatus{Name: s.Name, Key: s.Key, Epoch: v.cluster.Epoch()}
+		group.Go(func() { answered <- v.askStatus(ctx, &statuses[i]) })
 	}
 	reachable := 0
 	foreign := 0
@@ -82,18 +87,18 @@ func (c *Client) askStatuses(ctx context.Context) ([]ServerStatus, error) {
 			foreign++
 		} else if err == nil {
 			reachable++
-			if reachable == c.committee.Quorum() {
+			if reachable == v.committee.Quorum() {
 				defer time.AfterFunc(statusGrace, cancel).Stop()
 			}
 		}
 	}
 	group.Wait()
-	c.measureLag(statuses)
-	if reachable >= c.committee.Quorum() {
+	v.measureLag(statuses)
+	if reachable >= v.committee.Quorum() {
 		return statuses, nil
 	}
 	failure := &ClusterError{Kind: ErrNoQuorum}
-	if foreign >= c.committee.OneCorrect() && reachable == 0 {
+	if foreign >= v.committee.OneCorrect() && reachable == 0 {
 		failure.Kind = ErrWrongCluster
 	}
 	for _, s := range statuses {
@@ -104,14 +109,14 @@ func (c *Client) askStatuses(ctx context.Context) ([]ServerStatus, error) {
 	return statuses, failure
 }
 
-func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
-	m, _ := c.committee.Member(s.Key)
-	reply, err := c.servers.Reads[m].Once(ctx, statusQuery)
+func (v *view) askStatus(ctx context.Context, s *ServerStatus) error {
+	m, _ := v.committee.Member(s.Key)
+	reply, err := v.servers.Reads[m].Once(ctx, statusQuery)
 	if err != nil { // It may have moved, which the others are now being asked about.
 		sleep(ctx, 2*rounds.RedialPause)
 	}
 	if began := time.Now(); ctx.Err() == nil { // The first call had to dial, so it is the second that is timed.
-		reply, err = c.servers.Reads[m].Once(ctx, statusQuery)
+		reply, err = v.servers.Reads[m].Once(ctx, statusQuery)
 		s.RoundTripMillis = float64(time.Since(began).Microseconds()) / 1000
 	}
 	if err == nil && reply.GetStatus() == nil {
@@ -119,7 +124,7 @@ func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
 	}
 	var progress brb.Progress
 	if err == nil {
-		progress, err = brb.ParseProgress(c.committee, reply.GetStatus().GetProgress())
+		progress, err = brb.ParseProgress(v.committee, reply.GetStatus().GetProgress())
 	}
 	if err != nil {
 		s.Problem = err.Error()
@@ -142,7 +147,7 @@ func (c *Client) askStatus(ctx context.Context, s *ServerStatus) error {
 }
 
 // measureLag compares each server with the (f+1)th highest, which liars cannot inflate.
-func (c *Client) measureLag(statuses []ServerStatus) {
+func (v *view) measureLag(statuses []ServerStatus) {
 	cuts := make([]brb.Cut, len(statuses))
 	heights := make([]uint64, len(statuses))
 	for i, s := range statuses {
@@ -150,8 +155,8 @@ func (c *Client) measureLag(statuses []ServerStatus) {
 		heights[i] = s.Height
 	}
 	slices.Sort(heights)
-	cut := brb.Vouched(c.committee, cuts)
-	height := heights[len(heights)-c.committee.OneCorrect()]
+	cut := brb.Vouched(v.committee, cuts)
+	height := heights[len(heights)-v.committee.OneCorrect()]
 	for i, s := range statuses {
 		if s.Reachable {
 			statuses[i].Lag = cut.Ahead(s.progress) + height - min(height, s.Height)

@@ -43,27 +43,33 @@ func (c *Client) Target() Target { return clusterTarget{c} }
 
 type clusterTarget struct{ *Client }
 
-func (c clusterTarget) ID() identity.ClusterID { return c.cluster.ID() }
+func (c clusterTarget) ID() identity.ClusterID { return c.id }
 
 func (c clusterTarget) Promise(ctx context.Context, t *deal.Terms) (deal.Promise, error) {
 	return c.pledge(ctx, deal.Take, t)
 }
 
 func (c *Client) pledge(ctx context.Context, role deal.Role, t *deal.Terms) (deal.Promise, error) {
-	pledge := deal.NewPledge(c.committee, role, t)
-	_, err := c.run(ctx, c.askAll(), pledge)
+	pledge, err := askAll(ctx, c, func(committee *identity.Committee) *deal.Pledge {
+		return deal.NewPledge(committee, role, t)
+	})
 	return pledge.Promise, err
 }
 
 func (c clusterTarget) Binds(t *deal.Terms, p deal.Promise) bool {
-	return p.Binds(c.committee, deal.Take, t.ID())
+	return p.Binds(c.view().committee, deal.Take, t.ID())
 }
 
 // Deliver goes to every server, since each counts votes for itself.
-func (c clusterTarget) Deliver(ctx context.Context, p *deal.Parcel) (uint64, error) {
-	write := gset.NewWrite(c.committee, gset.WaitVisible, p.Encode())
-	_, err := c.run(ctx, rounds.Plan{Lanes: c.servers.Carries, Order: c.writers.Best(), First: c.committee.N()}, write)
-	return write.First, err
+func (c clusterTarget) Deliver(ctx context.Context, p *deal.Parcel) (index uint64, _ error) {
+	err := c.inEpoch(func(v *view) error {
+		write := gset.NewWrite(v.committee, gset.WaitVisible, p.Encode())
+		plan := rounds.Plan{Lanes: v.servers.Carries, Order: v.writers.Best(), First: v.committee.N()}
+		_, err := v.run(ctx, plan, write)
+		index = write.First
+		return err
+	})
+	return index, err
 }
 
 // targets is where a party finds the targets of its deals.
@@ -103,7 +109,11 @@ func (c *Client) target(ctx context.Context, id identity.ClusterID) (Target, err
 	if c.tasks.Context().Err() != nil {
 		return nil, ErrClosed
 	}
-	other, err := New(cluster, c.key, WithTimeout(c.timeout))
+	options := []Option{WithTimeout(c.timeout)}
+	if c.targets.home != "" {
+		options = append(options, WithClusterFile(c.targets.home.TargetPath(id)))
+	}
+	other, err := New(cluster, c.key, options...)
 	if err != nil {
 		return nil, err
 	}
@@ -117,15 +127,19 @@ func (c *Client) targetCluster(ctx context.Context, id identity.ClusterID) (*con
 			return cluster, err
 		}
 	}
-	lookup := &clusterLookup{committee: c.committee, said: map[string]identity.MemberSet{}}
-	lookup.query = pb.Marshal(&pb.Query{Of: &pb.Query_Cluster{Cluster: id[:]}})
-	p := c.askAll()
-	p.Grace = stragglerGrace
-	if _, err := c.run(ctx, p, lookup); err != nil {
+	query := pb.Marshal(&pb.Query{Of: &pb.Query_Cluster{Cluster: id[:]}})
+	awaitAll := func(p *rounds.Plan) { p.Grace = stragglerGrace }
+	lookup, err := askWith(ctx, c, awaitAll, func(committee *identity.Committee) *clusterLookup {
+		return &clusterLookup{committee: committee, query: query, said: map[string]identity.MemberSet{}}
+	})
+	if err != nil {
 		return nil, err
 	}
 	if cluster, err := configs.ParseCluster([]byte(lookup.agreed)); err == nil && cluster.ID() == id {
 		return cluster, nil
+	}
+	if latest := lookup.latest(id); latest != nil && latest.Epoch() > 0 {
+		return latest.AsDecided()
 	}
 	return nil, invalid(fmt.Errorf("unknown cluster %s: the coordinator's servers do not list it (their operators "+
 		"add it with `bdso-peer cluster add-target`)", id))
@@ -162,3 +176,26 @@ func (l *clusterLookup) Hear(from identity.Member, reply *pb.Reply) error {
 }
 
 func (l *clusterLookup) Done() bool { return l.heard.Len() >= l.committee.Quorum() }
+
+// latest returns the latest of the files that f+1 servers' own lead to, or nil. Files of a cluster whose members have
+// changed seldom agree to the letter, as each server follows it by itself.
+func (l *clusterLookup) latest(id identity.ClusterID) (latest *configs.Cluster) {
+	listed := map[*configs.Cluster]identity.MemberSet{}
+	for file, by := range l.said {
+		if cluster, err := configs.ParseCluster([]byte(file)); err == nil && cluster.ID() == id {
+			listed[cluster] = by
+		}
+	}
+	for cluster := range listed {
+		var backers identity.MemberSet
+		for other, by := range listed {
+			if cluster.Committee().Follows(other.Committee()) {
+				backers |= by
+			}
+		}
+		if backers.Len() >= l.committee.OneCorrect() && (latest == nil || cluster.Epoch() > latest.Epoch()) {
+			latest = cluster
+		}
+	}
+	return latest
+}

@@ -3,6 +3,7 @@ package client
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -89,7 +90,9 @@ type Trust struct {
 	Cluster identity.ClusterID `json:"cluster"`
 	N       int                `json:"n"`
 	F       int                `json:"f"`
-	Signers []Signer           `json:"signers"`
+	// Epoch is that of the signers, and of N and F.
+	Epoch   identity.Epoch `json:"epoch"`
+	Signers []Signer       `json:"signers"`
 }
 
 // A Signer is a server that has signed a receipt. Its name is only what the cluster's file calls it.
@@ -99,20 +102,23 @@ type Signer struct {
 	// Time is by its own clock. Far says that this is over a minute from the receipt's.
 	Time protocols.Time `json:"time,omitzero"`
 	Far  bool           `json:"far,omitzero"`
+	// Stolen says that the cluster has since marked its key as stolen.
+	Stolen bool `json:"stolen,omitzero"`
 }
 
 const farTime = protocols.Time(time.Minute / time.Millisecond)
 
 // TrustOf describes a receipt that has been verified against a cluster.
 func TrustOf(cluster *configs.Cluster, r *Receipt) Trust {
-	committee := cluster.Committee()
-	trust := Trust{Cluster: cluster.ID(), N: committee.N(), F: committee.F()}
+	committee := cluster.Committee().At(min(r.Epoch, cluster.Epoch()))
+	trust := Trust{Cluster: cluster.ID(), N: committee.N(), F: committee.F(), Epoch: committee.Epoch()}
 	agreed := max(r.StoredBy, r.AsOf)
 	for _, s := range r.Signatures {
-		if member, isMember := committee.Member(s.Server); isMember {
-			isFar := max(s.Time-agreed, agreed-s.Time) > farTime
-			trust.Signers = append(trust.Signers, Signer{cluster.Server(member).Name, s.Server, s.Time, isFar})
-		}
+		server, _ := cluster.Find(s.Server)
+		trust.Signers = append(trust.Signers, Signer{
+			Name: cmp.Or(server.Name, "a former member"), Key: s.Server, Time: s.Time,
+			Far: max(s.Time-agreed, agreed-s.Time) > farTime, Stolen: cluster.Committee().IsStolen(s.Server),
+		})
 	}
 	return trust
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"errors"
 	"slices"
 	"time"
 
@@ -57,7 +58,7 @@ func (c *Client) sign(header protocols.Header, records [][]byte) (protocols.Veri
 		_, _ = rand.Read(header.Nonce[:]) // crypto/rand.Read never returns an error.
 		header.Retry = protocols.RetryNone
 	}
-	verified, err := protocols.SignRequest(c.key, c.cluster.ID(), header, records)
+	verified, err := protocols.SignRequest(c.key, c.id, header, records)
 	return verified, invalid(err)
 }
 
@@ -66,9 +67,9 @@ func (c *Client) sign(header protocols.Header, records [][]byte) (protocols.Veri
 type pendingWrite func(context.Context) (first uint64, err error)
 
 func (c *Client) write(request *protocols.Request, wait gset.Wait) pendingWrite {
-	op, finish := c.beginWrite(request, wait)
+	finish := c.beginWrite(request, wait)
 	return func(ctx context.Context) (uint64, error) {
-		err := finish(ctx)
+		op, err := finish(ctx)
 		if request.Kind == protocols.KindOrder {
 			return op.First, err
 		}
@@ -76,23 +77,36 @@ func (c *Client) write(request *protocols.Request, wait gset.Wait) pendingWrite 
 	}
 }
 
-// beginWrite sends a request to the servers that have been answering, and to the rest as soon as one of those fails or
-// lags. An ordered request goes to all, to reach the leader; so does one that may be firm. The caller must call finish.
-func (c *Client) beginWrite(
-	request *protocols.Request, wait gset.Wait,
-) (op *gset.Write, finish func(context.Context) error) {
-	op = gset.NewWrite(c.committee, wait, request.Bytes)
+// A writeInFlight waits for a request that has been sent, and must be called.
+type writeInFlight func(context.Context) (*gset.Write, error)
+
+// beginWrite sends a request, and sends it again unchanged if its epoch ends first.
+func (c *Client) beginWrite(request *protocols.Request, wait gset.Wait) writeInFlight {
+	finish := c.send(c.view(), request, wait)
+	return func(ctx context.Context) (*gset.Write, error) {
+		op, err := finish(ctx)
+		for errors.Is(err, errOutdated) {
+			op, err = c.send(c.view(), request, wait)(ctx)
+		}
+		return op, err
+	}
+}
+
+// send sends a request to the servers that have been answering, and to the rest as soon as one of those fails or
+// lags. An ordered request goes to all, to reach the leader; so does one that may be firm.
+func (c *Client) send(v *view, request *protocols.Request, wait gset.Wait) writeInFlight {
+	op := gset.NewWrite(v.committee, wait, request.Bytes)
 	p := rounds.Plan{
-		Lanes: c.servers.Writes, Order: c.writers.Best(), First: op.Fanout(), Step: c.committee.N(), Outrun: true,
+		Lanes: v.servers.Writes, Order: v.writers.Best(), First: op.Fanout(), Step: v.committee.N(), Outrun: true,
 	}
 	p.Hedge = min(writeHedge+2*cmp.Or(time.Duration(c.writeTime.Load()), firstWriteTime), maxWriteHedge)
-	unproven := func(m identity.Member) bool { return !c.servers.Writes[m].Connected() }
+	unproven := func(m identity.Member) bool { return !v.servers.Writes[m].Connected() }
 	flights := c.writing.Add(1)
 	asksFirmness := isWorthFirmness(request, wait, flights)
 	if asksFirmness || request.Kind == protocols.KindOrder || slices.ContainsFunc(p.Order[:p.First], unproven) {
 		p.First = len(p.Order)
 	} else if request.Kind == protocols.KindAdd {
-		for _, m := range p.Order[c.committee.OneCorrect():p.First] {
+		for _, m := range p.Order[v.committee.OneCorrect():p.First] {
 			p.Reserves = p.Reserves.With(m)
 		}
 	}
@@ -104,9 +118,9 @@ func (c *Client) beginWrite(
 	case wait == gset.WaitVisible:
 		p.Flags = transport.Patient
 	}
-	r := c.servers.Begin(p, op)
-	return op, func(ctx context.Context) error {
-		attempts, err := c.finish(ctx, r)
+	r := v.servers.Begin(p, op)
+	return func(ctx context.Context) (*gset.Write, error) {
+		attempts, err := v.finish(ctx, r)
 		c.writing.Add(-1)
 		if asksFirmness {
 			c.wasFirm.Store(op.IsFirm())
@@ -115,12 +129,12 @@ func (c *Client) beginWrite(
 			c.isNear.Store(true)
 		}
 		if request.Kind == protocols.KindOrder {
-			return err
+			return op, err
 		}
 		if err == nil && !op.IsFirm() { // A firm write is much quicker than those that may be hedged.
 			c.noteWriteTime(time.Since(r.Began))
 		}
-		c.writers.NoteAnswers(attempts, wait != gset.WaitVisible || op.IsFirm())
-		return err
+		v.writers.NoteAnswers(attempts, wait != gset.WaitVisible || op.IsFirm())
+		return op, err
 	}
 }

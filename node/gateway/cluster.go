@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -12,13 +13,18 @@ import (
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
+	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/receipt"
 )
 
 // statusTimeout keeps servers that are silent from holding up a page or a probe.
 const statusTimeout = 2 * time.Second
 
+var errNoSuchEpoch = badRequest("it names an epoch that the cluster has not reached")
+
 type statusJSON struct {
 	Cluster identity.ClusterID    `json:"cluster"`
+	Epoch   identity.Epoch        `json:"epoch"`
 	Key     identity.PublicKey    `json:"key"`
 	F       int                   `json:"f"`
 	Quorum  int                   `json:"quorum"`
@@ -27,12 +33,30 @@ type statusJSON struct {
 }
 
 func (g *Gateway) status(w http.ResponseWriter, r *http.Request) error {
-	committee := g.client.Cluster().Committee()
 	ctx, cancel := context.WithTimeout(r.Context(), statusTimeout)
 	defer cancel()
 	servers, err := g.client.Status(ctx)
-	return reply(w, statusJSON{committee.ID(), g.client.Key(), committee.F(), committee.Quorum(), err == nil, servers},
-		nil)
+	committee := g.client.Cluster().Committee().At(servers[0].Epoch) // The client may have gone on since.
+	return reply(w, statusJSON{
+		Cluster: committee.ID(), Epoch: committee.Epoch(), Key: g.client.Key(), F: committee.F(),
+		Quorum: committee.Quorum(), Healthy: err == nil, Servers: servers,
+	}, nil)
+}
+
+// inLatestEpoch runs a check on something that names an epoch. If that is later than the client knows of, it asks the
+// servers, and runs the check again. If it is later still, the error is the servers' or [errNoSuchEpoch].
+func (g *Gateway) inLatestEpoch(ctx context.Context, check func(*configs.Cluster) error) error {
+	isLater := func(err error) bool {
+		return errors.Is(err, receipt.ErrLaterEpoch) || errors.Is(err, gset.ErrLaterEpoch)
+	}
+	if err := check(g.client.Cluster()); !isLater(err) {
+		return err
+	}
+	cluster, updateErr := g.client.Update(ctx)
+	if err := check(cluster); !isLater(err) {
+		return err
+	}
+	return cmp.Or(updateErr, error(errNoSuchEpoch))
 }
 
 type objectsJSON struct {

@@ -2,11 +2,15 @@ package gateway
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"io"
 	"net/http"
 	"os"
 
+	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/node/client"
+	"github.com/bdso-project/bdso/protocols/receipt"
 )
 
 // A sealState says how far an export's seal could be checked.
@@ -37,8 +41,12 @@ func (g *Gateway) importExport(w http.ResponseWriter, r *http.Request) error {
 		defer func() { _ = os.Remove(spool.Name()) }()
 	}
 	defer spool.Close()
-	seal, err := g.checkExport(io.TeeReader(body, spool))
+	info, err := client.ReadExport(io.TeeReader(body, spool), nil)
 	if err := cmp.Or(body.release(), err); err != nil {
+		return err
+	}
+	seal, err := g.checkSeal(r.Context(), info)
+	if err != nil {
 		return err
 	}
 	if _, err := spool.Seek(0, io.SeekStart); err != nil {
@@ -51,18 +59,18 @@ func (g *Gateway) importExport(w http.ResponseWriter, r *http.Request) error {
 	return reply(w, result, err)
 }
 
-func (g *Gateway) checkExport(file io.Reader) (sealState, error) {
-	info, err := client.ReadExport(file, nil)
+func (g *Gateway) checkSeal(ctx context.Context, info client.ExportInfo) (sealState, error) {
 	switch {
-	case err != nil:
-		return "", err
 	case info.Seal == nil:
 		return sealNone, nil
 	case info.Cluster != g.client.Cluster().ID():
 		return sealForeign, nil
 	}
-	if err := info.Seal.Verify(g.client.Cluster().Committee()); err != nil {
-		return "", badRequest("the seal is invalid: %v", err)
-	}
-	return sealVerified, nil
+	return sealVerified, g.inLatestEpoch(ctx, func(cluster *configs.Cluster) error {
+		err := info.Seal.Verify(cluster.Committee())
+		if err != nil && !errors.Is(err, receipt.ErrLaterEpoch) {
+			return badRequest("the seal is invalid: %v", err)
+		}
+		return err
+	})
 }

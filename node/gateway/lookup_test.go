@@ -27,7 +27,7 @@ func TestALookUpTakesRecordsAndIDsAndAnswersInOrder(t *testing.T) {
 
 	receipt := f.expect(http.StatusOK, "GET", fmt.Sprint("/v1/sets/s/records/", ids[0], "/receipt"), "")
 	trust := decode[client.Trust](t, f.expect(http.StatusOK, "POST", "/v1/verify", receipt))
-	if trust.Cluster != f.client.Cluster().ID() || trust.N != 4 || trust.F != 1 || len(trust.Signers) != 2 {
+	if trust.Cluster != f.client.Cluster().ID() || trust.N != 4 || trust.F != 1 || len(trust.Signers) < 2 {
 		t.Errorf("the verdict trusts %+v", trust)
 	}
 }

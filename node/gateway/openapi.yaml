@@ -337,8 +337,10 @@ paths:
     post:
       operationId: verifyReceipt
       summary: Check receipts, proofs of absence or an export against the gateway's cluster
+      description: Evidence of a later epoch than the gateway knows of makes it ask the servers. A 503 means that it cannot tell yet.
       parameters:
         - {$ref: "#/components/parameters/ids"}
+        - {$ref: "#/components/parameters/strict"}
       requestBody: {$ref: "#/components/requestBodies/Evidence"}
       responses:
         "200": {$ref: "#/components/responses/Verdict"}
@@ -386,6 +388,7 @@ components:
     caughtUp: {name: caught_up, in: query, description: "Send one event of type caught-up, after all that a default read would have shown at the start.", schema: {type: boolean, default: false}}
     names: {name: name, in: query, description: "Each NAME picks the sets and ledgers that have it, and OWNER/NAME or me/NAME one ledger; 404 if it picks nothing. Repeat it, or put commas between. With none, all that the key may read.", schema: {type: array, items: {type: string}}}
     ids: {name: id, in: query, description: "The evidence is valid only if it is about one of these records, as a proof of its absence also is. Repeat it, or put commas between.", schema: {type: array, items: {type: string}}}
+    strict: {name: strict, in: query, description: "Count no signature by a key that has been marked as stolen. The gateway first asks the servers for their latest epoch, for up to 2 s.", schema: {type: boolean, default: false}}
     wait: {name: wait, in: query, description: "Accepted is for sets only.", schema: {type: string, enum: [visible, stored, accepted], default: visible}}
     cursor: {name: cursor, in: query, description: "Start just after the record that had this cursor.", schema: {type: string}}
     lastEventId: {name: Last-Event-ID, in: header, description: "Start just after this event.", schema: {type: string}}
@@ -464,7 +467,7 @@ components:
         text/event-stream:
           schema: {type: string}
     Problem:
-      description: "400 invalid, 401 no_token, 403 refused or foreign_origin, 404 not_found or no_route, 405 no_method, 409 conflict or present, 413 too_large, 415 encoded, 500 internal, 502 wrong_cluster, 503 no_quorum or overloaded."
+      description: "400 invalid, 401 no_token, 403 refused or foreign_origin, 404 not_found or no_route, 405 no_method, 409 conflict or present, 413 too_large, 415 encoded, 500 internal, 502 wrong_cluster, 503 no_quorum, overloaded or outdated."
       content:
         application/json:
           schema:
@@ -478,9 +481,10 @@ components:
         application/json:
           schema:
             type: object
-            required: [cluster, key, f, quorum, healthy, servers]
+            required: [cluster, epoch, key, f, quorum, healthy, servers]
             properties:
               cluster: {type: string}
+              epoch: {type: integer, description: "How many times the members have changed. The servers, f and quorum are this epoch's."}
               key: {type: string}
               f: {type: integer}
               quorum: {type: integer}
@@ -559,10 +563,11 @@ components:
             allOf:
               - {$ref: "#/components/schemas/Proof"}
               - type: object
-                required: [valid]
+                required: [valid, latest_epoch]
                 properties:
                   valid: {type: boolean}
                   problem: {type: string}
+                  latest_epoch: {type: integer, description: "The last that the gateway knows of, and so the last whose stolen keys it does."}
                   matches: {type: integer, description: "How many proofs there are, or with id how many are about such a record."}
                   others: {type: array, maxItems: 100, description: Those after the first., items: {$ref: "#/components/schemas/Proof"}}
   schemas:
@@ -599,9 +604,10 @@ components:
         stored_by: {type: string, format: date-time}
         as_of: {type: string, format: date-time}
         cluster: {type: string}
+        epoch: {type: integer, description: "That of the signers, and of n and f."}
         n: {type: integer}
         f: {type: integer}
-        signers: {type: array, items: {type: object, properties: {name: {type: string}, id: {type: string}, time: {type: string, format: date-time}, far: {type: boolean, description: Its time is over a minute from the receipt's.}}}}
+        signers: {type: array, items: {type: object, properties: {name: {type: string}, id: {type: string}, time: {type: string, format: date-time}, far: {type: boolean, description: Its time is over a minute from the receipt's.}, stolen: {type: boolean, description: Its key has since been marked as stolen.}}}}
     Server:
       type: object
       required: [name, id, reachable, rtt_ms, lag, stored]
@@ -609,6 +615,7 @@ components:
         name: {type: string}
         id: {type: string}
         reachable: {type: boolean}
+        epoch: {type: integer, description: It is left out if it is 0.}
         rtt_ms: {type: number}
         lag: {type: integer}
         version: {type: string}
@@ -632,6 +639,7 @@ components:
       properties:
         version: {type: integer}
         cluster: {type: string}
+        epoch: {type: integer, description: That of the signers. It is left out if it is 0.}
         kind: {type: string, enum: [set, ledger, ordered, deal, absent, seal]}
         name: {type: string}
         owner: {type: string}

@@ -2,9 +2,12 @@ package gateway
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"iter"
 	"net/http"
 
+	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/node/client"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
@@ -135,11 +138,11 @@ func (g *Gateway) watch(w http.ResponseWriter, r *http.Request) error {
 	}
 	check := func() error {
 		name, err := protocols.ParseName(set)
-		if err == nil && cursor != "" {
-			_, _, err = gset.ParseCursor(g.client.Cluster().Committee(), name, cursor)
-		}
 		if err != nil {
 			return badRequest("%v", err)
+		}
+		if err := g.checkCursor(r.Context(), name, cursor); err != nil {
+			return err
 		}
 		_, err = g.client.Has(r.Context(), set, client.ID{}, client.Eventual())
 		return err
@@ -152,6 +155,19 @@ func (g *Gateway) watch(w http.ResponseWriter, r *http.Request) error {
 		record := a.JSON()
 		return newEvent("", record.Cursor, record)
 	}))
+}
+
+func (g *Gateway) checkCursor(ctx context.Context, set protocols.Name, cursor string) error {
+	if cursor == "" {
+		return nil
+	}
+	return g.inLatestEpoch(ctx, func(cluster *configs.Cluster) error {
+		_, _, err := gset.ParseCursor(cluster.Committee(), set, cursor)
+		if err != nil && !errors.Is(err, gset.ErrLaterEpoch) {
+			return badRequest("%v", err)
+		}
+		return err
+	})
 }
 
 type caughtUpJSON struct {

@@ -128,20 +128,24 @@ func (h *helper) run(ctx context.Context, last *client.ID) (err error) {
 		return err
 	}
 	defer h.index.close()
-	h.rules = helpers.Helper{
-		Key: h.key, Cluster: cluster.ID(), Set: protocols.Name(h.Set), Index: h.index, Target: h.binds,
-	}
 	h.courier = courier.New(courier.Config{
-		Home: h.Home, Cluster: cluster, Key: h.key, Targets: h.Targets,
+		Home: h.Home, Cluster: cluster, Client: h.client, Key: h.key, Targets: h.Targets,
 		Load: h.load, Votes: h.votes, Done: h.tell,
 	})
 	defer h.courier.Close()
+	h.rules = helpers.Helper{
+		Key: h.key, Cluster: cluster.ID(), Set: protocols.Name(h.Set), Index: h.index, Target: h.courier.MayBind,
+	}
 
 	group, ctx := errgroup.WithContext(ctx)
 	context.AfterFunc(ctx, h.index.StopWaiting)
 	group.Go(func() error { return h.watch(ctx, last) })
 	group.Go(func() error { return h.review(ctx) })
 	group.Go(func() error { return h.post(ctx) })
+	group.Go(func() error {
+		h.courier.FollowTargets(ctx)
+		return nil
+	})
 	return group.Wait()
 }
 
@@ -277,14 +281,6 @@ func (h *helper) post(ctx context.Context) error {
 		}
 	}
 	return ctx.Err()
-}
-
-func (h *helper) binds(id identity.ClusterID) func(*deal.Terms, deal.Promise) bool {
-	target, err := h.courier.Target(id)
-	if err != nil {
-		return nil
-	}
-	return target.Binds
 }
 
 func (h *helper) votes(t *deal.Terms) (votes []helpers.Vote, err error) {

@@ -28,6 +28,9 @@ func (r rules) Flush() (loop.Output, error) {
 			r.SetLife(recovery.Life)
 		}
 	}
+	if r.config.Hold != nil {
+		r.SetHold(r.config.Hold())
+	}
 	out, err := r.Orderer.Flush()
 	if err != nil {
 		return loop.Output{}, err

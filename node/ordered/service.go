@@ -51,6 +51,8 @@ type Config struct {
 	Recovery func() replica.Recovery
 	// Arriving returns the members from which a slow frame is arriving. If it is nil, no link is taken for slow.
 	Arriving func() identity.MemberSet
+	// Hold returns that of the server's replica, as of its last sync. If it is nil, the members never change.
+	Hold func() replica.Hold
 }
 
 // A Service is one server's part in the ordered ledgers. It is safe for concurrent use.
@@ -72,6 +74,9 @@ func New(c Config) (*Service, error) {
 	config := replica.OrdererConfig{Committee: c.Committee, Key: c.Key, Storage: c.Store, Committed: committed}
 	config.AwaitLife = c.Recovery != nil
 	config.Clock = time.Now
+	if c.Hold != nil {
+		config.Hold = c.Hold()
+	}
 	orderer, err := replica.NewOrderer(config, c.Store.Commit)
 	if err != nil {
 		return nil, err
@@ -137,6 +142,9 @@ func (s *Service) Receive(from identity.Member, channel Channel, frame []byte) e
 // Connected says that a member can be sent to again. It may have missed the messages that
 // the present proposal is waiting on.
 func (s *Service) Connected(member identity.Member) { s.loop.Connected(member) }
+
+// Wake says that the hold has changed. It never waits.
+func (s *Service) Wake() { s.loop.Wake() }
 
 // Check verifies that a quorum has signed every decision in a service's store.
 func Check(storage protocols.Reader, committee *identity.Committee) error {

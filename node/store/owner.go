@@ -43,11 +43,9 @@ func (s *Store) claim(owner Owner) error {
 			return err
 		}
 	}
-	current := slices.Concat(binary.BigEndian.AppendUint32(nil, formatVersion), owner.Cluster[:], owner.Server[:])
-	if s.readOnly || bytes.Equal(mark, current) {
-		return nil
+	if !s.readOnly && !bytes.Equal(mark, owner.mark()) {
+		s.PassTo(owner)
 	}
-	s.Set([]byte(ownerKey), current)
 	return nil
 }
 
@@ -77,9 +75,26 @@ func (o Owner) check(mark []byte) error {
 		return fmt.Errorf("belongs to another cluster, %s, and cluster.toml describes %s", cluster, o.Cluster)
 	}
 	if server := identity.PublicKey(mark[clusterEnd:]); server != o.Server {
-		return fmt.Errorf("belongs to another server, %s, and identity.key is %s", server, o.Server)
+		return &OwnerError{Owner: server, key: o.Server}
 	}
 	return nil
+}
+
+// An OwnerError marks a data directory of another server of the same cluster.
+type OwnerError struct {
+	Owner identity.PublicKey
+	key   identity.PublicKey
+}
+
+func (e *OwnerError) Error() string {
+	return fmt.Sprintf("belongs to another server, %s, and identity.key is %s", e.Owner, e.key)
+}
+
+// PassTo marks the store as another's, with the next commit.
+func (s *Store) PassTo(owner Owner) { s.Set([]byte(ownerKey), owner.mark()) }
+
+func (o Owner) mark() []byte {
+	return slices.Concat(binary.BigEndian.AppendUint32(nil, formatVersion), o.Cluster[:], o.Server[:])
 }
 
 // makeDir makes the data directory so that it outlasts a power cut.

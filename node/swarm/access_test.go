@@ -86,11 +86,12 @@ func TestOnlyMembersOfThisClusterSpeakTheServerProtocols(t *testing.T) {
 	}
 	for channel := range replica.Channels {
 		id := protocol.ID(channel.Protocol())
-		expectRefusal(t, open(f.key("client"), id, transport.MemberHello(f.cluster.ID(), 0)), protocols.Denied)
-		expectRefusal(t, open(f.key("s2"), id, transport.MemberHello(identity.ClusterID{1}, 0)), protocols.WrongCluster)
-		check(t, open(f.key("s2"), id, transport.MemberHello(f.cluster.ID(), 0)))
+		expectRefusal(t, open(f.key("client"), id, transport.MemberHello(f.cluster.ID(), 0, 0)), protocols.Denied)
+		foreign := transport.MemberHello(identity.ClusterID{1}, 0, 0)
+		expectRefusal(t, open(f.key("s2"), id, foreign), protocols.WrongCluster)
+		check(t, open(f.key("s2"), id, transport.MemberHello(f.cluster.ID(), 0, 0)))
 	}
 	// A server that has seen a client's greeting cannot use it to pass for that client.
-	stolen := transport.ClientHello(f.cluster.ID(), f.key("client"), identity.GenerateKey().Public().PeerID())
+	stolen := transport.ClientHello(f.cluster.ID(), 0, f.key("client"), identity.GenerateKey().Public().PeerID())
 	expectRefusal(t, open(f.key("s2"), transport.ReadProtocol, stolen), protocols.Invalid)
 }

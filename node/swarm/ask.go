@@ -57,7 +57,8 @@ func (d Dir) dial(ctx context.Context, key *identity.Key, server string, id prot
 		if err != nil {
 			return nil, err
 		}
-		stream, err := transport.Open(ctx, h, s.Key.PeerID(), id, transport.ClientHello(cluster.ID(), key, h.ID()))
+		hello := transport.ClientHello(cluster.ID(), cluster.Epoch(), key, h.ID())
+		stream, err := transport.Open(ctx, h, s.Key.PeerID(), id, hello)
 		if err != nil {
 			_ = h.Close()
 			return nil, err

@@ -28,9 +28,15 @@ func (d Dir) Home(name string) configs.Home { return configs.Home(filepath.Join(
 // Client returns the client's home.
 func (d Dir) Client() configs.Home { return d.Home("client") }
 
-// Cluster reads the cluster's file. If there is none, the error wraps
-// [fs.ErrNotExist].
-func (d Dir) Cluster() (*configs.Cluster, error) { return d.Client().Cluster() }
+// Cluster returns the cluster, in the latest epoch that any of the homes knows of. If the client's has no cluster file,
+// the error wraps [fs.ErrNotExist].
+func (d Dir) Cluster() (*configs.Cluster, error) {
+	cluster, err := d.Client().Cluster()
+	if err != nil {
+		return nil, err
+	}
+	return d.latest(cluster), nil
+}
 
 // A Layout describes a local cluster.
 type Layout struct {
@@ -67,8 +73,7 @@ func (d Dir) Init(l Layout) (*configs.Cluster, error) {
 		access.Grant(configs.Grants(to, configs.AllRights(), configs.AllNames)...)
 	}
 	for i := range servers {
-		address := multiaddr.StringCast("/ip4/127.0.0.1/tcp/" + strconv.Itoa(l.BasePort+i))
-		servers[i] = configs.Server{Key: keys[i].Public(), Addresses: []multiaddr.Multiaddr{address}}
+		servers[i] = configs.Server{Key: keys[i].Public(), Addresses: loopback(l.BasePort + i)}
 	}
 	if l.Faults == nil {
 		l.Faults = new(identity.MaxFaults(l.Servers))
@@ -83,13 +88,10 @@ func (d Dir) Init(l Layout) (*configs.Cluster, error) {
 	cluster = cluster.WithOrdered(l.Ordered)
 	for i, s := range cluster.Servers() {
 		home := d.Home(s.Name)
-		settings := configs.Node{Listen: s.Addresses, NoGossip: l.NoGossip}
-		settings.HTTP = settings.HTTPAddress()
 		if err := cmp.Or(
 			home.CreateKey(keys[i]),
 			home.CreateCluster(cluster),
-			configs.CreateFile(home.NodePath(), settings.Encode(), 0o644),
-			configs.CreateFile(home.AccessPath(), access.Encode(), 0o644),
+			furnish(home, s, l.NoGossip, access),
 		); err != nil {
 			return nil, err
 		}
@@ -99,6 +101,20 @@ func (d Dir) Init(l Layout) (*configs.Cluster, error) {
 		return nil, err
 	}
 	return cluster, d.Client().CreateCluster(cluster)
+}
+
+func loopback(port int) []multiaddr.Multiaddr {
+	return []multiaddr.Multiaddr{multiaddr.StringCast("/ip4/127.0.0.1/tcp/" + strconv.Itoa(port))}
+}
+
+// furnish writes a server's settings and access rules.
+func furnish(home configs.Home, server configs.Server, noGossip bool, access *configs.Access) error {
+	settings := configs.Node{Listen: server.Addresses, NoGossip: noGossip}
+	settings.HTTP = settings.HTTPAddress()
+	return cmp.Or(
+		configs.CreateFile(home.NodePath(), settings.Encode(), 0o644),
+		configs.CreateFile(home.AccessPath(), access.Encode(), 0o644),
+	)
 }
 
 func (d Dir) checkUnused(cluster *configs.Cluster) error {

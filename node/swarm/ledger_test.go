@@ -165,7 +165,7 @@ func TestAReceiptFromALargeImportIsSmallAndShowsNoOtherRecord(t *testing.T) {
 	check(t, err)
 	r, err := f.client.Receipt(t.Context(), "s", ids[12_345])
 	check(t, err)
-	if text, _ := json.Marshal(r); len(text) > 600 || strings.Count(string(text), "bafkrei") != 1 ||
+	if text, _ := json.Marshal(r); len(text) > 1000 || strings.Count(string(text), "bafkrei") != 1 ||
 		r.Verify(f.cluster.Committee()) != nil {
 		t.Errorf("the receipt is %s", text)
 	}

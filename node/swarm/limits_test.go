@@ -76,7 +76,7 @@ func crowd(t *testing.T, speaker func(*fixture) *identity.Key) {
 		t.Cleanup(func() { _ = h.Close() })
 		for range 2 {
 			s, err := transport.Open(t.Context(), h, s1, transport.ReadProtocol,
-				transport.ClientHello(f.cluster.ID(), key, h.ID()))
+				transport.ClientHello(f.cluster.ID(), 0, key, h.ID()))
 			if err != nil {
 				refusal = err
 			} else if first == nil {
@@ -99,7 +99,7 @@ func TestFailedAndAbandonedRequestsLeaveNothingBehind(t *testing.T) {
 	check(t, err)
 	defer h.Close()
 	stranger := f.connect(identity.GenerateKey())
-	hello := transport.ClientHello(f.cluster.ID(), f.key("client"), h.ID())
+	hello := transport.ClientHello(f.cluster.ID(), 0, f.key("client"), h.ID())
 	s1 := f.key("s1").Public().PeerID()
 	abuse := func(i int) {
 		ctx, cancel := context.WithTimeout(t.Context(), time.Duration(i%30)*50*time.Microsecond)

@@ -33,7 +33,7 @@ func (f *fixture) puppet(name string, onEcho func(protocols.Digest)) *puppet {
 		p.host.SetStreamHandler(protocol.ID(channel.Protocol()), func(raw network.Stream) {
 			s := transport.Frame(raw)
 			defer s.Abort()
-			if _, refusal := s.ReadHello(f.cluster.ID()); refusal == nil && s.Welcome() == nil {
+			if _, refusal := s.ReadHello(f.cluster.Committee()); refusal == nil && s.Welcome() == nil {
 				p.listen(s, channel, onEcho)
 			}
 		})
@@ -64,7 +64,7 @@ func (p *puppet) say(to string, channel replica.Channel, frames ...[]byte) {
 	var s *transport.Stream
 	eventually(p.t, "a stream to "+to, func() (opened bool) {
 		s, _ = transport.Open(p.t.Context(), p.host, p.key(to).Public().PeerID(), protocol.ID(channel.Protocol()),
-			transport.MemberHello(p.cluster.ID(), 0))
+			transport.MemberHello(p.cluster.ID(), 0, 0))
 		return s != nil
 	})
 	check(p.t, s.Send(frames...))

@@ -8,12 +8,17 @@ import (
 	"slices"
 	"sync"
 
+	logging "github.com/ipfs/go-log/v2"
+
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/node"
 	"github.com/bdso-project/bdso/node/internal/hooks"
 	"github.com/bdso-project/bdso/node/internal/lying"
+	"github.com/bdso-project/bdso/node/internal/membership"
 	"github.com/bdso-project/bdso/protocols/liar"
 )
+
+var log = logging.Logger("bdso/swarm")
 
 // Options says how to run a local cluster.
 type Options struct {
@@ -27,7 +32,8 @@ type Options struct {
 // A Swarm is a local cluster's servers, running in this process. It is safe for
 // concurrent use.
 type Swarm struct {
-	dir     Dir
+	dir Dir
+	// cluster is as it was at the start.
 	cluster *configs.Cluster
 	failed  chan error
 	cleanUp func()
@@ -37,14 +43,21 @@ type Swarm struct {
 	nodes map[string]*node.Node
 }
 
-// Start runs the servers of a directory that [Dir.Init] has laid out.
+// Start runs the servers of a directory that [Dir.Init] has laid out. If the members have changed since, it runs
+// those of the latest epoch whose homes are in the directory.
 func (d Dir) Start(o Options) (*Swarm, error) {
 	s, err := d.prepare(o)
 	if err != nil {
 		return nil, err
 	}
+	// All of the members that the client's file names may have left.
+	if err := configs.UpdateCluster(d.Client().ClusterPath(), s.cluster); err != nil {
+		return nil, err
+	}
 	for _, server := range s.cluster.Servers() {
-		if len(o.Only) == 0 || slices.Contains(o.Only, server.Name) {
+		if s.hooks[server.Name] == nil {
+			log.Warnf("%s has no home in %s, so it must be run elsewhere", server.Name, d)
+		} else if len(o.Only) == 0 || slices.Contains(o.Only, server.Name) {
 			if err := s.Restart(server.Name); err != nil {
 				return nil, errors.Join(err, s.Close())
 			}
@@ -63,7 +76,12 @@ func (d Dir) prepare(o Options) (*Swarm, error) {
 		nodes: map[string]*node.Node{},
 	}
 	for _, server := range cluster.Servers() {
-		s.hooks[server.Name] = &hooks.Hooks{Wrap: lying.Wrap(o.Byzantine[server.Name])}
+		if _, found := d.homeOf(cluster, server); found {
+			s.hooks[server.Name] = &hooks.Hooks{Wrap: lying.Wrap(o.Byzantine[server.Name])}
+		}
+	}
+	if len(s.hooks) == 0 {
+		return nil, fmt.Errorf("no member of the cluster in %s has its home there any more", d)
 	}
 	for _, name := range slices.Concat(o.Only, slices.Sorted(maps.Keys(o.Byzantine))) {
 		if s.hooks[name] == nil {
@@ -106,8 +124,8 @@ func Temporary(l Layout, o Options) (_ *Swarm, err error) {
 // Dir returns the cluster's directory.
 func (s *Swarm) Dir() Dir { return s.dir }
 
-// Cluster returns the cluster.
-func (s *Swarm) Cluster() *configs.Cluster { return s.cluster }
+// Cluster returns the cluster, in its latest epoch.
+func (s *Swarm) Cluster() *configs.Cluster { return s.dir.latest(s.cluster) }
 
 // Failed yields the error of the first server that stops by itself.
 func (s *Swarm) Failed() <-chan error { return s.failed }
@@ -130,12 +148,28 @@ func (s *Swarm) stop(name string) error {
 
 // Restart starts one server, after stopping it if it is running.
 func (s *Swarm) Restart(name string) error {
+	cluster := s.Cluster()
+	home := s.dir.Home(name)
+	for _, server := range cluster.Servers() {
+		if server.Name == name {
+			home, _ = s.dir.homeOf(cluster, server)
+		}
+	}
+	err := s.restart(name, node.Config{Home: home})
+	if errors.Is(err, membership.ErrNotMember) && configs.UpdateCluster(home.ClusterPath(), cluster) == nil {
+		return s.restart(name, node.Config{Home: home}) // It may have stopped before it heard that it had joined.
+	}
+	return err
+}
+
+func (s *Swarm) restart(name string, config node.Config) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err := s.stop(name); err != nil {
 		return err
 	}
-	n, err := node.Start(node.Config{Home: s.dir.Home(name), Hooks: s.hooks[name]})
+	config.Hooks = s.hooks[name]
+	n, err := node.Start(config)
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}

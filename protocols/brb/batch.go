@@ -51,7 +51,7 @@ func encodeBatch(slot Slot, fresh, seconded []protocols.Digest) []byte {
 // data.
 func VerifyBatch(committee *identity.Committee, data []byte) (*Batch, error) {
 	b, err := ParseBatch(committee, data)
-	if err == nil && !committee.Key(b.Slot.Member).Verify(identity.PurposeBatch, committee.ID(), b.Digest[:],
+	if err == nil && !committee.Key(b.Slot.Member).Verify(identity.PurposeBatch, committee.Domain(), b.Digest[:],
 		identity.Signature(data)) {
 		return nil, errors.New("the batch's signature is wrong")
 	}

@@ -77,7 +77,7 @@ func (m *Machine) Exhausted() bool { return m.own.last.Number == maxNumber }
 func (m *Machine) Broadcast(fresh, seconded []protocols.Digest) {
 	m.own.last.Number++
 	m.log.SaveOwn(m.own.last)
-	b := SignBatch(m.key, m.committee.ID(), m.own.last, fresh, seconded)
+	b := SignBatch(m.key, m.committee.Domain(), m.own.last, fresh, seconded)
 	m.out.Sends = append(m.out.Sends, b)
 	m.Echo(b)
 }

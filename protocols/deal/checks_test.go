@@ -120,3 +120,28 @@ func TestAStatusIsSettledOnlyIfEveryPartOfItIs(t *testing.T) {
 	_, settled := q.Status()
 	fixture.Expect(t, !settled, "later legs settled the first")
 }
+
+func TestAGateChecksNoLineageForADealThatItHasNotPromised(t *testing.T) {
+	terms := sale(t, 0)
+	parse := func(promise Promise, founders *identity.Committee) error {
+		p := parcel(terms, 10)
+		p.Promise = promise
+		var m pb.Parcel
+		if err := pb.Unmarshal(p.Encode(), &m, 8); err != nil {
+			t.Fatal(err)
+		}
+		m.Lineage = pb.Marshal(&pb.Lineage{Founders: founders.Encode(), Links: [][]byte{[]byte("junk")}})
+		_, err := ClusterGate(target).Parse(pb.Marshal(&m))
+		return err
+	}
+	good := promised(terms, Take, 20, 21, 22)
+	if err := parse(good, coordinator); err == nil || errors.Is(err, errNotPromised) {
+		t.Errorf("a promised deal's link was not checked: %v", err)
+	}
+	if err := parse(nil, coordinator); !errors.Is(err, errNotPromised) {
+		t.Errorf("with no promise: %v", err)
+	}
+	if err := parse(good, cluster(10, 1)); !errors.Is(err, errNotPromised) {
+		t.Errorf("with another cluster's lineage: %v", err)
+	}
+}

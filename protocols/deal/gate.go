@@ -20,18 +20,43 @@ type Gate struct {
 	target identity.ClusterID
 	binds  func(*Terms, Promise) bool
 	// When recent fills up it becomes older, and what older held is forgotten.
-	recent, older map[protocols.DealID]identity.MemberSet
+	recent, older map[ballot]identity.MemberSet
+	// coordinators has the latest known committee of each whose members have changed.
+	coordinators map[identity.ClusterID]*identity.Committee
+}
+
+// A ballot is what votes are counted for: a deal, in one epoch of its coordinator.
+type ballot struct {
+	deal   protocols.DealID
+	domain identity.ClusterID
 }
 
 // NewGate returns the gate of a target, given how to tell that a promise is that target's own.
 // The target must promise only deals whose [Terms.Carriers] it trusts.
 func NewGate(target identity.ClusterID, binds func(*Terms, Promise) bool) *Gate {
-	return &Gate{target: target, binds: binds, recent: map[protocols.DealID]identity.MemberSet{}}
+	return &Gate{
+		target: target, binds: binds, recent: map[ballot]identity.MemberSet{},
+		coordinators: map[identity.ClusterID]*identity.Committee{},
+	}
+}
+
+// Learn makes only a coordinator's latest members count, and reports whether they are news. The gate learns of them
+// from parcels too. A target should keep them across restarts, and pass them on here.
+func (g *Gate) Learn(coordinator *identity.Committee) (isNews bool) {
+	known := g.coordinators[coordinator.ID()]
+	isLater := known == nil || coordinator.Epoch() > known.Epoch() && coordinator.Follows(known)
+	isNews = isLater && coordinator.Epoch() > 0
+	if isNews {
+		g.coordinators[coordinator.ID()] = coordinator
+	}
+	return isNews
 }
 
 // ClusterGate returns the gate of one of a cluster's servers.
 func ClusterGate(committee *identity.Committee) *Gate {
-	return NewGate(committee.ID(), func(t *Terms, p Promise) bool { return p.Binds(committee, Take, t.ID()) })
+	g := NewGate(committee.ID(), func(t *Terms, p Promise) bool { return p.Binds(committee, Take, t.ID()) })
+	g.Learn(committee)
+	return g
 }
 
 // Admit counts a parcel's vote. It returns nil once the leg may land, [ErrNeedsVotes] until
@@ -45,20 +70,28 @@ func (g *Gate) Admit(p *Parcel) error {
 	if !isCarrier || p.Terms.Legs[p.Leg].Target != g.target {
 		return errors.New("the parcel is for another target, or is not from one of the deal's carriers")
 	}
-	voters := g.recent[id] | g.older[id]
+	known := g.coordinators[p.Terms.Coordinator]
+	if p.Terms.Helpers == nil && known != nil && !p.Coordinator.Follows(known) {
+		return errors.New("the coordinator's members have changed since that vote")
+	}
+	b := ballot{id, p.domain()}
+	voters := g.recent[b] | g.older[b]
 	if !voters.Has(seat) && voters.Len() < need {
-		if !p.Carrier.Verify(identity.PurposeVote, p.Terms.Coordinator, id[:], p.Vote) {
+		if !p.Carrier.Verify(identity.PurposeVote, b.domain, id[:], p.Vote) {
 			return errors.New("the vote's signature is wrong")
 		}
 		if voters == 0 && !g.binds(p.Terms, p.Promise) {
-			return errors.New("this target has not promised to take the leg")
+			return errNotPromised
 		}
 		if len(g.recent) >= gateDeals {
 			g.older = g.recent
-			g.recent = map[protocols.DealID]identity.MemberSet{}
+			g.recent = map[ballot]identity.MemberSet{}
+		}
+		if p.Terms.Helpers == nil {
+			g.Learn(p.Coordinator)
 		}
 		voters = voters.With(seat)
-		g.recent[id] = voters
+		g.recent[b] = voters
 	}
 	if voters.Len() < need {
 		return ErrNeedsVotes

@@ -6,6 +6,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/lineage"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
@@ -21,7 +22,15 @@ type Parcel struct {
 	Vote        identity.Signature
 }
 
-// Vote returns a carrier's vote for a deal that it has matched.
+// domain returns what the parcel's vote is signed under.
+func (p *Parcel) domain() identity.ClusterID {
+	if p.Coordinator == nil || p.Terms.Helpers != nil {
+		return p.Terms.Coordinator
+	}
+	return p.Coordinator.Domain()
+}
+
+// Vote returns the vote for a deal that it has matched of a helper, or of a server in its cluster's first epoch.
 func Vote(key *identity.Key, t *Terms) identity.Signature {
 	id := t.ID()
 	return key.Sign(identity.PurposeVote, t.Coordinator, id[:])
@@ -33,14 +42,28 @@ func (p *Parcel) Encode() []byte {
 		Terms: p.Terms.Encode(), Leg: uint32(p.Leg), Record: p.Record, Promise: p.Promise, Carrier: p.Carrier[:],
 		Vote: p.Vote[:],
 	}
-	if p.Coordinator != nil {
+	switch {
+	case p.Coordinator == nil:
+	case p.Coordinator.Epoch() == 0:
 		m.Committee = p.Coordinator.Encode()
+	default:
+		m.Lineage = lineage.Encode(p.Coordinator)
 	}
 	return pb.Marshal(m)
 }
 
 // ParseParcel checks a parcel's form. A [Gate] checks the rest.
 func ParseParcel(data []byte) (*Parcel, error) {
+	return parseParcel(data, func(*Terms, Promise) bool { return true })
+}
+
+// Parse is like [ParseParcel], but checks no lineage for a deal that the target has not promised: anyone can make a
+// long one. It may be called at the same time as other methods.
+func (g *Gate) Parse(data []byte) (*Parcel, error) { return parseParcel(data, g.binds) }
+
+var errNotPromised = errors.New("this target has not promised to take the leg")
+
+func parseParcel(data []byte, binds func(*Terms, Promise) bool) (*Parcel, error) {
 	var m pb.Parcel
 	if pb.Unmarshal(data, &m, 8) != nil || len(m.GetCarrier()) != len(identity.PublicKey{}) ||
 		len(m.GetVote()) != identity.SignatureSize {
@@ -54,11 +77,20 @@ func ParseParcel(data []byte) (*Parcel, error) {
 		Terms: t, Leg: int(m.GetLeg()), Record: m.GetRecord(), Promise: m.GetPromise(),
 		Carrier: identity.PublicKey(m.GetCarrier()), Vote: identity.Signature(m.GetVote()),
 	}
-	if t.Helpers == nil {
+	switch {
+	case t.Helpers != nil:
+	case len(m.GetLineage()) > 0:
+		p.Coordinator, err = lineage.DecodeIf(m.GetLineage(), func(id identity.ClusterID) error {
+			if id != t.Coordinator || !binds(t, p.Promise) {
+				return errNotPromised
+			}
+			return nil
+		})
+	default:
 		p.Coordinator, err = identity.DecodeCommittee(m.GetCommittee())
-		if err != nil {
-			return nil, err
-		}
+	}
+	if err != nil {
+		return nil, err
 	}
 	return p, t.checkRecord(m.GetLeg(), protocols.IDOf(p.Record), len(p.Record))
 }
@@ -95,7 +127,9 @@ var ErrUnpromised = errors.New("no party gathered the promise of the leg's targe
 func Pack(key *identity.Key, coordinator *identity.Committee, t *Terms, leg int, binds func(*Terms, Promise) bool,
 	load func(leg int) (Acceptance, []byte, error),
 ) (*Parcel, error) {
-	p := &Parcel{Terms: t, Leg: leg, Coordinator: coordinator, Carrier: key.Public(), Vote: Vote(key, t)}
+	p := &Parcel{Terms: t, Leg: leg, Coordinator: coordinator, Carrier: key.Public()}
+	id := t.ID()
+	p.Vote = key.Sign(identity.PurposeVote, p.domain(), id[:])
 	for i := range t.Legs {
 		a, record, err := load((leg + i) % len(t.Legs))
 		if err != nil {

@@ -1,6 +1,7 @@
 package deal
 
 import (
+	"encoding/binary"
 	"fmt"
 	"slices"
 
@@ -10,7 +11,8 @@ import (
 )
 
 // A Promise is a target's word that it will take its legs of one deal, whatever happens to its
-// rules meanwhile. A cluster's is the signatures of Q of its servers.
+// rules meanwhile. A cluster's is the signatures of Q of its servers, after their epoch
+// (4 bytes, big-endian) unless that is the first.
 type Promise []byte
 
 // A Role is what a cluster promises to do for a deal.
@@ -22,18 +24,34 @@ const (
 	Coordinate Role = identity.PurposeCoordinate
 )
 
-const pledgeSize = 1 + identity.SignatureSize
+const (
+	pledgeSize = 1 + identity.SignatureSize
+	epochSize  = 4
+)
 
-// Binds reports whether the promise is a cluster's, for that role in that deal.
+// Epoch returns the one in which a cluster's promise says that it was made.
+func (p Promise) Epoch() identity.Epoch {
+	if len(p)%pledgeSize != epochSize {
+		return 0
+	}
+	return identity.Epoch(binary.BigEndian.Uint32(p))
+}
+
+// Binds reports whether the promise is a cluster's, for that role in that deal. It binds the members of every
+// later epoch too.
 func (p Promise) Binds(committee *identity.Committee, role Role, id protocols.DealID) bool {
-	if len(p) != committee.Quorum()*pledgeSize {
+	committee = committee.At(p.Epoch())
+	if len(p)%pledgeSize == epochSize {
+		p = p[epochSize:]
+	}
+	if committee == nil || len(p) != committee.Quorum()*pledgeSize {
 		return false
 	}
 	var signers identity.MemberSet
 	for pledge := range slices.Chunk(p, pledgeSize) {
 		m := identity.Member(pledge[0])
 		if int(m) >= committee.N() || signers.Has(m) ||
-			!committee.Key(m).Verify(role, committee.ID(), id[:], identity.Signature(pledge[1:])) {
+			!committee.Key(m).Verify(role, committee.Domain(), id[:], identity.Signature(pledge[1:])) {
 			return false
 		}
 		signers = signers.With(m)
@@ -96,7 +114,11 @@ func NewPledge(committee *identity.Committee, role Role, t *Terms) *Pledge {
 	query := pb.Marshal(&pb.Query{
 		Of: &pb.Query_Promise{Promise: &pb.PromiseQuery{Terms: t.Encode(), Coordinate: role == Coordinate}},
 	})
-	return &Pledge{committee: committee, role: role, id: t.ID(), query: query}
+	p := &Pledge{committee: committee, role: role, id: t.ID(), query: query}
+	if committee.Epoch() > 0 {
+		p.Promise = binary.BigEndian.AppendUint32(nil, uint32(committee.Epoch()))
+	}
+	return p
 }
 
 // Ask returns the query, for a server that has not signed.
@@ -111,7 +133,7 @@ func (p *Pledge) Ask(to identity.Member) []byte {
 func (p *Pledge) Hear(from identity.Member, reply *pb.Reply) error {
 	signature := reply.GetSignatures()
 	if len(signature) != identity.SignatureSize || p.signers.Has(from) ||
-		!p.committee.Key(from).Verify(p.role, p.committee.ID(), p.id[:], identity.Signature(signature)) {
+		!p.committee.Key(from).Verify(p.role, p.committee.Domain(), p.id[:], identity.Signature(signature)) {
 		return protocols.CorruptError("its signature is wrong")
 	}
 	p.signers = p.signers.With(from)

@@ -1,6 +1,7 @@
 package gset
 
 import (
+	"maps"
 	"slices"
 
 	"github.com/bdso-project/bdso/identity"
@@ -18,6 +19,29 @@ type Point struct {
 // Covers reports whether a point is at or past another.
 func (p Point) Covers(other Point) bool {
 	return other.Cut.Ahead(p.Cut) == 0 && other.Height <= p.Height
+}
+
+// Proto returns the point as it travels.
+func (p Point) Proto() *pb.Point {
+	return &pb.Point{Progress: p.Cut.Progress().Proto(), Height: p.Height}
+}
+
+// ParsePoint undoes [Point.Proto].
+func ParsePoint(committee *identity.Committee, m *pb.Point) (Point, error) {
+	progress, err := brb.ParseProgress(committee, m.GetProgress())
+	return Point{progress.Cut(), m.GetHeight()}, err
+}
+
+// Vouched returns a point that every correct server will reach, given those of some different servers.
+func Vouched(committee *identity.Committee, points []Point) Point {
+	cuts := make([]brb.Cut, committee.N())
+	heights := make([]uint64, committee.N())
+	for i, p := range points {
+		cuts[i] = p.Cut
+		heights[i] = p.Height
+	}
+	slices.Sort(heights)
+	return Point{brb.Vouched(committee, cuts), heights[len(heights)-committee.OneCorrect()]}
 }
 
 // covered counts the points that p covers.
@@ -139,17 +163,7 @@ func (h *Horizon) Hear(from identity.Member, reply *pb.Reply) error {
 	return nil
 }
 
-// vouched returns a point that every correct server will reach.
-func (h *Horizon) vouched() Point {
-	cuts := make([]brb.Cut, h.committee.N())
-	heights := make([]uint64, h.committee.N())
-	for m, p := range h.latest {
-		cuts[m] = p.Cut
-		heights[m] = p.Height
-	}
-	slices.Sort(heights)
-	return Point{brb.Vouched(h.committee, cuts), heights[len(heights)-h.committee.OneCorrect()]}
-}
+func (h *Horizon) vouched() Point { return Vouched(h.committee, slices.Collect(maps.Values(h.latest))) }
 
 // Done reports whether a quorum has reached the point.
 func (h *Horizon) Done() bool {

@@ -2,6 +2,7 @@ package gset
 
 import (
 	"encoding/base64"
+	"errors"
 	"fmt"
 	"testing"
 
@@ -9,6 +10,7 @@ import (
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/internal/fixture"
+	"github.com/bdso-project/bdso/protocols/internal/lineage/lineagetest"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
@@ -51,7 +53,7 @@ func TestACursorIsForOneSetOfOneClusterAndOneShortStep(t *testing.T) {
 	fixture.Refused(t, "a long step")(parse(cursor(committee, "s", 1, 2+maxStep)))
 
 	newer := fixture.Must(base64.RawURLEncoding.DecodeString(cursor(committee, "s", 1, 2)))
-	newer = append(newer, pb.Marshal(&pb.Cursor{Version: cursorVersion + 1})...)
+	newer = append(newer, pb.Marshal(&pb.Cursor{Version: cursorVersionOf(nil) + 1})...)
 	fixture.Refused(t, "a newer version")(parse(base64.RawURLEncoding.EncodeToString(newer)))
 }
 
@@ -63,4 +65,23 @@ func TestAFullPageDeniesNothingPastItsEnd(t *testing.T) {
 	merged := p.merge("")
 	fixture.Expect(t, merged[0].deniers.Has(1), "a short page denies all that it lacks")
 	fixture.Expect(t, merged[2].deniers == 0, "a full page was taken to deny what comes after it")
+}
+
+func TestACursorLeadsThroughEachEpochsCutToTheNext(t *testing.T) {
+	first := fixture.NewCluster(4)
+	second := lineagetest.Replace(first, 1, brb.Cut{{}: maxStep + 2})
+	latest := lineagetest.Replace(second, 1, nil).Committee
+	var path []string
+	var cursor string
+	for d := (&Delta{Until: brb.Cut{{}: 1}}); d.Epoch < latest.Epoch(); {
+		cursor = d.NextInPast(latest).Cursor(latest.ID(), "s", protocols.RecordID{})
+		var err error
+		if d, _, err = ParseCursor(latest, "s", cursor); err != nil || d.Since == nil {
+			t.Fatalf("got %v, %v", d, err)
+		}
+		path = append(path, fmt.Sprintf("%d:%d-%d", d.Epoch, d.Since[brb.Origin{}], d.Until[brb.Origin{}]))
+	}
+	fixture.Expect(t, fmt.Sprint(path) == "[0:1-33 0:33-34 1:0-0 2:0-0]", fmt.Sprint("the path is ", path))
+	_, _, err := ParseCursor(second.Committee, "s", cursor)
+	fixture.Expect(t, errors.Is(err, ErrLaterEpoch), "an old file did not say that it is old")
 }

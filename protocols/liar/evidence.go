@@ -17,7 +17,7 @@ func (h *honest) falseDetails(q *pb.DetailsQuery, time protocols.Time) *pb.Reply
 	var all []*pb.Statement
 	for _, m := range q.GetClaims() {
 		claim, _ := receipt.ParseClaim(m)
-		all = append(all, claim.State(h.Key, h.Committee.ID(), time, h.Key.Public()))
+		all = append(all, claim.State(h.Key, h.Committee.Domain(), time, h.Key.Public()))
 	}
 	return statementsReply(all)
 }
@@ -28,13 +28,13 @@ func (h *honest) falseDenial(q *pb.FetchQuery) *pb.Reply {
 	ids, _ := protocols.SplitHashes[protocols.RecordID](q.GetIds(), receipt.MaxClaims)
 	for _, id := range ids {
 		claim := receipt.Claim{Kind: receipt.KindAbsent, Name: protocols.Name(q.GetSet()), Record: id}
-		all = append(all, claim.State(h.Key, h.Committee.ID(), protocols.MaxTime))
+		all = append(all, claim.State(h.Key, h.Committee.Domain(), protocols.MaxTime))
 	}
 	return statementsReply(all)
 }
 
 // falseSeal says that there is nothing to export.
 func (h *honest) falseSeal(q *pb.SealQuery) *pb.Reply {
-	statement := receipt.Tally{}.Claim(q.GetWhole()).State(h.Key, h.Committee.ID(), protocols.MaxTime)
+	statement := receipt.Tally{}.Claim(q.GetWhole()).State(h.Key, h.Committee.Domain(), protocols.MaxTime)
 	return &pb.Reply{Of: &pb.Reply_Sealing{Sealing: &pb.Sealing{Statement: statement}}}
 }

@@ -153,7 +153,7 @@ func (h *honest) digest() (d protocols.Digest) {
 
 // campaign returns the frames that send a batch and vote for it in every way.
 func (h *honest) campaign(to identity.MemberSet, slot brb.Slot, fresh, seconded []protocols.Digest) []replica.Frame {
-	b := brb.SignBatch(h.Key, h.Committee.ID(), slot, fresh, seconded)
+	b := brb.SignBatch(h.Key, h.Committee.Domain(), slot, fresh, seconded)
 	votes := []brb.Vote{b.Vote(), b.Vote(), b.Vote()} // In the hope of being counted thrice.
 	return slices.Concat([]replica.Frame{{To: to, Channel: replica.Send, Data: b.Bytes}},
 		replica.VoteFrames(to, replica.Echo, votes), replica.VoteFrames(to, replica.Ready, votes))

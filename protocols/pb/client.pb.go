@@ -32,6 +32,7 @@ const (
 	RefusalCode_REFUSAL_CODE_DISK_FULL     RefusalCode = 5
 	RefusalCode_REFUSAL_CODE_CONFLICT      RefusalCode = 6
 	RefusalCode_REFUSAL_CODE_NOT_YET       RefusalCode = 7
+	RefusalCode_REFUSAL_CODE_LATER_EPOCH   RefusalCode = 8
 )
 
 // Enum value maps for RefusalCode.
@@ -45,6 +46,7 @@ var (
 		5: "REFUSAL_CODE_DISK_FULL",
 		6: "REFUSAL_CODE_CONFLICT",
 		7: "REFUSAL_CODE_NOT_YET",
+		8: "REFUSAL_CODE_LATER_EPOCH",
 	}
 	RefusalCode_value = map[string]int32{
 		"REFUSAL_CODE_UNSPECIFIED":   0,
@@ -55,6 +57,7 @@ var (
 		"REFUSAL_CODE_DISK_FULL":     5,
 		"REFUSAL_CODE_CONFLICT":      6,
 		"REFUSAL_CODE_NOT_YET":       7,
+		"REFUSAL_CODE_LATER_EPOCH":   8,
 	}
 )
 
@@ -94,7 +97,9 @@ type Hello struct {
 	Key       []byte `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
 	Signature []byte `protobuf:"bytes,3,opt,name=signature,proto3" json:"signature,omitempty"`
 	// On a member's stream: a random number that is the same until that server stops.
-	Process       uint64 `protobuf:"fixed64,4,opt,name=process,proto3" json:"process,omitempty"`
+	Process uint64 `protobuf:"fixed64,4,opt,name=process,proto3" json:"process,omitempty"`
+	// The latest that the sender knows of.
+	Epoch         uint32 `protobuf:"varint,5,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -153,6 +158,13 @@ func (x *Hello) GetSignature() []byte {
 func (x *Hello) GetProcess() uint64 {
 	if x != nil {
 		return x.Process
+	}
+	return 0
+}
+
+func (x *Hello) GetEpoch() uint32 {
+	if x != nil {
+		return x.Epoch
 	}
 	return 0
 }
@@ -352,8 +364,10 @@ type Delta struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Set   string                 `protobuf:"bytes,1,opt,name=set,proto3" json:"set,omitempty"`
 	// If this is absent, the delta is all that the set holds at the later cut.
-	Since         *Progress `protobuf:"bytes,2,opt,name=since,proto3" json:"since,omitempty"`
-	Until         *Progress `protobuf:"bytes,3,opt,name=until,proto3" json:"until,omitempty"`
+	Since *Progress `protobuf:"bytes,2,opt,name=since,proto3" json:"since,omitempty"`
+	Until *Progress `protobuf:"bytes,3,opt,name=until,proto3" json:"until,omitempty"`
+	// The epoch of both cuts. All of the earlier ones lies within each.
+	Epoch         uint32 `protobuf:"varint,4,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -407,6 +421,13 @@ func (x *Delta) GetUntil() *Progress {
 		return x.Until
 	}
 	return nil
+}
+
+func (x *Delta) GetEpoch() uint32 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
 }
 
 // Where a watch stands: in the middle of a delta, just past one record.
@@ -536,6 +557,8 @@ type Query struct {
 	//	*Query_Mark
 	//	*Query_Seal
 	//	*Query_Accusations
+	//	*Query_Change
+	//	*Query_Archive
 	Of isQuery_Of `protobuf_oneof:"of"`
 	// Whether the query is about ordered ledgers, which have a store of their own.
 	Ordered       bool `protobuf:"varint,15,opt,name=ordered,proto3" json:"ordered,omitempty"`
@@ -724,6 +747,24 @@ func (x *Query) GetAccusations() *Empty {
 	return nil
 }
 
+func (x *Query) GetChange() *ChangeQuery {
+	if x != nil {
+		if x, ok := x.Of.(*Query_Change); ok {
+			return x.Change
+		}
+	}
+	return nil
+}
+
+func (x *Query) GetArchive() *ArchiveQuery {
+	if x != nil {
+		if x, ok := x.Of.(*Query_Archive); ok {
+			return x.Archive
+		}
+	}
+	return nil
+}
+
 func (x *Query) GetOrdered() bool {
 	if x != nil {
 		return x.Ordered
@@ -802,6 +843,14 @@ type Query_Accusations struct {
 	Accusations *Empty `protobuf:"bytes,17,opt,name=accusations,proto3,oneof"`
 }
 
+type Query_Change struct {
+	Change *ChangeQuery `protobuf:"bytes,18,opt,name=change,proto3,oneof"`
+}
+
+type Query_Archive struct {
+	Archive *ArchiveQuery `protobuf:"bytes,19,opt,name=archive,proto3,oneof"`
+}
+
 func (*Query_Page) isQuery_Of() {}
 
 func (*Query_Probe) isQuery_Of() {}
@@ -833,6 +882,10 @@ func (*Query_Mark) isQuery_Of() {}
 func (*Query_Seal) isQuery_Of() {}
 
 func (*Query_Accusations) isQuery_Of() {}
+
+func (*Query_Change) isQuery_Of() {}
+
+func (*Query_Archive) isQuery_Of() {}
 
 type PageQuery struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -2067,6 +2120,8 @@ type Reply struct {
 	//	*Reply_Statements
 	//	*Reply_Sealing
 	//	*Reply_Accusations
+	//	*Reply_Change
+	//	*Reply_Archive
 	Of isReply_Of `protobuf_oneof:"of"`
 	// With a welcome to a member: that two processes take turns at greeting with its key.
 	Twinned bool `protobuf:"varint,16,opt,name=twinned,proto3" json:"twinned,omitempty"`
@@ -2275,6 +2330,24 @@ func (x *Reply) GetAccusations() *Accusations {
 	return nil
 }
 
+func (x *Reply) GetChange() *ChangeState {
+	if x != nil {
+		if x, ok := x.Of.(*Reply_Change); ok {
+			return x.Change
+		}
+	}
+	return nil
+}
+
+func (x *Reply) GetArchive() *Archive {
+	if x != nil {
+		if x, ok := x.Of.(*Reply_Archive); ok {
+			return x.Archive
+		}
+	}
+	return nil
+}
+
 func (x *Reply) GetTwinned() bool {
 	if x != nil {
 		return x.Twinned
@@ -2374,6 +2447,14 @@ type Reply_Accusations struct {
 	Accusations *Accusations `protobuf:"bytes,20,opt,name=accusations,proto3,oneof"`
 }
 
+type Reply_Change struct {
+	Change *ChangeState `protobuf:"bytes,22,opt,name=change,proto3,oneof"`
+}
+
+type Reply_Archive struct {
+	Archive *Archive `protobuf:"bytes,23,opt,name=archive,proto3,oneof"`
+}
+
 func (*Reply_Refusal) isReply_Of() {}
 
 func (*Reply_Welcome) isReply_Of() {}
@@ -2407,6 +2488,10 @@ func (*Reply_Statements) isReply_Of() {}
 func (*Reply_Sealing) isReply_Of() {}
 
 func (*Reply_Accusations) isReply_Of() {}
+
+func (*Reply_Change) isReply_Of() {}
+
+func (*Reply_Archive) isReply_Of() {}
 
 type Refusal struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -2862,13 +2947,14 @@ var File_client_proto protoreflect.FileDescriptor
 
 const file_client_proto_rawDesc = "" +
 	"\n" +
-	"\fclient.proto\x12\abdso.v1\x1a\n" +
-	"deal.proto\x1a\fmember.proto\"k\n" +
+	"\fclient.proto\x12\abdso.v1\x1a\fchange.proto\x1a\n" +
+	"deal.proto\x1a\fmember.proto\"\x81\x01\n" +
 	"\x05Hello\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\fR\acluster\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\x12\x1c\n" +
 	"\tsignature\x18\x03 \x01(\fR\tsignature\x12\x18\n" +
-	"\aprocess\x18\x04 \x01(\x06R\aprocess\"\xd0\x01\n" +
+	"\aprocess\x18\x04 \x01(\x06R\aprocess\x12\x14\n" +
+	"\x05epoch\x18\x05 \x01(\rR\x05epoch\"\xd0\x01\n" +
 	"\x05Scope\x12\x12\n" +
 	"\x03set\x18\x01 \x01(\tH\x00R\x03set\x12&\n" +
 	"\x05names\x18\x02 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\x05names\x12&\n" +
@@ -2881,17 +2967,18 @@ const file_client_proto_rawDesc = "" +
 	"\n" +
 	"Provenance\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
-	"\bsubjects\x18\x02 \x01(\fR\bsubjects\"k\n" +
+	"\bsubjects\x18\x02 \x01(\fR\bsubjects\"\x81\x01\n" +
 	"\x05Delta\x12\x10\n" +
 	"\x03set\x18\x01 \x01(\tR\x03set\x12'\n" +
 	"\x05since\x18\x02 \x01(\v2\x11.bdso.v1.ProgressR\x05since\x12'\n" +
-	"\x05until\x18\x03 \x01(\v2\x11.bdso.v1.ProgressR\x05until\"x\n" +
+	"\x05until\x18\x03 \x01(\v2\x11.bdso.v1.ProgressR\x05until\x12\x14\n" +
+	"\x05epoch\x18\x04 \x01(\rR\x05epoch\"x\n" +
 	"\x06Cursor\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x18\n" +
 	"\acluster\x18\x02 \x01(\fR\acluster\x12$\n" +
 	"\x05delta\x18\x03 \x01(\v2\x0e.bdso.v1.DeltaR\x05delta\x12\x14\n" +
 	"\x05after\x18\x04 \x01(\fR\x05after\"\a\n" +
-	"\x05Empty\"\xf3\x05\n" +
+	"\x05Empty\"\xd6\x06\n" +
 	"\x05Query\x12(\n" +
 	"\x04page\x18\x01 \x01(\v2\x12.bdso.v1.PageQueryH\x00R\x04page\x12+\n" +
 	"\x05probe\x18\x02 \x01(\v2\x13.bdso.v1.ProbeQueryH\x00R\x05probe\x12+\n" +
@@ -2909,7 +2996,9 @@ const file_client_proto_rawDesc = "" +
 	"\aabsence\x18\r \x01(\v2\x13.bdso.v1.FetchQueryH\x00R\aabsence\x12$\n" +
 	"\x04mark\x18\x0e \x01(\v2\x0e.bdso.v1.EmptyH\x00R\x04mark\x12(\n" +
 	"\x04seal\x18\x10 \x01(\v2\x12.bdso.v1.SealQueryH\x00R\x04seal\x122\n" +
-	"\vaccusations\x18\x11 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\vaccusations\x12\x18\n" +
+	"\vaccusations\x18\x11 \x01(\v2\x0e.bdso.v1.EmptyH\x00R\vaccusations\x12.\n" +
+	"\x06change\x18\x12 \x01(\v2\x14.bdso.v1.ChangeQueryH\x00R\x06change\x121\n" +
+	"\aarchive\x18\x13 \x01(\v2\x15.bdso.v1.ArchiveQueryH\x00R\aarchive\x12\x18\n" +
 	"\aordered\x18\x0f \x01(\bR\aorderedB\x04\n" +
 	"\x02of\"]\n" +
 	"\tPageQuery\x12$\n" +
@@ -2996,7 +3085,7 @@ const file_client_proto_rawDesc = "" +
 	"\x04deal\x18\x03 \x01(\fH\x00R\x04deal\x12\x14\n" +
 	"\x05index\x18\x04 \x01(\x04R\x05index\x12\x16\n" +
 	"\x06record\x18\x05 \x01(\fR\x06recordB\x04\n" +
-	"\x02of\"\xa2\x06\n" +
+	"\x02of\"\x80\a\n" +
 	"\x05Reply\x12\x12\n" +
 	"\x04call\x18\x01 \x01(\x04R\x04call\x12,\n" +
 	"\arefusal\x18\x02 \x01(\v2\x10.bdso.v1.RefusalH\x00R\arefusal\x12*\n" +
@@ -3020,7 +3109,9 @@ const file_client_proto_rawDesc = "" +
 	"statements\x18\x12 \x01(\v2\x13.bdso.v1.StatementsH\x00R\n" +
 	"statements\x12,\n" +
 	"\asealing\x18\x13 \x01(\v2\x10.bdso.v1.SealingH\x00R\asealing\x128\n" +
-	"\vaccusations\x18\x14 \x01(\v2\x14.bdso.v1.AccusationsH\x00R\vaccusations\x12\x18\n" +
+	"\vaccusations\x18\x14 \x01(\v2\x14.bdso.v1.AccusationsH\x00R\vaccusations\x12.\n" +
+	"\x06change\x18\x16 \x01(\v2\x14.bdso.v1.ChangeStateH\x00R\x06change\x12,\n" +
+	"\aarchive\x18\x17 \x01(\v2\x10.bdso.v1.ArchiveH\x00R\aarchive\x12\x18\n" +
 	"\atwinned\x18\x10 \x01(\bR\atwinned\x12\x12\n" +
 	"\x04firm\x18\x11 \x01(\fR\x04firm\x12\x14\n" +
 	"\x05stamp\x18\x15 \x01(\fR\x05stampB\x04\n" +
@@ -3055,7 +3146,7 @@ const file_client_proto_rawDesc = "" +
 	"\arecords\x18\x02 \x01(\v2\x10.bdso.v1.RecordsR\arecords\x12\x12\n" +
 	"\x04rest\x18\x03 \x01(\fR\x04rest\"$\n" +
 	"\x06Signed\x12\x1a\n" +
-	"\brequests\x18\x01 \x03(\fR\brequests*\xec\x01\n" +
+	"\brequests\x18\x01 \x03(\fR\brequests*\x8a\x02\n" +
 	"\vRefusalCode\x12\x1c\n" +
 	"\x18REFUSAL_CODE_UNSPECIFIED\x10\x00\x12\x18\n" +
 	"\x14REFUSAL_CODE_INVALID\x10\x01\x12\x17\n" +
@@ -3064,7 +3155,8 @@ const file_client_proto_rawDesc = "" +
 	"\x1aREFUSAL_CODE_WRONG_CLUSTER\x10\x04\x12\x1a\n" +
 	"\x16REFUSAL_CODE_DISK_FULL\x10\x05\x12\x19\n" +
 	"\x15REFUSAL_CODE_CONFLICT\x10\x06\x12\x18\n" +
-	"\x14REFUSAL_CODE_NOT_YET\x10\aB+Z)github.com/bdso-project/bdso/protocols/pbb\x06proto3"
+	"\x14REFUSAL_CODE_NOT_YET\x10\a\x12\x1c\n" +
+	"\x18REFUSAL_CODE_LATER_EPOCH\x10\bB+Z)github.com/bdso-project/bdso/protocols/pbb\x06proto3"
 
 var (
 	file_client_proto_rawDescOnce sync.Once
@@ -3117,7 +3209,11 @@ var file_client_proto_goTypes = []any{
 	(*Entries)(nil),      // 33: bdso.v1.Entries
 	(*Signed)(nil),       // 34: bdso.v1.Signed
 	(*Progress)(nil),     // 35: bdso.v1.Progress
-	(*DealState)(nil),    // 36: bdso.v1.DealState
+	(*ChangeQuery)(nil),  // 36: bdso.v1.ChangeQuery
+	(*ArchiveQuery)(nil), // 37: bdso.v1.ArchiveQuery
+	(*DealState)(nil),    // 38: bdso.v1.DealState
+	(*ChangeState)(nil),  // 39: bdso.v1.ChangeState
+	(*Archive)(nil),      // 40: bdso.v1.Archive
 }
 var file_client_proto_depIdxs = []int32{
 	6,  // 0: bdso.v1.Scope.names:type_name -> bdso.v1.Empty
@@ -3142,43 +3238,47 @@ var file_client_proto_depIdxs = []int32{
 	6,  // 19: bdso.v1.Query.mark:type_name -> bdso.v1.Empty
 	19, // 20: bdso.v1.Query.seal:type_name -> bdso.v1.SealQuery
 	6,  // 21: bdso.v1.Query.accusations:type_name -> bdso.v1.Empty
-	2,  // 22: bdso.v1.PageQuery.scope:type_name -> bdso.v1.Scope
-	2,  // 23: bdso.v1.ProbeQuery.scope:type_name -> bdso.v1.Scope
-	11, // 24: bdso.v1.HeadQuery.ledger:type_name -> bdso.v1.Ledger
-	11, // 25: bdso.v1.EntriesQuery.ledger:type_name -> bdso.v1.Ledger
-	11, // 26: bdso.v1.SignedQuery.ledger:type_name -> bdso.v1.Ledger
-	26, // 27: bdso.v1.AttestQuery.claims:type_name -> bdso.v1.Claim
-	26, // 28: bdso.v1.DetailsQuery.claims:type_name -> bdso.v1.Claim
-	17, // 29: bdso.v1.Statements.statements:type_name -> bdso.v1.Statement
-	35, // 30: bdso.v1.SealQuery.cut:type_name -> bdso.v1.Progress
-	17, // 31: bdso.v1.Sealing.statement:type_name -> bdso.v1.Statement
-	35, // 32: bdso.v1.Ticket.floor:type_name -> bdso.v1.Progress
-	35, // 33: bdso.v1.Ticket.cut:type_name -> bdso.v1.Progress
-	32, // 34: bdso.v1.Ticket.records:type_name -> bdso.v1.Head
-	32, // 35: bdso.v1.Ticket.parts:type_name -> bdso.v1.Head
-	23, // 36: bdso.v1.Accusations.equivocations:type_name -> bdso.v1.Equivocation
-	11, // 37: bdso.v1.Claim.ledger:type_name -> bdso.v1.Ledger
-	28, // 38: bdso.v1.Reply.refusal:type_name -> bdso.v1.Refusal
-	6,  // 39: bdso.v1.Reply.welcome:type_name -> bdso.v1.Empty
-	6,  // 40: bdso.v1.Reply.accepted:type_name -> bdso.v1.Empty
-	31, // 41: bdso.v1.Reply.stored:type_name -> bdso.v1.Stored
-	29, // 42: bdso.v1.Reply.records:type_name -> bdso.v1.Records
-	30, // 43: bdso.v1.Reply.status:type_name -> bdso.v1.Status
-	32, // 44: bdso.v1.Reply.head:type_name -> bdso.v1.Head
-	33, // 45: bdso.v1.Reply.entries:type_name -> bdso.v1.Entries
-	34, // 46: bdso.v1.Reply.signed:type_name -> bdso.v1.Signed
-	36, // 47: bdso.v1.Reply.deal:type_name -> bdso.v1.DealState
-	18, // 48: bdso.v1.Reply.statements:type_name -> bdso.v1.Statements
-	20, // 49: bdso.v1.Reply.sealing:type_name -> bdso.v1.Sealing
-	22, // 50: bdso.v1.Reply.accusations:type_name -> bdso.v1.Accusations
-	0,  // 51: bdso.v1.Refusal.code:type_name -> bdso.v1.RefusalCode
-	35, // 52: bdso.v1.Status.progress:type_name -> bdso.v1.Progress
-	29, // 53: bdso.v1.Entries.records:type_name -> bdso.v1.Records
-	54, // [54:54] is the sub-list for method output_type
-	54, // [54:54] is the sub-list for method input_type
-	54, // [54:54] is the sub-list for extension type_name
-	54, // [54:54] is the sub-list for extension extendee
-	0,  // [0:54] is the sub-list for field type_name
+	36, // 22: bdso.v1.Query.change:type_name -> bdso.v1.ChangeQuery
+	37, // 23: bdso.v1.Query.archive:type_name -> bdso.v1.ArchiveQuery
+	2,  // 24: bdso.v1.PageQuery.scope:type_name -> bdso.v1.Scope
+	2,  // 25: bdso.v1.ProbeQuery.scope:type_name -> bdso.v1.Scope
+	11, // 26: bdso.v1.HeadQuery.ledger:type_name -> bdso.v1.Ledger
+	11, // 27: bdso.v1.EntriesQuery.ledger:type_name -> bdso.v1.Ledger
+	11, // 28: bdso.v1.SignedQuery.ledger:type_name -> bdso.v1.Ledger
+	26, // 29: bdso.v1.AttestQuery.claims:type_name -> bdso.v1.Claim
+	26, // 30: bdso.v1.DetailsQuery.claims:type_name -> bdso.v1.Claim
+	17, // 31: bdso.v1.Statements.statements:type_name -> bdso.v1.Statement
+	35, // 32: bdso.v1.SealQuery.cut:type_name -> bdso.v1.Progress
+	17, // 33: bdso.v1.Sealing.statement:type_name -> bdso.v1.Statement
+	35, // 34: bdso.v1.Ticket.floor:type_name -> bdso.v1.Progress
+	35, // 35: bdso.v1.Ticket.cut:type_name -> bdso.v1.Progress
+	32, // 36: bdso.v1.Ticket.records:type_name -> bdso.v1.Head
+	32, // 37: bdso.v1.Ticket.parts:type_name -> bdso.v1.Head
+	23, // 38: bdso.v1.Accusations.equivocations:type_name -> bdso.v1.Equivocation
+	11, // 39: bdso.v1.Claim.ledger:type_name -> bdso.v1.Ledger
+	28, // 40: bdso.v1.Reply.refusal:type_name -> bdso.v1.Refusal
+	6,  // 41: bdso.v1.Reply.welcome:type_name -> bdso.v1.Empty
+	6,  // 42: bdso.v1.Reply.accepted:type_name -> bdso.v1.Empty
+	31, // 43: bdso.v1.Reply.stored:type_name -> bdso.v1.Stored
+	29, // 44: bdso.v1.Reply.records:type_name -> bdso.v1.Records
+	30, // 45: bdso.v1.Reply.status:type_name -> bdso.v1.Status
+	32, // 46: bdso.v1.Reply.head:type_name -> bdso.v1.Head
+	33, // 47: bdso.v1.Reply.entries:type_name -> bdso.v1.Entries
+	34, // 48: bdso.v1.Reply.signed:type_name -> bdso.v1.Signed
+	38, // 49: bdso.v1.Reply.deal:type_name -> bdso.v1.DealState
+	18, // 50: bdso.v1.Reply.statements:type_name -> bdso.v1.Statements
+	20, // 51: bdso.v1.Reply.sealing:type_name -> bdso.v1.Sealing
+	22, // 52: bdso.v1.Reply.accusations:type_name -> bdso.v1.Accusations
+	39, // 53: bdso.v1.Reply.change:type_name -> bdso.v1.ChangeState
+	40, // 54: bdso.v1.Reply.archive:type_name -> bdso.v1.Archive
+	0,  // 55: bdso.v1.Refusal.code:type_name -> bdso.v1.RefusalCode
+	35, // 56: bdso.v1.Status.progress:type_name -> bdso.v1.Progress
+	29, // 57: bdso.v1.Entries.records:type_name -> bdso.v1.Records
+	58, // [58:58] is the sub-list for method output_type
+	58, // [58:58] is the sub-list for method input_type
+	58, // [58:58] is the sub-list for extension type_name
+	58, // [58:58] is the sub-list for extension extendee
+	0,  // [0:58] is the sub-list for field type_name
 }
 
 func init() { file_client_proto_init() }
@@ -3186,6 +3286,7 @@ func file_client_proto_init() {
 	if File_client_proto != nil {
 		return
 	}
+	file_change_proto_init()
 	file_deal_proto_init()
 	file_member_proto_init()
 	file_client_proto_msgTypes[1].OneofWrappers = []any{
@@ -3212,6 +3313,8 @@ func file_client_proto_init() {
 		(*Query_Mark)(nil),
 		(*Query_Seal)(nil),
 		(*Query_Accusations)(nil),
+		(*Query_Change)(nil),
+		(*Query_Archive)(nil),
 	}
 	file_client_proto_msgTypes[25].OneofWrappers = []any{
 		(*Claim_Set)(nil),
@@ -3236,6 +3339,8 @@ func file_client_proto_init() {
 		(*Reply_Statements)(nil),
 		(*Reply_Sealing)(nil),
 		(*Reply_Accusations)(nil),
+		(*Reply_Change)(nil),
+		(*Reply_Archive)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

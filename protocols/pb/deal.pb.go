@@ -318,9 +318,11 @@ type Parcel struct {
 	Record  []byte                 `protobuf:"bytes,3,opt,name=record,proto3" json:"record,omitempty"`
 	Promise []byte                 `protobuf:"bytes,4,opt,name=promise,proto3" json:"promise,omitempty"`
 	// The coordinator's committee, which its ID vouches for. Empty for helpers.
-	Committee     []byte `protobuf:"bytes,5,opt,name=committee,proto3" json:"committee,omitempty"`
-	Carrier       []byte `protobuf:"bytes,6,opt,name=carrier,proto3" json:"carrier,omitempty"`
-	Vote          []byte `protobuf:"bytes,7,opt,name=vote,proto3" json:"vote,omitempty"`
+	Committee []byte `protobuf:"bytes,5,opt,name=committee,proto3" json:"committee,omitempty"`
+	Carrier   []byte `protobuf:"bytes,6,opt,name=carrier,proto3" json:"carrier,omitempty"`
+	Vote      []byte `protobuf:"bytes,7,opt,name=vote,proto3" json:"vote,omitempty"`
+	// In place of the committee, once the coordinator's members have changed: a Lineage.
+	Lineage       []byte `protobuf:"bytes,8,opt,name=lineage,proto3" json:"lineage,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -400,6 +402,13 @@ func (x *Parcel) GetCarrier() []byte {
 func (x *Parcel) GetVote() []byte {
 	if x != nil {
 		return x.Vote
+	}
+	return nil
+}
+
+func (x *Parcel) GetLineage() []byte {
+	if x != nil {
+		return x.Lineage
 	}
 	return nil
 }
@@ -933,7 +942,7 @@ const file_deal_proto_rawDesc = "" +
 	"\bpromises\x18\x03 \x01(\v2\x11.bdso.v1.PromisesR\bpromises\"F\n" +
 	"\bPromises\x12 \n" +
 	"\vcoordinator\x18\x01 \x01(\fR\vcoordinator\x12\x18\n" +
-	"\atargets\x18\x02 \x03(\fR\atargets\"\xae\x01\n" +
+	"\atargets\x18\x02 \x03(\fR\atargets\"\xc8\x01\n" +
 	"\x06Parcel\x12\x14\n" +
 	"\x05terms\x18\x01 \x01(\fR\x05terms\x12\x10\n" +
 	"\x03leg\x18\x02 \x01(\rR\x03leg\x12\x16\n" +
@@ -941,7 +950,8 @@ const file_deal_proto_rawDesc = "" +
 	"\apromise\x18\x04 \x01(\fR\apromise\x12\x1c\n" +
 	"\tcommittee\x18\x05 \x01(\fR\tcommittee\x12\x18\n" +
 	"\acarrier\x18\x06 \x01(\fR\acarrier\x12\x12\n" +
-	"\x04vote\x18\a \x01(\fR\x04vote\"\xd8\x01\n" +
+	"\x04vote\x18\a \x01(\fR\x04vote\x12\x18\n" +
+	"\alineage\x18\b \x01(\fR\alineage\"\xd8\x01\n" +
 	"\tDealState\x12\x14\n" +
 	"\x05terms\x18\x01 \x01(\fR\x05terms\x12\x1a\n" +
 	"\baccepted\x18\x02 \x01(\x04R\baccepted\x12\x1c\n" +

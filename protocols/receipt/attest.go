@@ -26,7 +26,7 @@ func NewAttest(committee *identity.Committee, claims []Claim) *Attest {
 	a := &Attest{committee: committee}
 	q := new(pb.AttestQuery)
 	for _, c := range claims {
-		a.Receipts = append(a.Receipts, &Receipt{Version: firstVersion, Cluster: committee.ID(), Claim: c})
+		a.Receipts = append(a.Receipts, newReceipt(committee, c))
 		q.Claims = append(q.Claims, c.proto())
 	}
 	a.query = pb.Marshal(&pb.Query{Ordered: claims[0].Kind == KindOrdered, Of: &pb.Query_Attest{Attest: q}})
@@ -52,7 +52,7 @@ func (a *Attest) Hear(from identity.Member, reply *pb.Reply) error {
 		signatures[i] = Signature{
 			Server: a.committee.Key(from), Signature: data[i*identity.SignatureSize : (i+1)*identity.SignatureSize],
 		}
-		if !signatures[i].valid(r.Cluster, r.Claim) {
+		if !signatures[i].valid(a.committee.Domain(), r.Claim) {
 			return errSignature
 		}
 	}

@@ -16,7 +16,7 @@ import (
 // A receipt has the first version of the format unless it needs more, so that every release can check it.
 const (
 	firstVersion = 1
-	// Version is the latest. It adds times and authors, and the kinds that need them.
+	// Version is the latest. It adds epochs, times and authors, and the kinds that need them.
 	Version = 2
 )
 
@@ -24,6 +24,8 @@ const (
 type Receipt struct {
 	Version int                `json:"version"`
 	Cluster identity.ClusterID `json:"cluster"`
+	// Epoch is that of the signers.
+	Epoch identity.Epoch `json:"epoch,omitzero"`
 	Claim
 	// The next three sum up what the signers say. Authors are the keys that f+1 of them name.
 	Authors []identity.PublicKey `json:"authors,omitempty"`
@@ -75,9 +77,38 @@ func Parse(text []byte) (*Receipt, error) {
 	return r, nil
 }
 
-// Verify checks the receipt against a cluster's committee. Every signature must be good,
-// and from a different member.
-func (r *Receipt) Verify(committee *identity.Committee) error {
+// ErrLaterEpoch marks a receipt that cannot be checked with so old a file of its cluster.
+var ErrLaterEpoch = errors.New("it is from a later epoch than the cluster's file knows of: " +
+	"`bdso-peer cluster update` brings that up to date")
+
+// Verify checks the receipt against a cluster's committee, of its epoch or a later one. Every signature must be good,
+// and from a different member. Some signer's key must not have been marked as stolen since.
+func (r *Receipt) Verify(latest *identity.Committee) error {
+	if err := r.verify(latest); err != nil {
+		return err
+	}
+	if len(r.unstolen(latest)) == 0 {
+		return errors.New("the keys of all its signers have been marked as stolen")
+	}
+	return nil
+}
+
+// Strict returns what is left of a verified receipt without the signers whose keys have been marked as stolen.
+func (r *Receipt) Strict(latest *identity.Committee) (*Receipt, error) {
+	committee := latest.At(r.Epoch)
+	left := r.unstolen(latest)
+	if len(left) < committee.OneCorrect() {
+		const format = "it needs %d signatures by keys that are not stolen, and has %d"
+		return nil, fmt.Errorf(format, committee.OneCorrect(), len(left))
+	}
+	return Assemble(committee, r.Claim, left), nil
+}
+
+func (r *Receipt) unstolen(latest *identity.Committee) []Signature {
+	return slices.DeleteFunc(slices.Clone(r.Signatures), func(s Signature) bool { return latest.IsStolen(s.Server) })
+}
+
+func (r *Receipt) verify(committee *identity.Committee) error {
 	switch {
 	case r.Version > Version:
 		return ErrNewer
@@ -85,7 +116,10 @@ func (r *Receipt) Verify(committee *identity.Committee) error {
 		return fmt.Errorf("there is no version %d", r.Version)
 	case r.Cluster != committee.ID():
 		return fmt.Errorf("it is from cluster %s, and not %s", r.Cluster, committee.ID())
+	case r.Epoch > committee.Epoch():
+		return ErrLaterEpoch
 	}
+	committee = committee.At(r.Epoch)
 	if err := r.check(); err != nil {
 		return err
 	}
@@ -97,7 +131,7 @@ func (r *Receipt) Verify(committee *identity.Committee) error {
 			return fmt.Errorf("its signer %s is not a member", s.Server)
 		case signers.Has(member):
 			return fmt.Errorf("it has two signatures of %s", s.Server)
-		case !s.valid(r.Cluster, r.Claim):
+		case !s.valid(committee.Domain(), r.Claim):
 			return fmt.Errorf("the signature of %s does not match what the receipt says", s.Server)
 		}
 		signers = signers.With(member)

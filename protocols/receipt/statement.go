@@ -45,17 +45,26 @@ func signatureIn(
 	switch {
 	case err != nil || !s.Time.IsValid() || c.Kind.isDated() && len(s.Authors) > 0:
 		return s, protocols.ErrWrongReply
-	case isSigned && !s.valid(committee.ID(), c):
+	case isSigned && !s.valid(committee.Domain(), c):
 		return s, errSignature
 	}
 	return s, nil
+}
+
+func newReceipt(committee *identity.Committee, c Claim) *Receipt {
+	r := &Receipt{Version: firstVersion, Cluster: committee.ID(), Epoch: committee.Epoch(), Claim: c}
+	if r.Epoch > 0 {
+		r.Version = Version
+	}
+	return r
 }
 
 // Assemble returns the receipt that f+1 or more members' signatures make. It does not check them.
 //
 // At most f lie. So the (f+1)th earliest time is no earlier than a correct server's, and the (f+1)th latest no later.
 func Assemble(committee *identity.Committee, c Claim, signatures []Signature) *Receipt {
-	r := &Receipt{Version: firstVersion, Cluster: committee.ID(), Claim: c, Signatures: signatures}
+	r := newReceipt(committee, c)
+	r.Signatures = signatures
 	if signatures[0].Time == 0 {
 		return r
 	}

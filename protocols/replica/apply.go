@@ -14,7 +14,8 @@ func (r *Replica) advance() (advanced bool) {
 	tasks := r.currentTasks()
 	var last brb.Slot // The slot that was just delivered.
 	for _, t := range tasks {
-		if t.Decided && (t.Depth == 0 || t.Slot == last.At(last.Number+1)) && r.complete(t) {
+		isNext := t.Depth == 0 || t.Slot == last.At(last.Number+1)
+		if t.Decided && isNext && r.Hold().Lets(t.Slot) && r.complete(t) {
 			r.deliver(t.Batch)
 			last = t.Slot
 			advanced = true

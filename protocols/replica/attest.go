@@ -27,7 +27,7 @@ func (r Reader) attest(view *state.View, q *pb.AttestQuery) (*pb.Reply, error) {
 		} else if !holds {
 			return nil, errNotStored
 		}
-		signature := claim.Sign(r.Key, r.Committee.ID())
+		signature := claim.Sign(r.Key, r.Committee.Domain())
 		signatures = append(signatures, signature[:]...)
 	}
 	return &pb.Reply{Of: &pb.Reply_Signatures{Signatures: signatures}}, nil

@@ -13,6 +13,9 @@ type Census = state.Census
 // that is stored, every record against its ID, and every ledger's chain.
 func Check(storage protocols.Reader, committee *identity.Committee) (Census, error) {
 	view := state.NewView(storage)
+	if view.Epoch() > committee.Epoch() {
+		return Census{}, errLaterStorage(view.Epoch())
+	}
 	census := view.Check(committee)
 	return census, view.Err()
 }

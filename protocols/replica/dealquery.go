@@ -31,7 +31,7 @@ func (r Reader) promise(q *pb.PromiseQuery) (*pb.Reply, error) {
 	if refusal := deal.Vet(t, role, r.Committee.ID(), r.Access, r.Policy); refusal != nil {
 		return nil, refusal
 	}
-	signature := r.Key.Sign(role, r.Committee.ID(), id[:])
+	signature := r.Key.Sign(role, r.Committee.Domain(), id[:])
 	return &pb.Reply{Of: &pb.Reply_Signatures{Signatures: signature[:]}}, nil
 }
 

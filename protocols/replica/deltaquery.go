@@ -38,21 +38,29 @@ func (r Reader) delta(view *state.View, m *pb.Delta) (listing, error) {
 var errNotThatFar = protocols.Refuse(protocols.NotYet, "it has not come that far")
 
 func (r Reader) listDelta(view *state.View, set protocols.Name, delta *gset.Delta) (listing, error) {
-	progress := view.Progress(r.Committee).Cut()
+	committee := r.Committee.At(delta.Epoch)
+	if delta.Epoch > view.Epoch() {
+		return listing{}, errNotThatFar
+	}
+	isLatest := delta.Epoch == view.Epoch()
+	view = view.In(delta.Epoch)
+	progress := view.Progress(committee).Cut()
 	if delta.Until.Ahead(progress) > 0 {
 		return listing{}, errNotThatFar
 	}
-	if delta.Since == nil && progress.Ahead(delta.Until) == 0 {
+	if isLatest && delta.Since == nil && progress.Ahead(delta.Until) == 0 {
 		return listSet(view, set), nil
 	}
 	d := deltaScan{
-		Delta: delta, committee: r.Committee, view: view, set: set, pageSize: r.PageSize,
+		Delta: delta, committee: committee, view: view, set: set, pageSize: r.PageSize,
 		held: map[state.Place]state.Held{},
 	}
 	l := listing{has: d.has, scan: d.scanBatches}
 	if d.Since == nil {
 		l.scan = func(above []byte, visit func([]byte) bool) {
-			view.ScanIDs(d.set, above, func(id []byte) bool { return !d.has(id) || visit(id) })
+			view.ScanPlaces(set, above, func(id []byte, places []state.Place) bool {
+				return !d.gains(places) || visit(id)
+			})
 		}
 	}
 	return l, nil
@@ -63,19 +71,23 @@ func (d deltaScan) storedAt(cut brb.Cut, h state.Held) bool {
 	return gset.Stored(d.committee, h.EndorsersAt(cut))
 }
 
-// has reports whether some request brought a record by the later cut, and none by the
-// earlier.
-func (d deltaScan) has(id []byte) (gained bool) {
+func (d deltaScan) has(id []byte) bool { return d.gains(d.view.Places(d.set, protocols.RecordID(id))) }
+
+// gains reports whether one of the requests that brought a record did so by the later cut, and none by the earlier.
+func (d deltaScan) gains(places []state.Place) (gained bool) {
 	if len(d.held) > 16*gset.PageSize {
 		clear(d.held)
 	}
-	for _, place := range d.view.Places(d.set, protocols.RecordID(id)) {
+	for _, place := range places {
+		if e := d.view.EpochOf(place); e != d.Epoch { // They come oldest first.
+			return gained || e < d.Epoch && d.Since == nil
+		}
 		h, known := d.held[place]
 		if !known {
 			h = d.view.SettledAt(place)
 			d.held[place] = h
 		}
-		if d.storedAt(d.Since, h) {
+		if d.Since != nil && d.storedAt(d.Since, h) {
 			return false
 		}
 		gained = gained || d.storedAt(d.Until, h)

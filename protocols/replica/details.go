@@ -44,7 +44,7 @@ func (r Reader) details(view *state.View, q *pb.DetailsQuery) (*pb.Reply, error)
 		}
 		statement := &pb.Statement{Time: int64(time), Authors: protocols.JoinHashes(authors)}
 		if q.GetSigned() {
-			statement = claim.State(r.Key, r.Committee.ID(), time, authors...)
+			statement = claim.State(r.Key, r.Committee.Domain(), time, authors...)
 		}
 		all.Statements = append(all.Statements, statement)
 	}
@@ -113,7 +113,7 @@ func (r Reader) absence(view *state.View, q *pb.FetchQuery) (*pb.Reply, error) {
 		statement := new(pb.Statement)
 		if !view.Has(set, id) {
 			claim := receipt.Claim{Kind: receipt.KindAbsent, Name: set, Record: id}
-			statement = claim.State(r.Key, r.Committee.ID(), r.Noted)
+			statement = claim.State(r.Key, r.Committee.Domain(), r.Noted)
 		}
 		all.Statements = append(all.Statements, statement)
 	}

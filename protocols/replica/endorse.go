@@ -27,6 +27,8 @@ var (
 func (r *Replica) Submit(verified protocols.VerifiedRequest) *protocols.Outcome {
 	request := verified.Request()
 	switch {
+	case r.isPaused():
+		return refuse(Changing())
 	case request.Leg != nil:
 		return refuse(protocols.Refuse(protocols.Invalid, "a leg comes only with its carriers' votes"))
 	case request.Kind == protocols.KindAccept:
@@ -99,6 +101,8 @@ func (r *Replica) whyNotEndorse(kind protocols.Kind, cost int, isLeg bool) *prot
 	switch {
 	case r.broadcast.Exhausted():
 		return errExhausted
+	case r.isPaused():
+		return Changing()
 	case r.holdsBack():
 		return errRecovering
 	case kind == protocols.KindAppend && !r.reckless && r.broadcast.Recovering():

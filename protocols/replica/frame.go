@@ -9,6 +9,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/internal/change"
 	"github.com/bdso-project/bdso/protocols/internal/firm"
 	"github.com/bdso-project/bdso/protocols/internal/recovery"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -25,11 +26,13 @@ const (
 	Progress
 	Want
 	Supply
-	// Channels is how many there are.
+	// Channels is how many there are that every release has.
 	Channels
+	// Change is for changing members. Release cea8ec8 lacks it, so its stream must fail apart from the others.
+	Change = Channels
 )
 
-var channels = [Channels]struct {
+var channels = [...]struct {
 	protocol string
 	maxFrame int
 }{
@@ -39,6 +42,7 @@ var channels = [Channels]struct {
 	Progress: {"/bdso/sync/progress/1.0.0", 20 * identity.MaxMembers * brb.MaxIncarnations},
 	Want:     {"/bdso/sync/want/1.0.0", 128 * maxWanted},
 	Supply:   {"/bdso/sync/supply/1.0.0", supplyBytes + protocols.MaxRequestSize + 16*maxWanted},
+	Change:   {"/bdso/members/change/1.0.0", change.MaxFrame},
 }
 
 // Protocol returns the channel's libp2p protocol ID.
@@ -72,6 +76,7 @@ type Message struct {
 	recovering      bool
 	congested       bool
 	testimony       *recovery.Testimony
+	change          *change.Message
 	// full marks a Supply with no room for more.
 	full bool
 	cost int
@@ -100,6 +105,8 @@ func Decode(committee *identity.Committee, channel Channel, data []byte) (*Messa
 		err = m.decodeProgress(committee, data)
 	case Want:
 		err = m.decodeWant(committee, data)
+	case Change:
+		m.change, err = change.Decode(committee, data)
 	default:
 		err = m.decodeSupply(committee, data)
 	}

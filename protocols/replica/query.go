@@ -28,10 +28,12 @@ type Reader struct {
 	Caller identity.PublicKey
 	// PageSize is [gset.PageSize] everywhere but in the simulator.
 	PageSize int
-	// Ordered is the storage of the ordered ledgers, if they are on. Only exports read it.
+	// Ordered is the storage of the ordered ledgers, if they are on. Only exports and learners read it.
 	Ordered protocols.Reader
 	// Noted is the time that the server noted before it caught up, for a query that [Reader.MustCatchUp] is true of.
 	Noted protocols.Time
+	// Offers are [Replica.Offers], or nil.
+	Offers Guests
 }
 
 const (
@@ -83,7 +85,7 @@ func (r Reader) Answer(storage protocols.Reader, q *pb.Query) (*pb.Reply, error)
 func (r Reader) answer(stores stores, q *pb.Query) (*pb.Reply, error) {
 	view := stores.main
 	// In the storage of the ordered ledgers, every set would seem empty.
-	if q.GetOrdered() && (q.GetAbsence() != nil || q.GetMark() != nil || q.GetSeal() != nil) {
+	if q.GetOrdered() && (q.GetAbsence() != nil || q.GetMark() != nil || q.GetSeal() != nil || q.GetArchive() != nil) {
 		return nil, errors.New("that is no query about ordered ledgers")
 	}
 	switch of := q.GetOf().(type) {
@@ -116,6 +118,8 @@ func (r Reader) answer(stores stores, q *pb.Query) (*pb.Reply, error) {
 		return r.mark(stores)
 	case *pb.Query_Seal:
 		return r.seal(stores, of.Seal)
+	case *pb.Query_Archive:
+		return r.archive(stores, of.Archive)
 	case *pb.Query_Accusations:
 		return r.accusations(view), nil
 	}

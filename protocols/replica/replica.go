@@ -9,14 +9,15 @@ package replica
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"slices"
-	"time"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/internal/appends"
+	"github.com/bdso-project/bdso/protocols/internal/change"
 	"github.com/bdso-project/bdso/protocols/internal/firm"
 	"github.com/bdso-project/bdso/protocols/internal/pool"
 	"github.com/bdso-project/bdso/protocols/internal/recovery"
@@ -39,7 +40,7 @@ type Config struct {
 	// Restored says that the storage may have forgotten things, so that the server must recover.
 	Restored bool
 	// Clock says when something is stored. That is only evidence: no rule reads it. If it is nil, no times are kept.
-	Clock func() time.Time
+	Clock Clock
 }
 
 // Recovery says how far a server is from no longer counting among the f for having lost its disk.
@@ -103,7 +104,13 @@ type Replica struct {
 	link      *slowlink.Gauge
 	// resentAt is when this server last let the others send again what it may have missed.
 	resentAt protocols.Tick
-	out      Output
+
+	change *change.Machine
+	// ordering is nil if there are no ordered ledgers. orders answers those that this turn has brought.
+	ordering *OrderHealth
+	orders   []func()
+
+	out Output
 }
 
 // A peer is what the replica keeps about another member.
@@ -116,40 +123,70 @@ type peer struct {
 	unproven brb.Incarnation
 }
 
-// New returns the replica whose state is in the storage, which may be empty.
-func New(c Config) (*Replica, error) {
-	self, isMember := c.Committee.Member(c.Key.Public())
+// newApplier returns as much of a replica as it takes to apply batches, in the epoch that the storage is in. A key that
+// is no member's then stands in member 0's place.
+func newApplier(c Config) (*Replica, error) {
+	s := state.New(c.Storage)
+	committee := c.Committee.At(s.Epoch())
+	if committee == nil {
+		return nil, errLaterStorage(s.Epoch())
+	}
+	self, isMember := committee.Member(c.Key.Public())
 	if !isMember {
-		return nil, errors.New("the key is not a member's")
+		self = 0
 	}
 	r := &Replica{
-		committee: c.Committee,
+		committee: committee,
 		self:      self,
-		others:    c.Committee.All().Without(self),
+		others:    committee.All().Without(self),
 		access:    c.Access,
 		budgets:   c.Budgets,
 		reckless:  c.Reckless,
-		state:     state.New(c.Storage),
+		state:     s,
 		gathering: newGathering(),
-		link:      slowlink.New(c.Committee),
-		peers:     make([]peer, c.Committee.N()),
+		link:      slowlink.New(committee),
+		peers:     make([]peer, committee.N()),
 	}
-	r.state.KeepTimes(c.Clock)
-	saved := r.state.Broadcasts(c.Committee)
+	s.KeepTimes(c.now())
 	memberBucket, keyBucket := c.Budgets.buckets()
-	r.pool = pool.Load(r.state, c.Committee, self, memberBucket, keyBucket)
+	r.pool = pool.Load(s, committee, self, memberBucket, keyBucket)
+	if err := s.Err(); err != nil {
+		return nil, err
+	}
+	r.firm = firm.Load(committee, s, firm.Number(binary.BigEndian.Uint64(c.Nonce[:])/2))
+	r.appends = appends.Load(appends.Config{
+		Committee: committee, State: s, Pool: r.pool, Allowance: max(c.Budgets.Client/2, 4),
+		Unparked: r.watch, Closed: r.answer, Grown: r.firm.Grown,
+	})
+	return r, s.Err()
+}
+
+func errLaterStorage(e identity.Epoch) error {
+	return fmt.Errorf("it is in epoch %d, and the cluster's file is older: run `bdso-peer cluster update`", e)
+}
+
+// New returns the replica whose state is in the storage. That may be empty in the first epoch. For a later one, a
+// [Learner] must have been done with it.
+func New(c Config) (*Replica, error) {
+	if _, isMember := c.Committee.Member(c.Key.Public()); !isMember {
+		return nil, errors.New("the key is not a member's")
+	}
+	r, err := newApplier(c)
+	if err != nil {
+		return nil, err
+	}
+	if r.committee != c.Committee {
+		return nil, errors.New("the storage has yet to learn an earlier epoch")
+	}
+	saved := r.state.Broadcasts(c.Committee)
 	if err := r.state.Err(); err != nil {
 		return nil, err
 	}
-	r.broadcast = brb.New(c.Committee, c.Key, self, r.state, saved)
+	r.broadcast = brb.New(c.Committee, c.Key, r.self, r.state, saved)
 	r.recovery = recovery.Load(recovery.Config{
 		Committee: c.Committee, Key: c.Key, State: r.state, Broadcast: r.broadcast, Nonce: c.Nonce,
 	})
-	r.firm = firm.Load(c.Committee, r.state, firm.Number(binary.BigEndian.Uint64(c.Nonce[:])/2))
-	r.appends = appends.Load(appends.Config{
-		Committee: c.Committee, State: r.state, Pool: r.pool, Allowance: max(c.Budgets.Client/2, 4),
-		Unparked: r.watch, Closed: r.answer, Grown: r.firm.Grown,
-	})
+	r.change = change.Load(c.Committee, c.Key, r.state)
 	if err := r.state.Err(); err != nil {
 		return nil, err
 	}
@@ -196,6 +233,8 @@ func (r *Replica) Step(from identity.Member, m *Message) {
 		} else {
 			r.onSupply(from, m)
 		}
+	case Change:
+		r.change.Step(from, m.change)
 	}
 }
 
@@ -248,6 +287,7 @@ func (r *Replica) Tick() {
 	r.pool.Tick(hearsAll)
 	r.appends.Tick()
 	r.firm.Tick()
+	r.change.Tick()
 	r.Hurry()
 	r.releaseReserve()
 	r.reconsiderLingering()
@@ -257,6 +297,7 @@ func (r *Replica) Tick() {
 // Flush acts on all inputs so far. After an error, the replica and its unsynced
 // writes must be thrown away.
 func (r *Replica) Flush() (Output, error) {
+	r.drain()
 	for busy := true; busy; {
 		r.recovery.Update()
 		busy = r.advance()
@@ -271,6 +312,7 @@ func (r *Replica) Flush() (Output, error) {
 	for member := range r.others.Members() {
 		r.serve(member)
 	}
+	r.flushChange()
 	r.pool.Save()
 	r.out.Quiet = r.isQuiet()
 	out := r.out
@@ -279,8 +321,10 @@ func (r *Replica) Flush() (Output, error) {
 }
 
 func (r *Replica) isQuiet() bool {
-	isServing := slices.ContainsFunc(r.out.Frames, func(f Frame) bool { return f.Channel != Progress })
-	isBehind := r.broadcast.Behind() || r.Recovery().Recovering
+	isServing := slices.ContainsFunc(r.out.Frames, func(f Frame) bool {
+		return f.Channel != Progress && f.Channel != Change
+	})
+	isBehind := r.broadcast.Behind() || r.Recovery().Recovering || r.isPaused()
 	return r.pool.Len() == 0 && len(r.gathering.jobs) == 0 && !r.firm.HasReads() && !isServing && !isBehind
 }
 

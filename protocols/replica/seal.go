@@ -49,14 +49,14 @@ func (r Reader) orderedSize() uint64 {
 
 func (r Reader) signTicket(t *pb.Ticket) []byte {
 	encoded := pb.Marshal(t)
-	signature := r.Key.Sign(identity.PurposeTicket, r.Committee.ID(), encoded)
+	signature := r.Key.Sign(identity.PurposeTicket, r.Committee.Domain(), encoded)
 	return append(signature[:], encoded...)
 }
 
 func (r Reader) openTicket(data []byte) (*pb.Ticket, error) {
 	const size = identity.SignatureSize
 	if len(data) < size ||
-		!r.Key.Public().Verify(identity.PurposeTicket, r.Committee.ID(), data[size:], identity.Signature(data)) {
+		!r.Key.Public().Verify(identity.PurposeTicket, r.Committee.Domain(), data[size:], identity.Signature(data)) {
 		return nil, errors.New("the ticket is not this server's")
 	}
 	t := new(pb.Ticket)
@@ -117,7 +117,7 @@ func (s *sealing) step(parts []receipt.Part, hasMore bool) (*pb.Sealing, error) 
 		part, found := s.next(parts)
 		if !found {
 			claim := s.tally.Claim(t.GetWhole())
-			statement := claim.State(s.Key, s.Committee.ID(), protocols.Time(t.GetTime()))
+			statement := claim.State(s.Key, s.Committee.Domain(), protocols.Time(t.GetTime()))
 			return &pb.Sealing{Count: claim.Count, Hash: claim.Hash[:], Statement: statement}, nil
 		}
 		if err := s.take(part); err != nil {
@@ -167,19 +167,16 @@ func (s *sealing) take(p receipt.Part) error {
 }
 
 func (s *sealing) takeSet(set protocols.Object) error {
-	atCut, err := s.listDelta(s.main, set.Name, &gset.Delta{Until: s.cut})
+	atCut, err := s.listDelta(s.main, set.Name, &gset.Delta{Epoch: s.Committee.Epoch(), Until: s.cut})
 	if err != nil {
 		return err
 	}
 	t := s.ticket
 	records := ledger.HeadOf(t.GetRecords())
-	isPast := s.main.Progress(s.Committee).Cut().Ahead(s.cut) > 0
 	above := t.GetAfter()
 	t.After = nil
-	s.main.ScanIDs(set.Name, above, func(id []byte) bool {
-		if !isPast || atCut.has(id) {
-			records = records.Next(protocols.RecordID(id))
-		}
+	atCut.scan(above, func(id []byte) bool {
+		records = records.Next(protocols.RecordID(id))
 		s.budget--
 		if s.budget <= 0 {
 			t.After = slices.Clone(id)
@@ -203,7 +200,7 @@ func (s *sealing) isUnderFloor(view *state.View, l protocols.Object, index uint6
 		if l.Kind == protocols.KindOrder {
 			return uint64(e.Place) < s.ticket.GetOrderedFloor()
 		}
-		if e.Deliveries <= s.floor.Ahead(nil) {
+		if e.Deliveries <= view.Deliveries(s.floor.Ahead(nil)) {
 			return true
 		}
 		places = append(places, e.Place)

@@ -65,7 +65,7 @@ func (r *Replica) resend(member identity.Member, m *Message) (cost int) {
 func (r *Replica) testify(member identity.Member) (cost int) {
 	c := &r.peers[member].requester
 	asker, asks := r.recovery.Asker(member)
-	if !asks {
+	if !asks || r.isPaused() { // The asker may have forgotten its part in this attempt.
 		return 0
 	}
 	if asker != c.asker {

@@ -143,7 +143,7 @@ func (c *cluster) checkDelivery(s *server, b *brb.Batch) {
 		c.failf("agreement: correct servers delivered two batches for slot %v", b.Slot)
 	}
 	if origin := c.servers[b.Slot.Member]; origin.liar == nil && origin.losses == 0 && !origin.amnesic &&
-		origin.view().Batch(b.Vote()) == nil {
+		origin.view().In(c.committee.Epoch()).Batch(b.Vote()) == nil {
 		c.failf("validity: server %d delivered a batch for slot %v that its origin never broadcast", s.id, b.Slot)
 	}
 	h.progress[at] = b.Slot.Number

@@ -30,32 +30,35 @@ func (w *world) cluster(id identity.ClusterID) *cluster {
 
 // carryLegs does what the courier does, until the server crashes.
 func (s *server) carryLegs(match deal.Match) {
-	t := match.Terms
-	for leg, l := range t.Legs {
-		if match.Delivered.Has(leg) {
-			continue
+	for leg, l := range match.Terms.Legs {
+		if !match.Delivered.Has(leg) {
+			s.carryLeg(match.Terms, leg, s.world.cluster(l.Target))
 		}
-		target := s.world.cluster(l.Target)
-		id := protocols.LegID{Deal: t.ID(), Number: uint8(leg)}
-		binds := func(t *deal.Terms, p deal.Promise) bool { return p.Binds(target.committee, deal.Take, t.ID()) }
-		parcel, err := deal.Pack(s.key, s.committee, t, leg, binds, func(leg int) (deal.Acceptance, []byte, error) {
-			return replica.StoredAcceptance(s.disk.synced, s.committee.ID(),
-				protocols.LegID{Deal: t.ID(), Number: uint8(leg)})
-		})
-		s.expect(err == nil, "server %d cannot carry a leg: %v", s.id, err)
-		write := gset.NewWrite(target.committee, gset.WaitVisible, parcel.Encode())
-		life := s.life
-		r := &round{
-			client: client{target, s.key}, exchange: write, deliver: (*server).takeParcel, abandoned: func() bool {
-				return s.life != life
-			},
-		}
-		r.then = func(refusal *protocols.Refusal) {
-			s.expect(refusal == nil, "a leg was refused after the match: %v", refusal)
+	}
+}
+
+func (s *server) carryLeg(t *deal.Terms, leg int, target *cluster) {
+	id := protocols.LegID{Deal: t.ID(), Number: uint8(leg)}
+	binds := func(t *deal.Terms, p deal.Promise) bool { return p.Binds(target.latest().committee, deal.Take, t.ID()) }
+	parcel, err := deal.Pack(s.key, s.committee, t, leg, binds, func(leg int) (deal.Acceptance, []byte, error) {
+		return replica.StoredAcceptance(s.disk.synced, s.committee.ID(),
+			protocols.LegID{Deal: t.ID(), Number: uint8(leg)})
+	})
+	s.expect(err == nil, "server %d cannot carry a leg: %v", s.id, err)
+	write := gset.NewWrite(target.committee, gset.WaitVisible, parcel.Encode())
+	life := s.life
+	r := &round{
+		client: client{target, s.key}, exchange: write, deliver: (*server).takeParcel,
+		abandoned: func() bool { return s.life != life },
+		moved:     func(later *cluster) { s.carryLeg(t, leg, later) },
+	}
+	r.then = func(refusal *protocols.Refusal) {
+		s.expect(refusal == nil || s.next != nil, "a leg was refused after the match: %v", refusal)
+		if refusal == nil {
 			s.input(func() { s.replica.Carried(id, write.First) })
 		}
-		r.run(len(target.servers))
 	}
+	r.run(len(target.servers))
 }
 
 // takeParcel does what a target's server does. A liar takes any parcel.

@@ -43,6 +43,8 @@ type round struct {
 	then     func(*protocols.Refusal)
 	// abandoned, if it is set, says when whoever began the round has died.
 	abandoned func() bool
+	// moved begins afresh, once a server has shown a later epoch.
+	moved func(later *cluster)
 	// order is the servers, as they are asked.
 	order []int
 	// calls numbers each server's open call. Replies to older ones are dropped.
@@ -88,8 +90,20 @@ func (r *round) ask(s *server, previous int) {
 	}
 	r.after(callTimeout, func() { r.ask(s, call) })
 	r.carry(func() {
+		if s.host != nil && !s.host.greet(r.cluster, r.move) {
+			r.after(retryTime, func() { r.ask(s, call) })
+			return
+		}
 		r.deliver(s, frame, func(reply *pb.Reply) { r.carry(func() { r.hear(s, call, reply) }) })
 	})
+}
+
+func (r *round) move(later *cluster) {
+	if !r.over() {
+		r.ended = true
+		r.open--
+		r.moved(later)
+	}
 }
 
 func (r *round) hear(s *server, call int, reply *pb.Reply) {
@@ -131,6 +145,7 @@ func (c client) sign(header protocols.Header, records ...[]byte) protocols.Verif
 func (c client) write(request protocols.VerifiedRequest, wait gset.Wait, then func(*protocols.Refusal)) {
 	write := gset.NewWrite(c.committee, wait, request.Request().Bytes)
 	r := &round{client: c, exchange: write, then: then}
+	r.moved = func(later *cluster) { client{later, c.key}.write(request, wait, then) }
 	if wait == gset.WaitVisible && request.Request().Kind != protocols.KindOrder && !c.chance(c.sets.releasedClients) {
 		r.deliver = func(s *server, _ []byte, respond func(*pb.Reply)) { s.writeAs(request, false, true, respond) }
 		r.run(len(c.servers))
@@ -153,8 +168,11 @@ func (c client) ask(s *server, frame []byte, respond func(*pb.Reply)) {
 	s.read(c.key.Public(), frame, respond)
 }
 
-func (c client) query(exchange protocols.Exchange, then func()) {
-	(&round{client: c, exchange: exchange, deliver: c.ask, then: func(refusal *protocols.Refusal) {
+func (c client) query(exchange protocols.Exchange, then func()) { c.queryOr(nil, exchange, then) }
+
+// queryOr is for a cluster whose members may change. It then calls moved in place of then.
+func (c client) queryOr(moved func(later *cluster), exchange protocols.Exchange, then func()) {
+	(&round{client: c, exchange: exchange, deliver: c.ask, moved: moved, then: func(refusal *protocols.Refusal) {
 		if refusal != nil {
 			c.failf("a read was refused: %v", refusal)
 		}

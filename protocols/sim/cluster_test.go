@@ -27,14 +27,14 @@ type cluster struct {
 	// drop, if it is set, loses the frames that a scenario picks.
 	drop func(from, to identity.Member, channel replica.Channel) bool
 	// lag is added to the delay of every frame on a channel.
-	lag [replica.Channels]time.Duration
+	lag [replica.Change + 1]time.Duration
 	// fewEntries makes cheats spend a budget on large entries, which is far quicker to simulate than on many.
 	fewEntries bool
 	// liarsDrip says that a frame from each liar is always arriving.
 	liarsDrip bool
 	// tap, if it is set, sees every frame.
 	tap func(replica.Frame)
-	// sends saves checking a batch's signature each time that it is sent again.
+	// sends saves checking a frame's signatures each time that it is sent again.
 	sends map[string]*replica.Message
 	// traffic counts what correct servers have sent to each other.
 	traffic struct{ frames, bytes int }
@@ -44,6 +44,15 @@ type cluster struct {
 	ordering   ordering
 	owners     []*owner
 	facts      facts
+	// next is the same cluster in the following epoch, once there is one.
+	next *cluster
+}
+
+func (c *cluster) latest() *cluster {
+	for c.next != nil {
+		c = c.next
+	}
+	return c
 }
 
 // newCluster returns n servers that have not started, and allow nobody anything.
@@ -59,8 +68,15 @@ func (w *world) newCluster(n int) *cluster {
 	if err != nil {
 		w.failf("%v", err)
 	}
+	c := w.clusterOf(committee, keys)
+	w.clusters = append(w.clusters, c)
+	return c
+}
+
+func (w *world) clusterOf(committee *identity.Committee, keys map[identity.PublicKey]*identity.Key) *cluster {
 	c := &cluster{
-		world: w, committee: committee, budgets: replica.DefaultBudgets(), cut: make([]identity.MemberSet, n),
+		world: w, committee: committee, budgets: replica.DefaultBudgets(),
+		cut:   make([]identity.MemberSet, committee.N()),
 		sends: map[string]*replica.Message{}, broadcasts: newBroadcastHistory(), sets: newSetHistory(),
 	}
 	c.ordering = ordering{decoded: map[string]*order.Message{}, votes: newVotingHistory()}
@@ -69,7 +85,6 @@ func (w *world) newCluster(n int) *cluster {
 		s.orderer = &orderer{server: s, disk: newDisk(newTable())}
 		c.servers = append(c.servers, s)
 	}
-	w.clusters = append(w.clusters, c)
 	return c
 }
 
@@ -159,14 +174,15 @@ func (c *cluster) send(from *server, frames []replica.Frame) {
 }
 
 func (c *cluster) decode(from *server, f replica.Frame) *replica.Message {
-	if f.Channel == replica.Send && c.sends[string(f.Data)] != nil {
+	isSigned := f.Channel == replica.Send || f.Channel == replica.Change
+	if isSigned && c.sends[string(f.Data)] != nil {
 		return c.sends[string(f.Data)]
 	}
 	message, err := replica.Decode(c.committee, f.Channel, f.Data)
 	if err != nil && from.liar == nil {
 		c.failf("server %d sent a bad frame: %v", from.id, err)
 	}
-	if f.Channel == replica.Send {
+	if isSigned {
 		c.sends[string(f.Data)] = message
 	}
 	return message

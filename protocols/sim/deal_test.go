@@ -70,9 +70,10 @@ func (b *bargain) gather(leg int, then func(deal.Promises)) {
 	targets := b.terms.Targets()
 	promises := deal.Promises{Targets: make([]deal.Promise, len(targets))}
 	left := len(targets) + 1
-	ask := func(c *cluster, role deal.Role, into *deal.Promise) {
+	var ask func(*cluster, deal.Role, *deal.Promise)
+	ask = func(c *cluster, role deal.Role, into *deal.Promise) {
 		pledge := deal.NewPledge(c.committee, role, b.terms)
-		client{c, b.keys[leg]}.query(pledge, func() {
+		client{c, b.keys[leg]}.queryOr(func(later *cluster) { ask(later, role, into) }, pledge, func() {
 			*into = pledge.Promise
 			left--
 			if left == 0 {
@@ -107,11 +108,14 @@ func (b *bargain) accept(leg int, sly bool) {
 		if sly {
 			promises.Of(b.terms, b.terms.Legs[leg].Target)[5] ^= 1
 		}
-		client{b.clusters[0], b.keys[leg]}.write(b.sign(leg, promises), gset.WaitVisible,
-			func(refusal *protocols.Refusal) {
-				b.expect(refusal == nil, "an acceptance was refused: %v", refusal)
-				b.stored = b.stored.With(leg)
-			})
+		b.acceptWith(leg, promises)
+	})
+}
+
+func (b *bargain) acceptWith(leg int, promises deal.Promises) {
+	client{b.clusters[0], b.keys[leg]}.write(b.sign(leg, promises), gset.WaitVisible, func(refusal *protocols.Refusal) {
+		b.expect(refusal == nil, "an acceptance was refused: %v", refusal)
+		b.stored = b.stored.With(leg)
 	})
 }
 
@@ -162,7 +166,9 @@ func (b *bargain) tally() (least, most int) {
 	least = 1
 	for leg, l := range b.terms.Legs {
 		for _, s := range b.cluster(l.Target).correct() {
-			least = min(least, b.landings(s, leg))
+			if !s.retired {
+				least = min(least, b.landings(s, leg))
+			}
 			most = max(most, b.landings(s, leg))
 		}
 	}

@@ -127,7 +127,8 @@ func (s *server) export(plan receipt.Plan) (e export, found bool) {
 			e = append(e, exportedPart{p.Object, ids[:p.Length]})
 			continue
 		}
-		listing := gset.Listing{Committee: s.committee, Set: p.Name, Delta: &gset.Delta{Until: plan.Cut}}
+		delta := &gset.Delta{Until: plan.Cut, Epoch: s.committee.Epoch()}
+		listing := gset.Listing{Committee: s.committee, Set: p.Name, Delta: delta}
 		query, _ := replica.ParseQuery(listing.Page("").Ask(s.id))
 		page, found := s.lookUp(reader, query).GetOf().(*pb.Reply_Page)
 		if !found {

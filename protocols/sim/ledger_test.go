@@ -101,7 +101,7 @@ func (c *cluster) checkAppendAcknowledgement(s *server, r *protocols.Request, re
 func (o *owner) get(consistency gset.Consistency, then func(length uint64)) {
 	must := o.visible
 	length := o.source.Length(consistency)
-	o.query(length, func() {
+	o.queryOr(o.follow(func() { o.get(consistency, then) }), length, func() {
 		o.notef("a read shows %d entries", length.Result())
 		if consistency == gset.Linearizable {
 			o.expect(length.Result() >= must,
@@ -112,15 +112,27 @@ func (o *owner) get(consistency gset.Consistency, then func(length uint64)) {
 	})
 }
 
+// follow returns what to do on hearing of a later epoch.
+func (o *owner) follow(again func()) func(*cluster) {
+	return func(later *cluster) {
+		if later.committee.Epoch() > o.committee.Epoch() {
+			o.cluster = later
+			o.source.Committee = later.committee
+		}
+		again()
+	}
+}
+
 func (o *owner) readFrom(head ledger.Head, length uint64, then func(uint64)) {
 	if head.Length == length {
 		then(length)
 		return
 	}
 	mark := o.source.Mark(min(head.Length+pageSize, length))
-	o.query(mark, func() {
+	moved := o.follow(func() { o.readFrom(head, length, then) })
+	o.queryOr(moved, mark, func() {
 		fetch := o.source.Fetch(head.Length+1, mark.Head)
-		o.query(fetch, func() {
+		o.queryOr(moved, fetch, func() {
 			for _, id := range fetch.IDs {
 				head = head.Next(id)
 				o.shown(head)

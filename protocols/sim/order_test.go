@@ -57,6 +57,8 @@ type orderer struct {
 	unsynced []func()
 	// checked is how many of its stored decisions have been checked.
 	checked uint64
+	// told is the health that the replica was last given.
+	told order.Health
 }
 
 func (o *orderer) start() {
@@ -66,7 +68,7 @@ func (o *orderer) start() {
 	var err error
 	o.machine, err = order.New(order.Config{
 		Committee: o.committee, Key: o.key, Storage: o.disk, Committed: o.committed, Room: o.ordering.room,
-		AwaitLife: true, Clock: o.clock,
+		AwaitLife: true, Clock: o.clock, Hold: o.hold,
 	})
 	o.expect(err == nil, "server %d cannot start ordering: %v", o.id, err)
 	o.disk.sync()
@@ -154,6 +156,9 @@ func (o *orderer) sync(out order.Output) {
 }
 
 func (o *orderer) release(out order.Output) {
+	if o.host != nil {
+		o.publishHealth()
+	}
 	for _, f := range out.Frames {
 		if o.voter == nil {
 			o.transmit([]order.Frame{f})

@@ -204,7 +204,7 @@ var plants = map[string]plant{
 		"TestNoShortExportIsSealed", "false seal.*kind 2",
 	},
 	"a regrouped ledger cut short": {
-		"../replica/seal.go", "e.Deliveries <= s.floor.Ahead(nil)", "false",
+		"../replica/seal.go", "e.Deliveries <= view.Deliveries(s.floor.Ahead(nil))", "false",
 		"TestEntriesThatWereGroupedInSeveralWaysAreNotLeftOutOfASeal", "false seal",
 	},
 	"an ordered ledger cut short": {
@@ -213,7 +213,7 @@ var plants = map[string]plant{
 	},
 	"a ticket that anyone can make": {
 		"../replica/seal.go",
-		"r.Key.Public().Verify(identity.PurposeTicket, r.Committee.ID(), data[size:], identity.Signature(data))",
+		"r.Key.Public().Verify(identity.PurposeTicket, r.Committee.Domain(), data[size:], identity.Signature(data))",
 		"true",
 		"TestNoShortExportIsSealed", "false seal",
 	},
@@ -242,11 +242,11 @@ var plants = map[string]plant{
 		"TestRandomOrdering", "locking",
 	},
 	"a lock forgotten at restart": {
-		"../internal/order/saved.go", "s.LockedRound = lockedRound", "_ = lockedRound",
+		"../internal/tendermint/saved.go", "s.LockedRound = lockedRound", "_ = lockedRound",
 		"TestRandomOrdering", "locking",
 	},
 	"a vote forgotten at restart": {
-		"../internal/order/saved.go", "s.Step = tendermint.Step(saved.GetStep())", "",
+		"../internal/tendermint/saved.go", "s.Step = Step(saved.GetStep())", "",
 		"TestRandomOrdering", "one vote",
 	},
 	"unlocking without proof": {
@@ -308,6 +308,46 @@ var plants = map[string]plant{
 		"../internal/order/upgrade.go", "s.LockedRound = 0", "",
 		"TestACommitInSmartBFTsLogBindsItsServer", "agreement",
 	},
+	"a cut signed by Q old members only": {
+		"../internal/change/value.go",
+		"a.Present()&^membersAmong(a.Old, signers) == 0", "membersAmong(a.Old, signers).Len() >= a.Old.Quorum()",
+		"TestRandomChanges", "past the cut|consistency",
+	},
+	"a denial after signing the cut": {
+		"../replica/members.go", "!hold.Stops", "true",
+		"TestRandomChanges", "linearizability",
+	},
+	"no drain": {
+		"../replica/members.go", "r.pool.Unsent() == 0", "true",
+		"TestRandomChanges", "consistency|linearizability|deal liveness",
+	},
+	"an earlier attempt's cut replayed": {
+		"../internal/change/value.go", "lineage.DigestOf(a.succession(cut))",
+		"lineage.DigestOf((&attempt{Plan: a.Plan, starter: a.starter}).succession(cut))",
+		"TestRandomChanges", "past the cut|consistency",
+	},
+	"an old epoch's batch counted in the new": {
+		"../brb/batch.go", "err == nil",
+		"err == nil && (committee.Epoch() == 0 || !committee.Key(b.Slot.Member).Verify(" +
+			"identity.PurposeBatch, committee.ID(), b.Digest[:], identity.Signature(data)))",
+		"TestRandomChanges", "validity|new incarnation|agreement",
+	},
+	"a promise dropped": {
+		"../deal/promise.go", "committee = committee.At(epoch)", "_ = epoch",
+		"TestRandomChanges", "acceptance was refused|cannot carry",
+	},
+	"a removed key's vote for a deal": {
+		"../deal/gate.go", "!p.Coordinator.Follows(known)", "false",
+		"TestRandomChanges", "deal safety|no allowed client",
+	},
+	"attempts with no limit": {
+		"../internal/change/machine.go", "m.spent[a.budget()] < MaxAttempts", "true",
+		"TestALiarCannotStartAttemptAfterAttempt", "attempt after attempt",
+	},
+	"a lesson that f vouch for": {
+		"../replica/lessons.go", "by.Len() >= s.learner.config.Committee.OneCorrect()", "by.Len() > 0",
+		"TestRandomChanges", "progress|past the cut",
+	},
 }
 
 // firstSeeds skips the seeds that are known to miss a bug. It only saves time: the search goes on from there.
@@ -318,6 +358,8 @@ var firstSeeds = map[string]int{
 	"unlocking on a proof older than the lock": 510,
 	"a certificate that mixes rounds":          262,
 	"an empty value":                           436,
+	"a cut signed by Q old members only":       203,
+	"a denial after signing the cut":           156,
 }
 
 // switches is added to each package that has a plant. The environment says which one is on.

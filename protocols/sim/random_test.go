@@ -233,9 +233,11 @@ func randomSets(w *world, n int) {
 
 func TestASeedAlwaysGivesTheSameRun(t *testing.T) {
 	seen := map[uint64]bool{}
-	for seed := range uint64(40) {
+	for seed := range uint64(60) {
 		script := func(w *world) { randomSets(w, 4+int(seed%4)) }
-		if seed >= 20 {
+		if seed >= 40 {
+			script = func(w *world) { randomChanges(w, 4+int(seed%4)) }
+		} else if seed >= 20 {
 			script = func(w *world) { randomOrdering(w, 4+int(seed%4)) }
 		}
 		first, _ := simulate(t, seed, script)

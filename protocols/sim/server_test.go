@@ -35,6 +35,10 @@ type server struct {
 	overhear    func(from identity.Member, f replica.Frame)
 	// retired says that it has stopped for good.
 	retired bool
+	// host is nil unless members change. hold and offers are the replica's, as of its last sync.
+	host   *host
+	hold   replica.Hold
+	offers replica.Offers
 
 	// replica is nil while the server is down, and life counts its starts.
 	replica *replica.Replica
@@ -88,12 +92,15 @@ func (s *server) start() {
 	if s.runs != replicasOnly {
 		s.orderer.start()
 	}
-	if s.replica != nil || s.runs == orderersOnly {
-		return
+	if s.replica == nil && s.runs != orderersOnly {
+		s.startReplica()
 	}
+}
+
+func (s *server) startReplica() {
 	config := replica.Config{
 		Committee: s.committee, Key: s.key, Access: s.access(), Budgets: s.budgets, Storage: s.disk,
-		Reckless: s.liar != nil, Restored: s.restored, Clock: s.clock,
+		Reckless: s.liar != nil, Restored: s.restored, Clock: replica.ClockFunc(s.clock),
 	}
 	s.fill(config.Nonce[:])
 	var err error
@@ -105,6 +112,8 @@ func (s *server) start() {
 	}
 	s.waiters = map[protocols.Digest][]func(*pb.Reply){}
 	s.firmObjects = s.replica.FirmObjects()
+	s.hold = s.replica.Hold()
+	s.offers = s.replica.Offers()
 	s.gate = deal.ClusterGate(s.committee)
 	s.inThisLife(s.upTo(tickTime), s.tick)
 }
@@ -217,7 +226,7 @@ func (s *server) sync(out replica.Output) {
 		for _, b := range out.Delivered {
 			s.checkDelivery(s, b)
 		}
-		if out.Appended > 0 {
+		if out.Appended > 0 && (s.host == nil || s.host.fault != unreliable) { // It may be past a cut.
 			s.checkLedgers()
 		}
 	}
@@ -232,6 +241,9 @@ func (s *server) release(out replica.Output) {
 	}
 	s.recovery = s.replica.Recovery()
 	s.firmObjects = s.replica.FirmObjects()
+	if s.host != nil {
+		out.Frames = s.host.publish(out.Frames)
+	}
 	for _, release := range out.Released {
 		release()
 	}
@@ -331,6 +343,11 @@ func (s *server) read(caller identity.PublicKey, frame []byte, send func(*pb.Rep
 	}
 	reader := replica.Reader{
 		Committee: s.committee, Key: s.key, Access: s.access(), Policy: s, Caller: caller, PageSize: pageSize,
+		Offers: s.offers,
+	}
+	if !replica.MayAnswer(s.hold, query) && s.liar == nil {
+		send(replica.Changing().Reply())
+		return
 	}
 	s.catchUp(reader, query, func(reader replica.Reader) { s.readOnceClear(reader, query, send) })
 }

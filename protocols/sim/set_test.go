@@ -133,7 +133,7 @@ func (c client) get(set protocols.Name, consistency gset.Consistency) *reading {
 
 func (r *reading) page(above gset.Key) {
 	read := r.listing.Page(above)
-	r.query(read, func() {
+	r.queryOr(r.restart, read, func() {
 		next := func() {
 			if above, more := read.Next(); more {
 				r.page(above)
@@ -142,11 +142,18 @@ func (r *reading) page(above gset.Key) {
 			}
 		}
 		if found := r.note(read); len(found) > 0 {
-			r.query(gset.NewFetch(r.listing.Set, found), next)
+			r.queryOr(r.restart, gset.NewFetch(r.listing.Set, found), next)
 		} else {
 			next()
 		}
 	})
+}
+
+func (r *reading) restart(later *cluster) {
+	r.cluster = later
+	r.listing.Committee = later.committee
+	r.found = nil
+	r.page("")
 }
 
 // has asks for one record, times over, each time as soon as it has the answer.
@@ -154,7 +161,8 @@ func (c client) has(set protocols.Name, text string, consistency gset.Consistenc
 	r := c.read(set, consistency)
 	id := protocols.IDOf([]byte(text))
 	read := r.listing.Find(gset.Key(id[:]))
-	c.query(read, func() {
+	moved := func(later *cluster) { client{later, c.key}.has(set, text, consistency, times) }
+	c.queryOr(moved, read, func() {
 		r.note(read)
 		r.finish(func(e element) bool { return e == element{set, id} })
 		if times > 1 {

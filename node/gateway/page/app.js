@@ -5,13 +5,13 @@ import "./lookup.js";
 import { plot } from "./plot.js";
 import { showHealth, showServers } from "./servers.js";
 
-let me;
+let me, epoch;
 
 async function refreshStatus() {
   const status = await api("/status");
-  if (me !== status.key) {
-    me = status.key;
-    byId("identity").replaceChildren("Cluster ", brief(status.cluster), ` tolerates ${status.f} lying server${status.f === 1 ? "" : "s"}. You are `, brief(me), ".");
+  if (me !== status.key || epoch !== status.epoch) {
+    ({ key: me, epoch } = status);
+    byId("identity").replaceChildren("Cluster ", brief(status.cluster), `, in epoch ${epoch}, tolerates ${status.f} lying server${status.f === 1 ? "" : "s"}. You are `, brief(me), ".");
   }
   showServers(status);
   plot(status);
@@ -31,6 +31,7 @@ function legItem(leg, matched) {
 }
 
 async function refreshDeals() {
+  if (!me) await refreshStatus(); // The list marks this key's legs, and is drawn again only when it changes.
   const { deals, next } = await api("/deals?limit=200");
   deals.sort((a, b) => a.complete - b.complete || a.label.localeCompare(b.label));
   fill("deals", next ? [...deals, null] : deals, (deal) => {

@@ -36,6 +36,21 @@ function proofLines(proof, source, original) {
   ];
 }
 
+// trustLines says what some proofs of one epoch rest on.
+function trustLines(proofs, hasChanged) {
+  const [{ cluster, epoch, n, f }] = proofs;
+  const signers = [...new Map(proofs.flatMap((proof) => proof.signers).map((signer) => [signer.id, signer])).values()]
+    .sort((a, b) => a.name.localeCompare(b.name));
+  const isShort = (proof) => proof.signers.filter((signer) => !signer.stolen).length <= f;
+  return [
+    element("p", "muted", "This trusts cluster ", element("span", "mono", cluster), `${hasChanged ? ` in epoch ${epoch}` : ""}, with n = ${n} and f = ${f}. Signed by `,
+      ...signers.flatMap(({ name, id }, i) => [`${i ? ", " : ""}${name} (`, brief(id), ")"]), "."),
+    ...signers.filter((signer) => signer.stolen).map(({ name }) => verdictLine("wait", "Warning:", `the key of ${name} has since been marked as stolen.`)),
+    ...(proofs.some(isShort) ? [verdictLine("bad", "Warning:", "without the stolen keys, too few have signed.")] : []),
+    ...(f === 0 ? [verdictLine("bad", "Warning:", "f is 0, so any one of its servers could have made this up.")] : []),
+  ];
+}
+
 // explain says what a verdict on a file of evidence means, for an original if there is one, and what it rests on.
 export function explain(verdict, source, original) {
   if (!verdict.valid) {
@@ -44,12 +59,10 @@ export function explain(verdict, source, original) {
       : verdictLine("bad", "Invalid.", `${source}: ${verdict.problem}.`)];
   }
   const proofs = [verdict, ...(verdict.others ?? [])], unshown = verdict.matches - proofs.length;
-  const signers = new Map(proofs.flatMap((proof) => proof.signers).map((signer) => [signer.name, signer.id]));
+  const epochs = [...new Set(proofs.map((proof) => proof.epoch))];
   return [
     ...proofs.flatMap((proof) => proofLines(proof, source, original)),
     ...(unshown ? [element("p", "", `${unshown.toLocaleString()} more in it are valid too.`)] : []),
-    element("p", "muted", "This trusts cluster ", element("span", "mono", verdict.cluster), `, with n = ${verdict.n} and f = ${verdict.f}. Signed by `,
-      ...[...signers.keys()].sort().flatMap((name, i) => [`${i ? ", " : ""}${name} (`, brief(signers.get(name)), ")"]), "."),
-    ...(verdict.f === 0 ? [verdictLine("bad", "Warning:", "f is 0, so any one of its servers could have made this up.")] : []),
+    ...epochs.flatMap((epoch) => trustLines(proofs.filter((proof) => proof.epoch === epoch), verdict.latest_epoch > 0)),
   ];
 }

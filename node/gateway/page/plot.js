@@ -15,9 +15,9 @@ function shape(tag, attributes, text = "") {
 export function plot(status) {
   const now = performance.now();
   if (previous) {
-    const gains = status.servers.map((server, i) => {
-      const before = previous.servers[i];
-      return server.reachable && before.reachable ? Math.max(server.stored - before.stored, 0) : 0;
+    const gains = status.servers.map((server) => {
+      const before = previous.servers.find(({ id }) => id === server.id); // The members may have changed.
+      return server.reachable && before?.reachable ? Math.max(server.stored - before.stored, 0) : 0;
     });
     const rate = (gains.sort((a, b) => b - a)[status.f] * 1000) / (now - previous.at);
     samples = [...samples.filter((sample) => now - sample.at <= span), { at: now, rate }];

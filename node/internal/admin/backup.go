@@ -11,6 +11,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"slices"
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/node/store"
@@ -43,13 +44,15 @@ func writeBackup(d Disks, _ string, out io.Writer) error {
 
 func backUpFiles(w *backupWriter, home configs.Home) error {
 	names := settingsFiles(home)
-	targets, err := os.ReadDir(home.Path("targets"))
-	if err != nil && !isAbsent(home.Path("targets")) {
-		return err
-	}
-	for _, target := range targets {
-		if name := "targets/" + target.Name(); isTargetFile(name) {
-			names = append(names, name)
+	for _, dir := range clusterDirs {
+		files, err := os.ReadDir(home.Path(dir))
+		if err != nil && !isAbsent(home.Path(dir)) {
+			return err
+		}
+		for _, file := range files {
+			if name := dir + "/" + file.Name(); isClusterFile(name) {
+				names = append(names, name)
+			}
 		}
 	}
 	for _, name := range names {
@@ -71,10 +74,13 @@ func isAbsent(path string) bool {
 	return errors.Is(err, fs.ErrNotExist)
 }
 
-// isTargetFile is true of just the names that a restore takes, so that no stray file spoils a backup.
-func isTargetFile(name string) bool {
-	matches, _ := path.Match("targets/[0-9a-f]*.toml", name)
-	return matches
+// clusterDirs hold the files of other clusters. Without a coordinator's, its former members' votes would count again.
+var clusterDirs = []string{"targets", "coordinators"}
+
+// isClusterFile is true of just the names that a restore takes, so that no stray file spoils a backup.
+func isClusterFile(name string) bool {
+	matches, _ := path.Match("*/[0-9a-f]*.toml", name)
+	return matches && slices.Contains(clusterDirs, path.Dir(name))
 }
 
 func backUpStore(w *backupWriter, section byte, s *store.Store) error {

@@ -117,7 +117,10 @@ func (s Server) ask(ctx context.Context, me membership.Membership, j job, out io
 	}
 	defer h.Close()
 	addresses := transport.NewAddressBook(h, cluster, s.Home.AddressesPath())
-	stream, err := addresses.Open(ctx, me.Self, j.protocol, transport.ClientHello(cluster.ID(), me.Key, h.ID()))
+	if !me.IsMember() {
+		return errors.New("the data directory is in use by a server that is not a member yet")
+	}
+	stream, err := addresses.AsClient(me.Key)(ctx, me.Self, j.protocol)
 	if err != nil {
 		return fmt.Errorf("the data directory is in use, and its server cannot be reached: %w", err)
 	}

@@ -74,7 +74,7 @@ func (r *restorer) use(section byte, name, value []byte) error {
 // stageFile takes only the names that a backup can have, so that a forged one cannot write elsewhere.
 func (r *restorer) stageFile(name string, data []byte) error {
 	isSettings := slices.Contains(settingsFiles(r.home), name)
-	if !filepath.IsLocal(name) || !isTargetFile(name) && !isSettings {
+	if !filepath.IsLocal(name) || !isClusterFile(name) && !isSettings {
 		return fmt.Errorf("the backup is damaged: it names the file %.80q", name)
 	}
 	r.files = append(r.files, name)

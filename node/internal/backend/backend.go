@@ -71,6 +71,20 @@ func (b *Backend) Forget(s *loop.Stream) { b.Replication.Forget(s) }
 
 // Answer is [clients.Backend]. What follows from a store alone is answered by [replica.Reader].
 func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query, isWaiting func()) (*pb.Reply, error) {
+	if q := query.GetChange(); q != nil {
+		return b.Replication.Obey(caller, q), nil
+	}
+	if !replica.MayAnswer(b.Replication.Hold(), query) {
+		return replica.Changing().Reply(), nil
+	}
+	reply, err := b.answer(caller, query, isWaiting)
+	if err == nil && !replica.MayAnswer(b.Replication.Hold(), query) { // It may have noted a time past the cut.
+		return replica.Changing().Reply(), nil
+	}
+	return reply, err
+}
+
+func (b *Backend) answer(caller identity.PublicKey, query *pb.Query, isWaiting func()) (*pb.Reply, error) {
 	if id := query.GetCluster(); len(id) == len(identity.ClusterID{}) {
 		return &pb.Reply{Of: &pb.Reply_Cluster{Cluster: b.Deals.TargetFile(identity.ClusterID(id))}}, nil
 	}
@@ -85,6 +99,7 @@ func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query, isWaiting f
 		Policy:    b.Deals,
 		Caller:    caller,
 		PageSize:  gset.PageSize,
+		Offers:    b.Replication.Offers(),
 	}
 	if reader.MustCatchUp(query) && !b.Replication.Recovery().Recovering {
 		reader.Noted = b.Witness.CatchUp(query.GetMark() != nil && b.Ordering != nil, b.point)
@@ -98,7 +113,7 @@ func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query, isWaiting f
 	}
 	view := from.View()
 	defer view.Close()
-	if b.Ordering != nil && isForExport(query) {
+	if b.Ordering != nil && (isForExport(query) || query.GetArchive() != nil) {
 		ordered := b.Ordering.Store.View()
 		defer ordered.Close()
 		reader.Ordered = ordered
@@ -127,7 +142,8 @@ func (b *Backend) point() (p gset.Point) {
 func isForExport(query *pb.Query) bool { return query.GetMark() != nil || query.GetSeal() != nil }
 
 func (b *Backend) storeFor(query *pb.Query) (*store.Store, *protocols.Refusal) {
-	signsOrdered := isForExport(query) || query.GetOrdered() && (query.GetAttest() != nil || query.GetDetails() != nil)
+	signsOrdered := isForExport(query) || query.GetArchive() != nil ||
+		query.GetOrdered() && (query.GetAttest() != nil || query.GetDetails() != nil)
 	switch {
 	case signsOrdered && b.Ordering != nil && b.Ordering.Health().Forked: // It would vouch for a fork.
 		return nil, protocols.Refuse(protocols.NotYet, b.Ordering.Health().Problem)

@@ -112,7 +112,7 @@ func (s *Server) Handle(id protocol.ID, serve func(*Session)) {
 
 func (s *Server) greet(stream *transport.Stream) (*Session, *protocols.Refusal) {
 	cluster := s.Me.Cluster.ID()
-	hello, refusal := stream.ReadHello(cluster)
+	hello, refusal := stream.ReadHello(s.Me.Committee())
 	if refusal != nil {
 		return nil, refusal
 	}

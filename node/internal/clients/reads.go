@@ -95,13 +95,14 @@ func decodingCost(frame []byte) (int, error) {
 // replyRoom returns about the most bytes that the reply to a query takes.
 func replyRoom(query *pb.Query) int {
 	switch {
-	case query.GetFetch() != nil, query.GetEntries() != nil, query.GetSigned() != nil, query.GetAccusations() != nil:
+	case query.GetFetch() != nil, query.GetEntries() != nil, query.GetSigned() != nil, query.GetAccusations() != nil,
+		query.GetArchive() != nil, query.GetCluster() != nil:
 		return transport.MaxReply
 	case query.GetPage() != nil:
 		return gset.PageSize * gset.KeyWidth(query.GetPage().GetScope())
 	case query.GetDetails() != nil:
 		return len(query.GetDetails().GetClaims()) * (receipt.MaxAuthors + 4) * len(identity.PublicKey{})
-	case query.GetSeal() != nil, query.GetAbsence() != nil, query.GetDeal().GetWhole(), query.GetCluster() != nil:
+	case query.GetSeal() != nil, query.GetAbsence() != nil, query.GetDeal().GetWhole():
 		return 128 << 10
 	}
 	return receipt.MaxClaims * identity.SignatureSize

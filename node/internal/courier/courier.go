@@ -40,6 +40,8 @@ type Config struct {
 	// Home lists the other clusters that legs may be carried to. No other is ever dialled.
 	Home    configs.Home
 	Cluster *configs.Cluster
+	// Client, if it is set, is one of that cluster that keeps up with its members. The courier does not close it.
+	Client  *client.Client
 	Key     *identity.Key
 	Targets []client.Target
 	// Load returns the acceptance of one leg of a matched deal, with its record.
@@ -103,8 +105,14 @@ func (c *Courier) Close() {
 // Knows reports whether legs can be carried to a target.
 func (c *Courier) Knows(target identity.ClusterID) bool { return c.directory.knows(target) }
 
-// Target returns a target that legs can be carried to.
-func (c *Courier) Target(id identity.ClusterID) (client.Target, error) { return c.directory.find(id) }
+// MayBind returns a test of whether a promise may be a target's own, or nil if legs cannot be carried there.
+func (c *Courier) MayBind(id identity.ClusterID) func(*deal.Terms, deal.Promise) bool {
+	t, err := c.directory.find(id)
+	if err != nil {
+		return nil
+	}
+	return func(terms *deal.Terms, p deal.Promise) bool { return t.isBehind(p) || t.Binds(terms, p) }
+}
 
 // Carry queues the undelivered legs of a matched deal. It never waits.
 func (c *Courier) Carry(match deal.Match) {
@@ -237,7 +245,7 @@ func (c *Courier) attempt(to identity.ClusterID, j job) error {
 	return c.Done(c.ctx, j.leg, index)
 }
 
-func (c *Courier) pack(ctx context.Context, target client.Target, leg protocols.LegID) (*deal.Parcel, error) {
+func (c *Courier) pack(ctx context.Context, to target, leg protocols.LegID) (*deal.Parcel, error) {
 	acceptance, record, err := c.Load(ctx, leg)
 	if err != nil {
 		return nil, err
@@ -252,7 +260,19 @@ func (c *Courier) pack(ctx context.Context, target client.Target, leg protocols.
 		}
 		return c.Load(ctx, protocols.LegID{Deal: leg.Deal, Number: uint8(number)})
 	}
-	return deal.Pack(c.Key, coordinator, acceptance.Terms, int(leg.Number), target.Binds, load)
+	var updateErr error
+	update := sync.OnceFunc(func() { _, updateErr = to.client.Update(ctx) })
+	binds := func(t *deal.Terms, p deal.Promise) bool {
+		if to.isBehind(p) {
+			update()
+		}
+		return to.Binds(t, p)
+	}
+	parcel, err := deal.Pack(c.Key, coordinator, acceptance.Terms, int(leg.Number), binds, load)
+	if err != nil && updateErr != nil { // The promise may yet prove good.
+		return nil, updateErr
+	}
+	return parcel, err
 }
 
 // deliver brings a parcel once for each vote. They go all at once, since a target may keep each waiting

@@ -11,6 +11,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
+	"github.com/bdso-project/bdso/protocols/deal"
 )
 
 // The directory finds targets. It follows the home's list of clusters as that changes.
@@ -38,9 +39,23 @@ func (d *directory) knows(id identity.ClusterID) bool {
 	return err == nil
 }
 
-func (d *directory) find(id identity.ClusterID) (client.Target, error) {
+// A target has a client if it is a cluster.
+type target struct {
+	client.Target
+	client *client.Client
+}
+
+// isBehind reports whether a promise says that it is from a later epoch than is known of here.
+func (t target) isBehind(p deal.Promise) bool {
+	return t.client != nil && p.Epoch() > t.client.Cluster().Epoch()
+}
+
+func (d *directory) find(id identity.ClusterID) (target, error) {
 	if i := d.own(id); i >= 0 {
-		return d.Targets[i], nil
+		return target{Target: d.Targets[i]}, nil
+	}
+	if id == d.Cluster.ID() && d.Client != nil {
+		return target{d.Client.Target(), d.Client}, nil
 	}
 	var modified time.Time
 	var err error
@@ -65,9 +80,9 @@ func (d *directory) find(id identity.ClusterID) (client.Target, error) {
 		current, err = d.connect(id, modified)
 	}
 	if err != nil {
-		return nil, err
+		return target{}, err
 	}
-	return current.client.Target(), nil
+	return target{current.client.Target(), current.client}, nil
 }
 
 func (d *directory) connect(id identity.ClusterID, modified time.Time) (l listed, err error) {
@@ -81,7 +96,7 @@ func (d *directory) connect(id identity.ClusterID, modified time.Time) (l listed
 			return l, err
 		}
 	}
-	l.client, err = client.New(cluster, d.Key)
+	l.client, err = client.New(cluster, d.Key, client.WithClusterFile(d.Home.TargetPath(id)))
 	if err == nil {
 		l.modified = modified
 		d.clusters[id] = l

@@ -4,6 +4,7 @@ package deals
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 
 	"github.com/bdso-project/bdso/configs"
@@ -39,16 +40,31 @@ type Service struct {
 
 	mu   sync.Mutex
 	gate *deal.Gate
+	// saved has the epoch of each other coordinator that the home knows of.
+	saved map[identity.ClusterID]identity.Epoch
 }
 
 // New returns a service that carries legs until the tasks stop.
-func New(c Config) *Service {
-	s := &Service{config: c, gate: deal.ClusterGate(c.Me.Committee())}
+func New(c Config) (*Service, error) {
+	s := &Service{config: c, gate: deal.ClusterGate(c.Me.Committee()), saved: map[identity.ClusterID]identity.Epoch{}}
+	coordinators, err := c.Home.Coordinators()
+	if err != nil {
+		return nil, err
+	}
+	for _, committee := range coordinators {
+		s.gate.Learn(committee)
+		s.saved[committee.ID()] = committee.Epoch()
+	}
 	s.courier = courier.New(courier.Config{
 		Home: c.Home, Cluster: c.Me.Cluster, Key: c.Me.Key, Targets: c.Targets, Load: s.load, Done: c.Carried,
 	})
 	c.Tasks.OnStop(s.courier.Close)
-	return s
+	return s, nil
+}
+
+// Start follows the targets through changes of their members, until the tasks stop.
+func (s *Service) Start() {
+	s.config.Tasks.Go(func() { s.courier.FollowTargets(s.config.Tasks.Context()) })
 }
 
 // Trusts is [deal.Policy].
@@ -100,7 +116,7 @@ func refused(code protocols.RefusalCode, reason string) Admission {
 
 // Admit counts a carrier's vote for a leg that has this cluster as its target.
 func (s *Service) Admit(frame []byte) Admission {
-	parcel, err := deal.ParseParcel(frame)
+	parcel, err := s.gate.Parse(frame)
 	if err != nil {
 		return refused(protocols.Invalid, err.Error())
 	}
@@ -120,10 +136,7 @@ func (s *Service) Admit(frame []byte) Admission {
 		return Admission{Outcome: outcome}
 	}
 
-	s.mu.Lock()
-	err = s.gate.Admit(parcel)
-	s.mu.Unlock()
-	switch {
+	switch err := s.count(parcel); {
 	case errors.Is(err, deal.ErrNeedsVotes):
 		waiting := refused(protocols.NotYet, err.Error())
 		waiting.Carrier = parcel.Carrier
@@ -132,6 +145,25 @@ func (s *Service) Admit(frame []byte) Admission {
 		return refused(protocols.Invalid, err.Error())
 	}
 	return Admission{Leg: leg, Carrier: parcel.Carrier}
+}
+
+// count passes a vote to the gate. Once that has seen a coordinator's later members, the earlier count for nothing,
+// even after a restart.
+func (s *Service) count(parcel *deal.Parcel) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	err := s.gate.Admit(parcel)
+	coordinator := parcel.Coordinator
+	isCounted := err == nil || errors.Is(err, deal.ErrNeedsVotes)
+	if !isCounted || parcel.Terms.Helpers != nil || coordinator.ID() == s.config.Me.Cluster.ID() ||
+		coordinator.Epoch() <= s.saved[coordinator.ID()] {
+		return err
+	}
+	if saveErr := s.config.Home.SaveCoordinator(coordinator); saveErr != nil {
+		return fmt.Errorf("%w, as the coordinator's members cannot be saved", deal.ErrNeedsVotes)
+	}
+	s.saved[coordinator.ID()] = coordinator.Epoch()
+	return err
 }
 
 // landed returns the outcome of a leg that is already stored, or nil.

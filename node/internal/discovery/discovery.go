@@ -13,7 +13,6 @@ import (
 	"github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
-	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/lag"
 	"github.com/bdso-project/bdso/node/internal/membership"
@@ -64,7 +63,7 @@ type Service struct {
 // New gives the host its handlers. It must be called before the host listens.
 func New(c Config) (*Service, error) {
 	s := &Service{Config: c}
-	transport.Handle(c.Host, c.Tasks, transport.JoinProtocol, s.serveDirectory)
+	ServeDirectory(c.Host, c.Tasks, c.Addresses, c.ClusterFile)
 	if c.NoGossip {
 		return s, nil
 	}
@@ -81,8 +80,7 @@ func (s *Service) Start() {
 func (s *Service) Refresh(member identity.Member) {
 	s.hasCompany.Store(true)
 	s.Tasks.Go(func() {
-		file := s.Addresses.Ask(s.Tasks.Context(), member)
-		theirs, err := configs.ParseCluster(file)
+		theirs, err := s.Addresses.Ask(s.Tasks.Context(), s.Me.Committee().Key(member).PeerID())
 		switch {
 		case err != nil:
 		case theirs.Ordered() == s.Me.Cluster.Ordered():
@@ -128,12 +126,14 @@ func (s *Service) ownAddresses() []multiaddr.Multiaddr {
 	})
 }
 
-// serveDirectory tells anyone the cluster file and where the members are. Both are public.
-func (s *Service) serveDirectory(raw network.Stream) {
-	directory := s.Addresses.Directory()
-	directory.ClusterFile = s.ClusterFile
-	stream := transport.Frame(raw)
-	if err := stream.Send(pb.Marshal(directory)); err == nil {
-		stream.Linger()
-	}
+// ServeDirectory tells anyone the cluster file and where the members are. Both are public.
+func ServeDirectory(h host.Host, group *tasks.Group, addresses *transport.AddressBook, clusterFile []byte) {
+	transport.Handle(h, group, transport.JoinProtocol, func(raw network.Stream) {
+		directory := addresses.Directory()
+		directory.ClusterFile = clusterFile
+		stream := transport.Frame(raw)
+		if err := stream.Send(pb.Marshal(directory)); err == nil {
+			stream.Linger()
+		}
+	})
 }

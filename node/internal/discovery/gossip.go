@@ -21,7 +21,7 @@ import (
 const maxGossip = 64 << 10
 
 func (s *Service) joinGossip() error {
-	name := "/bdso/gossip/1/" + s.Me.Cluster.ID().String()
+	name := "/bdso/gossip/1/" + s.Me.Committee().Domain().String()
 	h := membersOnly{s.Host, s.Me}
 	router, err := pubsub.NewGossipSub(s.Tasks.Context(), h,
 		pubsub.WithMessageSignaturePolicy(pubsub.StrictSign),

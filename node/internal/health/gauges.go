@@ -4,15 +4,23 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/membership"
 	"github.com/bdso-project/bdso/node/internal/metrics"
 	"github.com/bdso-project/bdso/protocols/replica"
 )
 
-// AddGauges adds the metrics that are read off the server when they are asked for.
-func (m *Monitor) AddGauges(to *metrics.Metrics) {
-	info := prometheus.Labels{"version": m.Version, "server": m.Me.Name(), "cluster": m.Me.Cluster.ID().String()}
+// AddBasicGauges adds the metrics that a server has even when it is not a member.
+func AddBasicGauges(to *metrics.Metrics, me membership.Membership, version string, ready func() error) {
+	info := prometheus.Labels{"version": version, "server": me.Name(), "cluster": me.Cluster.ID().String()}
 	to.Gauge("info", "Always 1.", info, func() float64 { return 1 })
-	to.Flag("ready", "Whether /readyz passes.", nil, func() bool { return m.Ready() == nil })
+	to.Flag("ready", "Whether /readyz passes.", nil, func() bool { return ready() == nil })
+	to.Gauge("epoch", "How many times the members have changed.", nil,
+		func() float64 { return float64(me.Cluster.Epoch()) })
+	to.Flag("member", "Whether this server is a member in that epoch.", nil, me.IsMember)
+}
+
+// AddGauges adds the metrics that are read off a member when they are asked for.
+func (m *Monitor) AddGauges(to *metrics.Metrics) {
 	for _, c := range checks {
 		to.Flag("trouble", "Whether the server has this kind of trouble.", prometheus.Labels{"kind": c.name},
 			func() bool { return c.find(m).text != "" })

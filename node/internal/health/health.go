@@ -31,6 +31,7 @@ type Monitor struct {
 	// Reaches reports whether the streams to another member are open.
 	Reaches  func(identity.Member) bool
 	Recovery func() replica.Recovery
+	Hold     func() replica.Hold
 	// Twinned returns the members that run twice, and Differing those whose cluster file has another `ordered`.
 	Twinned, Differing func() identity.MemberSet
 	// Ordering is nil if ordered ledgers are off.

@@ -19,9 +19,16 @@ import (
 
 const maxRequests = 64
 
+// A Subject is a server whose health is asked after.
+type Subject struct {
+	Name    string
+	Ready   func() error
+	Metrics prometheus.Gatherer
+}
+
 // ListenHTTP serves metrics and health checks until the group stops. Only an address that the settings ask for
 // must be free.
-func (m *Monitor) ListenHTTP(group *tasks.Group, settings configs.Node, from prometheus.Gatherer) error {
+func (s Subject) ListenHTTP(group *tasks.Group, settings configs.Node) error {
 	address := settings.HTTPAddress()
 	if address == "" {
 		return nil
@@ -29,7 +36,7 @@ func (m *Monitor) ListenHTTP(group *tasks.Group, settings configs.Node, from pro
 	listener, err := net.Listen("tcp", address)
 	switch {
 	case err != nil && settings.HTTP == "":
-		log.Warnf("%s serves no metrics: %v. Set http in node.toml", m.Me.Name(), err)
+		log.Warnf("%s serves no metrics: %v. Set http in node.toml", s.Name, err)
 		return nil
 	case errors.Is(err, syscall.EADDRINUSE):
 		return fmt.Errorf("cannot serve HTTP on %s: the port is already in use", address)
@@ -37,9 +44,9 @@ func (m *Monitor) ListenHTTP(group *tasks.Group, settings configs.Node, from pro
 		return fmt.Errorf("cannot serve HTTP: %w", err)
 	}
 	mux := http.NewServeMux()
-	mux.Handle("GET /metrics", promhttp.HandlerFor(from, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
+	mux.Handle("GET /metrics", promhttp.HandlerFor(s.Metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
-	mux.HandleFunc("GET /readyz", m.serveReady)
+	mux.HandleFunc("GET /readyz", s.serveReady)
 	if settings.Profiling {
 		mux.HandleFunc("GET /debug/pprof/", pprof.Index)
 		mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
@@ -55,8 +62,8 @@ func (m *Monitor) ListenHTTP(group *tasks.Group, settings configs.Node, from pro
 	return nil
 }
 
-func (m *Monitor) serveReady(w http.ResponseWriter, _ *http.Request) {
-	if err := m.Ready(); err != nil {
+func (s Subject) serveReady(w http.ResponseWriter, _ *http.Request) {
+	if err := s.Ready(); err != nil {
 		http.Error(w, "not ready: "+err.Error(), http.StatusServiceUnavailable)
 		return
 	}

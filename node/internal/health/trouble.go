@@ -31,6 +31,7 @@ var checks = []check{
 	{"key_in_use", (*Monitor).checkTwin, true},
 	{"settings_differ", (*Monitor).checkSettings, true},
 	{"recovering", (*Monitor).checkRecovery, false},
+	{"changing", (*Monitor).checkChange, false},
 	{"no_quorum", (*Monitor).checkQuorum, false},
 	{"behind", (*Monitor).checkLag, true},
 	{"ordering", (*Monitor).checkOrdering, false},
@@ -74,6 +75,13 @@ func (m *Monitor) checkRecovery() trouble {
 		return trouble{text: "it has lost its disk, and has not yet recovered", tolerable: !recovery.HoldsBack}
 	}
 	return trouble{}
+}
+
+func (m *Monitor) checkChange() trouble {
+	if m.Hold().Attempt == 0 {
+		return trouble{}
+	}
+	return trouble{text: "it has paused for a change of members", tolerable: true}
 }
 
 func (m *Monitor) checkQuorum() trouble {

@@ -101,7 +101,7 @@ func (l *link) logFailure(err error) {
 // connect opens a stream for each channel, and sends on them until one fails.
 func (l *link) connect(ctx context.Context) (wasUp bool, err error) {
 	spec := l.service.spec
-	hello := transport.MemberHello(l.mesh.Me.Cluster.ID(), l.mesh.Process)
+	hello := transport.MemberHello(l.mesh.Me.Cluster.ID(), l.mesh.Me.Cluster.Epoch(), l.mesh.Process)
 	var streams []*transport.Stream
 	for _, c := range spec.Channels {
 		s, err := l.mesh.Addresses.Open(ctx, l.member, c.Protocol, hello)

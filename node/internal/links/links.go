@@ -118,7 +118,10 @@ type Greeter struct {
 func (m *Mesh) Accept(id protocol.ID, serve func(from Greeter, s *transport.Stream)) {
 	transport.Handle(m.Host, m.Tasks, id, func(raw network.Stream) {
 		s := transport.Frame(raw)
-		hello, refusal := s.ReadHello(m.Me.Cluster.ID())
+		hello, refusal := s.ReadHello(m.Me.Committee())
+		if identity.Epoch(hello.GetEpoch()) > m.Me.Cluster.Epoch() {
+			m.Addresses.AskStranger(m.Tasks.Context(), s.Conn().RemotePeer())
+		}
 		member, isOther := m.Me.OtherAt(s.Conn())
 		if refusal == nil && !isOther {
 			refusal = protocols.Refuse(protocols.Denied, "only members may speak the server protocols")

@@ -92,6 +92,11 @@ func (l *Loop[M]) Receive(from identity.Member, size int, read func() (M, error)
 // Connected says that a member can be sent to again. It never waits.
 func (l *Loop[M]) Connected(member identity.Member) {
 	l.inbox.connected.Or(uint64(member.Set()))
+	l.Wake()
+}
+
+// Wake makes the loop take a turn. It never waits.
+func (l *Loop[M]) Wake() {
 	select {
 	case l.inbox.reconnected <- struct{}{}:
 	default:

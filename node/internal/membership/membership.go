@@ -2,6 +2,8 @@
 package membership
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -16,11 +18,19 @@ import (
 type Membership struct {
 	Key     *identity.Key
 	Cluster *configs.Cluster
-	Self    identity.Member
+	// Self is past the last member if the server is not one. Seat is then its place in the past or in a plan.
+	Self identity.Member
+	Seat configs.Server
 }
 
-// Load reads a home's key and cluster file. It fails if the key is not a member's.
-func Load(home configs.Home) (Membership, error) {
+// ErrNotMember marks a key that has never been a member's.
+var ErrNotMember = errors.New("only members can serve")
+
+// Load reads a home's key and cluster file. It fails unless the key is a member's, or has been.
+func Load(home configs.Home) (Membership, error) { return LoadWith(home, nil) }
+
+// LoadWith is like [Load], and also takes a key that a plan would make a member's. The plan may be nil.
+func LoadWith(home configs.Home, plan *configs.Plan) (Membership, error) {
 	key, err := home.Key()
 	if err != nil {
 		return Membership{}, err
@@ -29,13 +39,27 @@ func Load(home configs.Home) (Membership, error) {
 	if err != nil {
 		return Membership{}, err
 	}
-	self, isMember := cluster.Committee().Member(key.Public())
-	if !isMember {
-		const format = "the key in %s, %s, is not a member of the cluster in %s: only members can serve"
-		return Membership{}, fmt.Errorf(format, home.KeyPath(), key, home.ClusterPath())
+	m := Membership{Key: key, Cluster: cluster, Self: identity.Member(cluster.Committee().N())}
+	m.Seat, _ = cluster.Find(key.Public())
+	if self, isMember := cluster.Committee().Member(key.Public()); isMember {
+		m.Self = self
+		return m, nil
 	}
-	return Membership{Key: key, Cluster: cluster, Self: self}, nil
+	if plan != nil {
+		if seat, isPlanned := plan.Find(key.Public()); isPlanned {
+			m.Seat = seat
+			return m, nil
+		}
+	}
+	if !cluster.Committee().WasMember(key.Public()) {
+		const format = "the key in %s, %s, is not a member of the cluster in %s: %w"
+		return Membership{}, fmt.Errorf(format, home.KeyPath(), key, home.ClusterPath(), ErrNotMember)
+	}
+	return m, nil
 }
+
+// IsMember reports whether the server is one of the cluster's in its present epoch.
+func (m Membership) IsMember() bool { return int(m.Self) < m.Committee().N() }
 
 // Committee returns the cluster's members.
 func (m Membership) Committee() *identity.Committee { return m.Cluster.Committee() }
@@ -44,7 +68,12 @@ func (m Membership) Committee() *identity.Committee { return m.Cluster.Committee
 func (m Membership) Others() identity.MemberSet { return m.Committee().All().Without(m.Self) }
 
 // Name returns this server's name in the cluster file.
-func (m Membership) Name() string { return m.NameOf(m.Self) }
+func (m Membership) Name() string {
+	if !m.IsMember() {
+		return cmp.Or(m.Seat.Name, m.Key.String())
+	}
+	return m.NameOf(m.Self)
+}
 
 // NameOf returns a member's name in the cluster file.
 func (m Membership) NameOf(member identity.Member) string { return m.Cluster.Server(member).Name }

@@ -66,8 +66,9 @@ type Config struct {
 	Tasks         *tasks.Group
 	Metrics       *metrics.Metrics
 	Changes       *changes.Feed
-	// Recovery returns that of the server's replica.
+	// Recovery and Hold return those of the server's replica.
 	Recovery func() replica.Recovery
+	Hold     func() replica.Hold
 	// Arriving is [links.Mesh.Arriving].
 	Arriving func() identity.MemberSet
 }
@@ -90,6 +91,7 @@ func New(c Config) (*Service, error) {
 		LogDir:    filepath.Join(c.Home.OrderedPath(), store.LogsDir),
 		Fail:      c.Tasks.Stop,
 		Recovery:  c.Recovery,
+		Hold:      c.Hold,
 		Arriving:  c.Arriving,
 		Applied: func(records int) {
 			c.Metrics.OrderedEntries.Add(float64(records))

@@ -32,7 +32,7 @@ func openReplica(c Config) (*replica.Replica, error) {
 		Storage:   c.Store,
 		Reckless:  c.Reckless,
 		Restored:  err == nil,
-		Clock:     time.Now,
+		Clock:     replica.ClockFunc(time.Now),
 	}
 	_, _ = rand.Read(config.Nonce[:]) // It never fails.
 	r, err := replica.New(config)

@@ -59,13 +59,17 @@ type Config struct {
 	Access   protocols.Access
 	Reckless bool
 	Store    *store.Store
-	Network  links.Network
-	Tasks    *tasks.Group
-	Metrics  *metrics.Metrics
-	Lag      *lag.Tracker
-	Changes  *changes.Feed
+	// Network is for [Links], and ChangeNetwork for [ChangeLinks].
+	Network, ChangeNetwork links.Network
+
+	Tasks   *tasks.Group
+	Metrics *metrics.Metrics
+	Lag     *lag.Tracker
+	Changes *changes.Feed
 	// Connected is told when a member can be sent to again. It must not wait.
 	Connected func(identity.Member)
+	// Follow is given the next epoch's members, once they are decided on.
+	Follow func(*identity.Committee) error
 	// Arriving is [links.Mesh.Arriving].
 	Arriving func() identity.MemberSet
 }
@@ -85,6 +89,7 @@ func New(c Config) (*Service, error) {
 	}
 	s := &Service{config: c, rules: &rules{Replica: r, config: c}}
 	s.rules.publishRecovery()
+	s.rules.publishChange()
 	s.rules.publishReads(nil)
 	s.loop = loop.New(c.Tasks.Context(), loop.Config[*replica.Message]{
 		Rules:       s.rules,
@@ -94,13 +99,22 @@ func New(c Config) (*Service, error) {
 		Writes:      clientInbox,
 	})
 	c.Network.Listen(s)
+	c.ChangeNetwork.Listen(changeListener{s})
 	return s, nil
 }
 
-// Start runs the loop, and passes each deal that all parties have accepted to carry, which must not wait.
-// If the loop fails, it stops the tasks.
-func (s *Service) Start(carry func(deal.Match)) {
+// An Orderer is the server's other loop. Neither method waits.
+type Orderer interface {
+	Health() replica.OrderHealth
+	// Wake says that [Service.Hold] has changed.
+	Wake()
+}
+
+// Start runs the loop, and passes each deal that all parties have accepted to carry, which must not wait. The orderer
+// is nil if ordered ledgers are off. If the loop fails, it stops the tasks.
+func (s *Service) Start(carry func(deal.Match), orderer Orderer) {
 	s.rules.carry = carry
+	s.rules.orderer = orderer
 	s.config.Tasks.Go(func() { s.config.Tasks.Stop(s.loop.Run()) })
 }
 

@@ -13,12 +13,15 @@ import (
 	"github.com/bdso-project/bdso/protocols/replica"
 )
 
-// rules is the replica as [loop.Rules]. But for recovery and firmObjects, it belongs to the loop's goroutine.
+// rules is the replica as [loop.Rules]. But for its atomic fields, it belongs to the loop's goroutine.
 type rules struct {
 	*replica.Replica
 	config Config
 	carry  func(deal.Match)
+	// orderer is nil if ordered ledgers are off.
+	orderer Orderer
 
+	change      atomic.Pointer[changeState]
 	recovery    atomic.Pointer[replica.Recovery]
 	firmObjects atomic.Pointer[map[protocols.Object]bool]
 	// delivered says that watchers have news, once it is synced.
@@ -56,6 +59,9 @@ func (r *rules) Tick() {
 }
 
 func (r *rules) Flush() (loop.Output, error) {
+	if r.orderer != nil {
+		r.SetOrdering(r.orderer.Health())
+	}
 	out, err := r.Replica.Flush()
 	if err != nil {
 		return loop.Output{}, err
@@ -78,8 +84,9 @@ func (r *rules) Flush() (loop.Output, error) {
 // publish lets out what is now synced.
 func (r *rules) publish(out replica.Output) {
 	r.publishRecovery()
+	r.publishChange()
 	r.publishReads(out.Released)
-	r.config.Network.Send(Frames(out.Frames)...)
+	r.config.Network.Send(Frames(r.sendChanges(out.Frames))...)
 	if stored := out.Added + out.Appended; r.delivered || stored > 0 {
 		r.delivered = false
 		r.config.Metrics.Added.Add(float64(out.Added))

@@ -31,6 +31,8 @@ type Plan struct {
 	Grace time.Duration
 	// Progress, if it is set, returns a number that grows. The time runs afresh whenever it does.
 	Progress func() int
+	// HearsRefusals passes refusals of calls to the exchange, like any other reply.
+	HearsRefusals bool
 }
 
 // A server is asked again after a pause that doubles between these.
@@ -256,7 +258,7 @@ func (r *Round) planHurry(now time.Time) {
 func (r *Round) handle(e event) error {
 	a := &r.attempts[e.from]
 	now := time.Now()
-	if e.err == nil {
+	if e.err == nil || r.HearsRefusals && e.reply != nil {
 		e.err = r.op.Hear(e.from, e.reply)
 	}
 	if _, isCorrupt := errors.AsType[protocols.CorruptError](e.err); isCorrupt && r.servers.Observe != nil {

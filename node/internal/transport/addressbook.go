@@ -3,12 +3,14 @@ package transport
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/multiformats/go-multiaddr"
@@ -49,11 +51,14 @@ type AddressBook struct {
 	saved   [identity.MaxMembers]time.Time
 	// saving keeps older records from being written after newer ones.
 	saving sync.Mutex
+
+	following following
 }
 
 // NewAddressBook returns the book of a host that [NewHost] made.
 func NewAddressBook(h host.Host, cluster *configs.Cluster, cache string) *AddressBook {
 	b := &AddressBook{host: h, cluster: cluster, records: make([]*pb.AddressRecord, cluster.Committee().N())}
+	b.following.found = make(chan struct{})
 	for range b.records {
 		b.moved = append(b.moved, make(chan struct{}))
 	}
@@ -86,7 +91,7 @@ func (b *AddressBook) Announce(key *identity.Key, addresses []multiaddr.Multiadd
 		return latest
 	}
 	r.Sequence = max(uint64(time.Now().UnixMilli()), latest.GetSequence()+1) // The clock may have gone back.
-	signature := key.Sign(identity.PurposeAddress, b.cluster.ID(), unsigned(r))
+	signature := key.Sign(identity.PurposeAddress, b.cluster.Committee().Domain(), unsigned(r))
 	r.Signature = signature[:]
 	_ = b.Learn(r)
 	return r
@@ -107,7 +112,7 @@ func (b *AddressBook) Learn(r *pb.AddressRecord) error {
 		return nil
 	}
 	addresses, err := configs.ParseAddresses(r.GetAddresses())
-	if err != nil || !committee.Key(m).Verify(identity.PurposeAddress, committee.ID(), unsigned(r),
+	if err != nil || !committee.Key(m).Verify(identity.PurposeAddress, committee.Domain(), unsigned(r),
 		identity.Signature(r.GetSignature())) {
 		return errors.New("the address record is not genuine")
 	}
@@ -169,13 +174,22 @@ func (b *AddressBook) Directory() *pb.Directory {
 	}
 }
 
-// Ask learns the records that one member holds, and returns its cluster file, unchecked, if it answers.
-func (b *AddressBook) Ask(ctx context.Context, m identity.Member) (clusterFile []byte) {
-	d, err := FetchDirectory(ctx, b.host, b.cluster.Server(m).Key.PeerID())
-	if err == nil {
-		b.learnAll(d.GetRecords())
+// Ask learns the records that a peer holds, or that it is in a later epoch. It returns that peer's cluster, if it
+// answers with the same.
+func (b *AddressBook) Ask(ctx context.Context, from peer.ID) (*configs.Cluster, error) {
+	d, err := FetchDirectory(ctx, b.host, from)
+	if err != nil {
+		return nil, err
 	}
-	return d.GetClusterFile()
+	b.learnAll(d.GetRecords())
+	theirs, err := configs.ParseCluster(d.GetClusterFile())
+	if err != nil {
+		return nil, fmt.Errorf("its cluster file: %w", err)
+	}
+	if theirs.ID() != b.cluster.ID() {
+		return nil, errors.New("it is a server of another cluster")
+	}
+	return theirs, b.Follow(theirs.Committee())
 }
 
 // askAround asks every member for its records, unless that has just been done. The channel is closed
@@ -192,7 +206,7 @@ func (b *AddressBook) askAround() <-chan struct{} {
 			defer cancel()
 			var asks sync.WaitGroup
 			for m := range b.cluster.Committee().All().Members() {
-				asks.Go(func() { b.Ask(ctx, m) })
+				asks.Go(func() { _, _ = b.Ask(ctx, b.cluster.Server(m).Key.PeerID()) })
 			}
 			asks.Wait()
 			close(done)
@@ -201,7 +215,7 @@ func (b *AddressBook) askAround() <-chan struct{} {
 	return b.refresh
 }
 
-// Open is like the function [Open], and also finds a member that has moved.
+// Open is like the function [Open], and also finds a member that has moved, or the later epoch that it is in.
 func (b *AddressBook) Open(
 	ctx context.Context, m identity.Member, id protocol.ID, hello []byte,
 ) (s *Stream, err error) {
@@ -228,8 +242,8 @@ func (b *AddressBook) openUnless(
 ) (*Stream, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	peer := b.cluster.Server(m).Key.PeerID()
-	unconnected := func() bool { return len(b.host.Network().ConnsToPeer(peer)) == 0 }
+	to := b.cluster.Server(m).Key.PeerID()
+	unconnected := func() bool { return len(b.host.Network().ConnsToPeer(to)) == 0 }
 	slow := time.AfterFunc(slowDial, func() {
 		if unconnected() {
 			b.askAround()
@@ -241,7 +255,10 @@ func (b *AddressBook) openUnless(
 		}
 	})
 	defer slow.Stop()
-	s, err := Open(ctx, b.host, peer, id, hello)
+	s, err := Open(ctx, b.host, to, id, hello)
+	if IsLaterEpoch(err) {
+		_, _ = b.Ask(ctx, to)
+	}
 	// A refused connection is reported at once, and the next dial uses what the asking brings. But a
 	// stranger at the old address would be taken for final.
 	if err != nil && ctx.Err() == nil && unconnected() {

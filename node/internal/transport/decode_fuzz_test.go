@@ -50,7 +50,7 @@ func FuzzGreetingsAndAddresses(f *testing.F) {
 	cluster := book.cluster
 	key := identity.KeyFromSeed([32]byte{1})
 	peer := key.Public().PeerID()
-	f.Add(ClientHello(cluster.ID(), key, peer))
+	f.Add(ClientHello(cluster.ID(), 0, key, peer))
 	f.Add(pb.Marshal(&pb.Directory{Version: directoryVersion, ClusterFile: []byte("f"), Records: book.records[:1]}))
 	f.Add(pb.Marshal(&pb.Directory{Version: directoryVersion, Records: make([]*pb.AddressRecord, 1200)}))
 	f.Add(pb.Marshal(&pb.Gossip{Record: record, Delivered: []uint64{0, 1, 300, 1 << 40}}))

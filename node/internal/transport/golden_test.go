@@ -52,8 +52,8 @@ func TestGoldenGreetings(t *testing.T) {
 	cluster := identity.ClusterID{9}
 	key := keyOf(1)
 	peer := keyOf(2).Public().PeerID()
-	expectBytes(t, "memberHello", transport.MemberHello(cluster, 0), goldenMemberHello)
-	greeting := transport.ClientHello(cluster, key, peer)
+	expectBytes(t, "memberHello", transport.MemberHello(cluster, 0, 0), goldenMemberHello)
+	greeting := transport.ClientHello(cluster, 0, key, peer)
 	expectBytes(t, "clientHello", greeting, goldenClientHello)
 
 	var hello pb.Hello

@@ -59,16 +59,16 @@ const (
 type Process uint64
 
 // MemberHello returns a server's greeting to another.
-func MemberHello(cluster identity.ClusterID, process Process) []byte {
-	return pb.Marshal(&pb.Hello{Cluster: cluster[:], Process: uint64(process)})
+func MemberHello(cluster identity.ClusterID, epoch identity.Epoch, process Process) []byte {
+	return pb.Marshal(&pb.Hello{Cluster: cluster[:], Epoch: uint32(epoch), Process: uint64(process)})
 }
 
 // ClientHello returns the greeting of a client that connects as one peer and
 // speaks for a key. Only that peer can use it.
-func ClientHello(cluster identity.ClusterID, key *identity.Key, as peer.ID) []byte {
+func ClientHello(cluster identity.ClusterID, epoch identity.Epoch, key *identity.Key, as peer.ID) []byte {
 	public := key.Public()
 	signature := key.Sign(identity.PurposeSession, cluster, []byte(as))
-	return pb.Marshal(&pb.Hello{Cluster: cluster[:], Key: public[:], Signature: signature[:]})
+	return pb.Marshal(&pb.Hello{Cluster: cluster[:], Epoch: uint32(epoch), Key: public[:], Signature: signature[:]})
 }
 
 // Open dials a peer if need be, opens a stream and greets. If the peer says no,
@@ -104,8 +104,10 @@ func (s *Stream) greet(hello []byte) error {
 	return err
 }
 
-// ReadHello reads the greeting on an incoming stream, and checks its cluster.
-func (s *Stream) ReadHello(cluster identity.ClusterID) (*pb.Hello, *protocols.Refusal) {
+// ReadHello reads the greeting on an incoming stream, and checks its cluster and its epoch. It returns a greeting of
+// another epoch along with the refusal.
+func (s *Stream) ReadHello(committee *identity.Committee) (*pb.Hello, *protocols.Refusal) {
+	cluster := committee.ID()
 	hello := new(pb.Hello)
 	frame, err := s.Receive(maxHello, openTimeout)
 	if os.IsTimeout(err) {
@@ -116,6 +118,14 @@ func (s *Stream) ReadHello(cluster identity.ClusterID) (*pb.Hello, *protocols.Re
 	}
 	if string(hello.GetCluster()) != string(cluster[:]) {
 		return nil, protocols.Refuse(protocols.WrongCluster, "it is a server of another cluster, "+cluster.String())
+	}
+	switch theirs := identity.Epoch(hello.GetEpoch()); {
+	case theirs < committee.Epoch(): // Only a client that cannot follow shows this to its user.
+		const format = "the cluster's members have changed (epoch %d): upgrade bdso-peer, and run " +
+			"`bdso-peer cluster update`"
+		return hello, protocols.Refuse(protocols.LaterEpoch, fmt.Sprintf(format, committee.Epoch()))
+	case theirs > committee.Epoch():
+		return hello, protocols.Refuse(protocols.NotYet, fmt.Sprintf("it is still in epoch %d", committee.Epoch()))
 	}
 	return hello, nil
 }

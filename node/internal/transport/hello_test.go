@@ -11,8 +11,8 @@ import (
 func FuzzHello(f *testing.F) {
 	key := identity.KeyFromSeed([32]byte{1})
 	as := identity.KeyFromSeed([32]byte{2}).Public().PeerID()
-	f.Add(ClientHello(identity.ClusterID{}, key, as))
-	f.Add(MemberHello(identity.ClusterID{}, 0))
+	f.Add(ClientHello(identity.ClusterID{}, 0, key, as))
+	f.Add(MemberHello(identity.ClusterID{}, 0, 0))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var hello pb.Hello
 		if pb.Unmarshal(data, &hello, maxHelloFields) != nil {

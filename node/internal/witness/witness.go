@@ -3,13 +3,9 @@
 package witness
 
 import (
-	"context"
 	"slices"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/protocol"
-
-	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/membership"
 	"github.com/bdso-project/bdso/node/internal/rounds"
 	"github.com/bdso-project/bdso/node/internal/tasks"
@@ -29,10 +25,7 @@ type Witness struct {
 
 // New returns a witness that asks the other members as a client would.
 func New(me membership.Membership, addresses *transport.AddressBook, group *tasks.Group) *Witness {
-	hello := transport.ClientHello(me.Cluster.ID(), me.Key, me.Key.Public().PeerID())
-	open := func(ctx context.Context, m identity.Member, id protocol.ID) (*transport.Stream, error) {
-		return addresses.Open(ctx, m, id, hello)
-	}
+	open := addresses.AsClient(me.Key)
 	config := rounds.Config{Committee: me.Committee(), Open: open, Tasks: group, Timeout: patience}
 	return &Witness{me, rounds.New(config)}
 }

@@ -273,6 +273,9 @@ func (t *Tracker) end(e *pool.Entry, verdict ledger.Verdict) {
 	}
 }
 
+// IsSettled reports whether every entry that has its endorsements is stored.
+func (t *Tracker) IsSettled() bool { return len(t.changed) == 0 && !t.slow.waiting }
+
 // Tick renews the allowance, goes on with a long search, and drops the books that are empty and idle.
 func (t *Tracker) Tick() {
 	t.allowance = min(t.allowance+t.Allowance, t.Allowance)

@@ -39,7 +39,7 @@ func newAdmission(m *pb.Admission, requests []protocols.Digest) *admission {
 func SignAdmission(committee *identity.Committee, key *identity.Key, requests []protocols.Digest) *pb.Admission {
 	member, _ := committee.Member(key.Public())
 	joined := protocols.JoinHashes(requests)
-	signature := key.Sign(identity.PurposeAdmission, committee.ID(), joined)
+	signature := key.Sign(identity.PurposeAdmission, committee.Domain(), joined)
 	return &pb.Admission{Member: uint32(member), Requests: joined, Signature: signature[:]}
 }
 
@@ -52,7 +52,7 @@ func verifyAdmission(committee *identity.Committee, m *pb.Admission) (*admission
 	}
 	a := newAdmission(m, requests)
 	signature := identity.Signature(m.GetSignature())
-	if !committee.Key(a.member).Verify(identity.PurposeAdmission, committee.ID(), m.GetRequests(), signature) {
+	if !committee.Key(a.member).Verify(identity.PurposeAdmission, committee.Domain(), m.GetRequests(), signature) {
 		return nil, errors.New("an admission's signature is wrong")
 	}
 	return a, nil

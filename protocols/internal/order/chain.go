@@ -27,13 +27,16 @@ type chain struct {
 }
 
 func openChain(committee *identity.Committee, storage protocols.Writer) *chain {
-	c := &chain{writer: storage, state: state.New(storage), afterSmartBFT: true}
+	c := &chain{writer: storage, state: state.New(storage), afterSmartBFT: committee.Epoch() == 0}
 	c.archive = &archive{storage: storage, view: &c.state.View}
 	c.height = c.storedHeight()
 	if c.height == 0 {
 		return c
 	}
 	c.history = c.historyAt(c.height)
+	if c.height <= baseOf(committee) || c.epoch() < committee.Epoch() { // Other members decided it.
+		return c
+	}
 	last := c.storedForm(c.height)
 	value, err := ParseValue(committee, &votingpb.Value{Metadata: last.GetMetadata()})
 	if err != nil {

@@ -15,7 +15,7 @@ func Check(storage protocols.Reader, committee *identity.Committee) error {
 	var history protocols.Digest
 	for height, last := tendermint.Height(1), a.storedHeight(); height <= last && a.err() == nil; height++ {
 		stored, _ := a.decisionAt(height)
-		d, err := verifyDecision(committee, stored)
+		d, err := verifyDecision(deciders(committee, height), stored)
 		if err != nil {
 			return cmp.Or(a.err(), fmt.Errorf("decision %d: %w", height, err))
 		}

@@ -79,7 +79,7 @@ func verifyCommits(committee *identity.Committee, v *Value, all []*pb.CommitSign
 			return nil, errors.New("a commit is malformed, or is for another value")
 		}
 		key := committee.Key(signer)
-		if !key.Verify(identity.PurposeCommit, committee.ID(), message, identity.Signature(signature)) {
+		if !key.Verify(identity.PurposeCommit, committee.Domain(), message, identity.Signature(signature)) {
 			return nil, errors.New("a commit's signature is wrong")
 		}
 		signers = signers.With(signer)

@@ -87,7 +87,7 @@ func (m *Machine) tickFollower() {
 // stalls or drips gets little more of it than each correct member does.
 func (m *Machine) pull() {
 	ahead := m.ahead()
-	if ahead == 0 {
+	if ahead == 0 || !m.hold.LetsOrder(uint64(m.chain.height)+1) {
 		return
 	}
 	var best *peer
@@ -151,18 +151,24 @@ func (m *Machine) onDecisions(from identity.Member, decisions []decision) {
 // serve answers a member's pull.
 func (m *Machine) serve(member identity.Member) {
 	p := &m.peers[member]
-	if p.wants == 0 || p.served {
+	if p.wants == 0 || p.served || p.wants <= baseOf(m.committee) { // Every member has the earlier epochs.
 		return
 	}
+	answer := m.chain.decisionsFrom(p.wants, m.chain.height)
+	p.fetcher = fetcher{served: true}
+	m.send(member.Set(), Bulk, &votingpb.Frame{Of: &votingpb.Frame_Decisions{Decisions: answer}})
+}
+
+// decisionsFrom returns an answer to a pull.
+func (a *archive) decisionsFrom(first, stored tendermint.Height) *votingpb.Decisions {
 	answer := new(votingpb.Decisions)
 	var bytes, records int
-	last := min(m.chain.height, p.wants+maxPulled-1)
-	for height := p.wants; height <= last && bytes < pulledBytes && records < maxValueRecords; height++ {
-		d, count := m.chain.decisionAt(height)
+	last := min(stored, first+maxPulled-1)
+	for height := first; height <= last && bytes < pulledBytes && records < maxValueRecords; height++ {
+		d, count := a.decisionAt(height)
 		records += count
 		answer.Decisions = append(answer.Decisions, d)
 		bytes += proto.Size(d)
 	}
-	p.fetcher = fetcher{served: true}
-	m.send(member.Set(), Bulk, &votingpb.Frame{Of: &votingpb.Frame_Decisions{Decisions: answer}})
+	return answer
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/bdso-project/bdso/protocols/internal/tendermint"
 )
 
-// Health is how a server's ordering stands. No rule reads it.
+// Health is how a server's ordering stands. Only a change of members acts on it.
 type Health struct {
 	// Height is how many decisions are stored, and Round the attempt at the next.
 	Height uint64
@@ -29,6 +29,8 @@ type Health struct {
 	Dissenters identity.MemberSet
 	// Rival is the last height at which a certificate contradicted what this server has stored, or 0.
 	Rival uint64
+	// Stopped is the attempt at a change of members for which it has stopped, or 0.
+	Stopped uint64
 }
 
 // A lagGauge tells a server that is behind from one that is merely a moment later than the others.
@@ -57,6 +59,9 @@ func (m *Machine) Health() Health {
 		Rival:      uint64(m.rival),
 	}
 	h.Problem, h.Ready = m.diagnose()
+	if m.hold.Stops {
+		h.Stopped = m.hold.Attempt
+	}
 	return h
 }
 

@@ -16,6 +16,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/internal/change"
 	"github.com/bdso-project/bdso/protocols/internal/slowlink"
 	"github.com/bdso-project/bdso/protocols/internal/tendermint"
 	"github.com/bdso-project/bdso/protocols/internal/votingpb"
@@ -37,6 +38,8 @@ type Config struct {
 	Room Room
 	// Clock says when an entry is stored. If it is nil, no times are kept.
 	Clock func() time.Time
+	// Hold is the server's replica's, at its start.
+	Hold change.Hold
 }
 
 // Output is what follows from the inputs since the last flush. None of it may leave the server before
@@ -86,6 +89,7 @@ type Machine struct {
 	dissenters identity.MemberSet
 	// rival is the last height at which a rival certificate was seen, or 0.
 	rival tendermint.Height
+	hold  change.Hold
 	out   Output
 }
 
@@ -116,6 +120,11 @@ func New(c Config) (*Machine, error) {
 		peers:     make([]peer, c.Committee.N()),
 		link:      slowlink.New(c.Committee),
 	}
+	if m.chain.height < baseOf(c.Committee) {
+		return nil, errors.New("the storage has yet to learn an earlier epoch")
+	}
+	m.hold = c.Hold
+	m.chain.enter(c.Committee.Epoch())
 	m.chain.state.KeepTimes(c.Clock)
 	m.bound = m.loadBound()
 	m.loadRejoining(!c.AwaitLife)
@@ -143,6 +152,8 @@ func (m *Machine) Submit(r *protocols.Request) *protocols.Outcome {
 		return &protocols.Outcome{Refusal: protocols.Refuse(protocols.Invalid, "that is not for an ordered ledger")}
 	case m.forked():
 		return &protocols.Outcome{Refusal: protocols.Refuse(protocols.NotYet, m.Health().Problem)}
+	case m.hold.Attempt != 0:
+		return &protocols.Outcome{Refusal: protocols.Refuse(protocols.NotYet, "it has paused for a change of members")}
 	case m.pool.holds(r.Digest):
 		return nil
 	}
@@ -217,11 +228,11 @@ func (m *Machine) Tick() {
 	}
 	// While a slow link is busy, to end the round or to send its requests again would only add to the queue.
 	isCongested := m.link.Arriving != 0 && m.waited < m.link.Allowance()
-	if !isCongested {
+	if !isCongested && !m.hold.Stops {
 		m.tickOverdue()
 		m.voting.Tick()
 	}
-	if m.voting.Busy() {
+	if m.voting.Busy() && !m.hold.Stops {
 		m.waited++
 	}
 	m.tickFollower()
@@ -255,13 +266,13 @@ func (m *Machine) Flush() (Output, error) {
 
 func (m *Machine) isQuiet() bool {
 	isServing := slices.ContainsFunc(m.out.Frames, func(f Frame) bool { return f.Channel != Votes })
-	isBehind := m.chain.height < m.lag.goal || m.isRejoining()
+	isBehind := m.chain.height < m.lag.goal || m.isRejoining() || m.hold.Attempt != 0
 	return len(m.pool.entries) == 0 && !m.voting.Busy() && !isServing && !isBehind
 }
 
 // advance votes on one height after another, for as long as each is decided.
 func (m *Machine) advance() {
-	for m.chain.err() == nil {
+	for m.chain.err() == nil && !m.hold.Stops {
 		d := m.voting.Advance()
 		if d == nil {
 			return
@@ -276,7 +287,7 @@ func (m *Machine) advance() {
 
 // decide stores a decision if it is the next, and reports whether it was.
 func (m *Machine) decide(d decision) bool {
-	if d.Height == 0 || d.Height > m.chain.height+1 {
+	if d.Height == 0 || d.Height > m.chain.height+1 || !m.hold.LetsOrder(uint64(d.Height)) {
 		return false
 	}
 	if d.Height <= m.chain.height {

@@ -12,20 +12,10 @@ func (m *Machine) saveVoting() {
 	if now == m.saved {
 		return
 	}
-	saved := &votingpb.Voting{Height: uint64(now.Height), Round: uint32(now.Round), Step: uint32(now.Step)}
-	saved.Prevote = now.Prevoted[:]
-	saved.Precommit = now.Precommitted[:]
-	if now.LockedRound != tendermint.NoRound {
-		saved.Locked = now.Locked[:]
-		saved.LockedRound = uint32(now.LockedRound)
+	if now.Valid != nil && (m.saved.Valid == nil || m.saved.Valid.Value.digest != now.Valid.Value.digest) {
+		m.chain.writer.Set([]byte(validKey), pb.Marshal(now.Valid.Value.encoded))
 	}
-	if now.Valid != nil {
-		saved.Valid = now.Valid.Prevotes.Proto()
-		if m.saved.Valid == nil || m.saved.Valid.Value.digest != now.Valid.Value.digest {
-			m.chain.writer.Set([]byte(validKey), pb.Marshal(now.Valid.Value.encoded))
-		}
-	}
-	m.chain.writer.Set([]byte(votingKey), pb.Marshal(saved))
+	m.chain.writer.Set([]byte(votingKey), pb.Marshal(now.Proto()))
 	m.saved = now
 }
 
@@ -50,19 +40,9 @@ func (m *Machine) loadVoting() (s tendermint.State[*Value], found bool) {
 	if !isSaved || saved.GetHeight() != uint64(s.Height) {
 		return s, false
 	}
-	round, roundErr := tendermint.ParseRound(saved.GetRound())
-	lockedRound, lockedErr := tendermint.ParseRound(saved.GetLockedRound())
-	if roundErr != nil || lockedErr != nil || saved.GetStep() > uint32(tendermint.Precommit) {
+	if err := s.Restore(&saved); err != nil {
 		m.chain.damaged([]byte(votingKey))
 		return s, false
-	}
-	s.Round = round
-	s.Step = tendermint.Step(saved.GetStep())
-	copy(s.Prevoted[:], saved.GetPrevote())
-	copy(s.Precommitted[:], saved.GetPrecommit())
-	if len(saved.GetLocked()) > 0 {
-		copy(s.Locked[:], saved.GetLocked())
-		s.LockedRound = lockedRound
 	}
 	if saved.GetValid() != nil {
 		var value votingpb.Value

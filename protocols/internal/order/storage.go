@@ -24,6 +24,7 @@ const (
 	votingKey   = "\x00voting"   // → Voting
 	validKey    = "\x00valid"    // → the Value that Voting's prevotes are for
 	boundKey    = "\x00bound"    // → the Value that a commit in SmartBFT's log is for
+	epochKey    = "\x00epoch"    // → the epoch that the voting is of (4 bytes), unless that is the first
 	lifeKey     = "\x00life"     // → this server's life (2 bytes), and the last height that it sits out
 )
 

@@ -24,7 +24,7 @@ const (
 
 func signLife(committee *identity.Committee, key *identity.Key, origin brb.Origin, nonce identity.Nonce) Life {
 	l := Life{Origin: origin, Nonce: nonce}
-	l.signature = key.Sign(identity.PurposeLife, committee.ID(), l.appendClaim(nil))
+	l.signature = key.Sign(identity.PurposeLife, committee.Domain(), l.appendClaim(nil))
 	return l
 }
 
@@ -32,7 +32,7 @@ func (l Life) isNone() bool { return l == Life{} }
 
 // IsSigned checks the life's signature.
 func (l Life) IsSigned(committee *identity.Committee) bool {
-	return committee.Key(l.Member).Verify(identity.PurposeLife, committee.ID(), l.appendClaim(nil), l.signature)
+	return committee.Key(l.Member).Verify(identity.PurposeLife, committee.Domain(), l.appendClaim(nil), l.signature)
 }
 
 func appendOrigin(out []byte, o brb.Origin) []byte {

@@ -90,7 +90,7 @@ func (v *View) checkedSlot(committee *identity.Committee, key, encoded []byte) b
 // Broadcasts reads back what the [brb.Log] has kept.
 func (s *State) Broadcasts(committee *identity.Committee) brb.Saved {
 	saved := s.View.Broadcasts(committee)
-	s.deliveries = saved.Progress.Cut().Ahead(nil)
+	s.deliveries = s.Deliveries(saved.Progress.Cut().Ahead(nil))
 	return saved
 }
 

@@ -21,25 +21,29 @@ type Census struct {
 // Check verifies every hash and chain in the state, every signature but those of adds that are not
 // stored, and that its parts agree with each other. Err reports what it finds.
 func (v *View) Check(committee *identity.Committee) (c Census) {
-	v.Broadcasts(committee)
 	pending := map[Place]Held{}
-	for _, p := range v.Pending() {
-		pending[p.Place] = p.Held
+	for e := range v.epoch + 1 {
+		in := v.In(e)
+		in.Broadcasts(committee.At(e))
+		for _, p := range in.Pending() {
+			pending[p.Place] = p.Held
+		}
+		for _, last := range in.Progress(committee.At(e)) {
+			for number := uint64(1); number <= last.Number && v.Err() == nil; number++ {
+				in.checkBatch(committee.At(e), last.At(number))
+				c.Batches++
+			}
+		}
 	}
 	v.ScanLog(func(place Place, r *protocols.Request) {
+		e := v.EpochOf(place)
 		held, isPending := pending[place]
 		if !isPending {
-			held, _ = v.Settled(r.Digest)
+			held, _ = v.In(e).Settled(r.Digest)
 		}
-		v.checkRequest(committee, place, r, held)
+		v.checkRequest(committee.At(e), place, r, held)
 		c.Requests++
 	})
-	for _, last := range v.Progress(committee) {
-		for number := uint64(1); number <= last.Number && v.Err() == nil; number++ {
-			v.checkBatch(committee, last.At(number))
-			c.Batches++
-		}
-	}
 	v.ScanNames(nil, func(key []byte) bool {
 		switch o, err := protocols.ParseObjectKey(string(key)); {
 		case err != nil:

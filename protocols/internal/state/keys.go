@@ -16,6 +16,10 @@ import (
 // (zeros if it has none), its name and a zero. values.go describes a location and a held. Keys
 // that start with a zero byte belong to whoever provides the storage.
 const (
+	tagChange     = 'C' // → the attempt at a change of members that this server has joined
+	tagDecided    = 'D' // number → how an attempt has ended
+	tagEpochs     = 'N' // → for each epoch after the first, the size of the log when it began
+	tagScope      = 'S' // epoch (4 bytes), a key of that epoch's own → its value
 	tagProof      = 'E' // member → the length of a batch, that batch, and another that it has signed for the same slot
 	tagTimed      = 'T' // → the time since which all that is stored has a time of its own
 	tagFirm       = 'F' // place → nothing: a write that this server has accepted firmly, and not stored

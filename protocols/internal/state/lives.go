@@ -17,8 +17,8 @@ func (v *View) Lives(read func(record []byte) bool) (found bool) {
 	return found
 }
 
-// HoldsRequests reports whether any request has been saved.
-func (v *View) HoldsRequests() bool { return v.kv.LogSize() > 0 }
+// HoldsRequests reports whether any request has been saved, in the first epoch.
+func (v *View) HoldsRequests() bool { return v.epoch == 0 && v.kv.LogSize() > 0 }
 
 // SavePin keeps the only digest that this server may echo in a slot.
 func (s *State) SavePin(pin brb.Vote) { s.kv.Set(slotKey(tagPin, pin.Slot), pin.Digest[:]) }

@@ -162,7 +162,7 @@ func (v *View) Settled(digest protocols.Digest) (Held, bool) {
 // SettledAt looks up, by its place, a request that must be settled.
 func (v *View) SettledAt(place Place) Held {
 	digest, _ := v.label(place)
-	h, found := v.Settled(digest)
+	h, found := v.In(v.EpochOf(place)).Settled(digest)
 	if !found {
 		v.damagedLog(place)
 	}

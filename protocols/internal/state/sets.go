@@ -80,9 +80,23 @@ func (v *View) Records(set protocols.Name, ids []protocols.RecordID, enough int)
 }
 
 // Places returns where the requests that brought a record to a set are.
-func (v *View) Places(set protocols.Name, id protocols.RecordID) (places []Place) {
+func (v *View) Places(set protocols.Name, id protocols.RecordID) []Place {
 	key := v.recordKey(set, id)
-	for value, _ := v.kv.Get(key); len(value) > 0; {
+	value, _ := v.kv.Get(key)
+	return v.appendPlaces(nil, key, value)
+}
+
+// ScanPlaces is like [View.ScanIDs], with [View.Places] of each. They are valid only during the visit.
+func (v *View) ScanPlaces(set protocols.Name, above []byte, visit func(id []byte, places []Place) bool) {
+	var places []Place
+	v.scanValuesAbove(appendSet(nil, set), above, len(protocols.RecordID{}), func(id, value []byte) bool {
+		places = v.appendPlaces(places[:0], id, value)
+		return visit(id, places)
+	})
+}
+
+func (v *View) appendPlaces(places []Place, key, value []byte) []Place {
+	for len(value) > 0 {
 		var place Place
 		place, _, value = v.cutLocation(key, value)
 		places = append(places, place)
@@ -107,15 +121,19 @@ func (v *View) HasName(key []byte) bool {
 }
 
 func (v *View) scanAbove(prefix, above []byte, width int, visit func(suffix []byte) bool) {
+	v.scanValuesAbove(prefix, above, width, func(suffix, _ []byte) bool { return visit(suffix) })
+}
+
+func (v *View) scanValuesAbove(prefix, above []byte, width int, visit func(suffix, value []byte) bool) {
 	from := prefix
 	if len(above) > 0 {
 		from = slices.Concat(prefix, above, []byte{0})
 	}
-	v.kv.Scan(from, after(prefix), func(key, _ []byte) bool {
+	v.kv.Scan(from, after(prefix), func(key, value []byte) bool {
 		if len(key) != len(prefix)+width {
 			v.damaged(key)
 			return false
 		}
-		return visit(key[len(prefix):])
+		return visit(key[len(prefix):], value)
 	})
 }

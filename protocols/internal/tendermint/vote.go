@@ -98,7 +98,7 @@ type SignedVote struct {
 // Sign returns the vote of the member that has the key.
 func Sign(committee *identity.Committee, key *identity.Key, v Vote) SignedVote {
 	voter, _ := committee.Member(key.Public())
-	return SignedVote{v, voter, key.Sign(v.purpose(), committee.ID(), v.signed())}
+	return SignedVote{v, voter, key.Sign(v.purpose(), committee.Domain(), v.signed())}
 }
 
 // VerifyVote checks a member's vote.
@@ -108,7 +108,7 @@ func VerifyVote(committee *identity.Committee, voter identity.Member, m *votingp
 		return SignedVote{}, errors.New("a vote is malformed")
 	}
 	signature := identity.Signature(m.GetSignature())
-	if !committee.Key(voter).Verify(v.purpose(), committee.ID(), v.signed(), signature) {
+	if !committee.Key(voter).Verify(v.purpose(), committee.Domain(), v.signed(), signature) {
 		return SignedVote{}, errors.New("a vote's signature is wrong")
 	}
 	return SignedVote{v, voter, signature}, nil
@@ -145,7 +145,7 @@ func VerifyQuorum(committee *identity.Committee, step Step, m *votingpb.Quorum) 
 	}
 	rest := m.GetSignatures()
 	for signer := range signers.Members() {
-		if !committee.Key(signer).Verify(v.purpose(), committee.ID(), v.signed(), identity.Signature(rest)) {
+		if !committee.Key(signer).Verify(v.purpose(), committee.Domain(), v.signed(), identity.Signature(rest)) {
 			return nil, errors.New("a quorum has a wrong signature")
 		}
 		rest = rest[identity.SignatureSize:]

@@ -1026,11 +1026,420 @@ func (x *Voting) GetValid() *Quorum {
 	return nil
 }
 
+// What members tell each other about a change of members.
+type ChangeFrame struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Types that are valid to be assigned to Of:
+	//
+	//	*ChangeFrame_Report
+	//	*ChangeFrame_Attempt
+	//	*ChangeFrame_Vote
+	//	*ChangeFrame_Proposal
+	//	*ChangeFrame_Certified
+	Of            isChangeFrame_Of `protobuf_oneof:"of"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ChangeFrame) Reset() {
+	*x = ChangeFrame{}
+	mi := &file_voting_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ChangeFrame) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ChangeFrame) ProtoMessage() {}
+
+func (x *ChangeFrame) ProtoReflect() protoreflect.Message {
+	mi := &file_voting_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ChangeFrame.ProtoReflect.Descriptor instead.
+func (*ChangeFrame) Descriptor() ([]byte, []int) {
+	return file_voting_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *ChangeFrame) GetOf() isChangeFrame_Of {
+	if x != nil {
+		return x.Of
+	}
+	return nil
+}
+
+func (x *ChangeFrame) GetReport() *ChangeReport {
+	if x != nil {
+		if x, ok := x.Of.(*ChangeFrame_Report); ok {
+			return x.Report
+		}
+	}
+	return nil
+}
+
+func (x *ChangeFrame) GetAttempt() *pb.Attempt {
+	if x != nil {
+		if x, ok := x.Of.(*ChangeFrame_Attempt); ok {
+			return x.Attempt
+		}
+	}
+	return nil
+}
+
+func (x *ChangeFrame) GetVote() *SignedVote {
+	if x != nil {
+		if x, ok := x.Of.(*ChangeFrame_Vote); ok {
+			return x.Vote
+		}
+	}
+	return nil
+}
+
+func (x *ChangeFrame) GetProposal() *ChangeProposal {
+	if x != nil {
+		if x, ok := x.Of.(*ChangeFrame_Proposal); ok {
+			return x.Proposal
+		}
+	}
+	return nil
+}
+
+func (x *ChangeFrame) GetCertified() *ChangeProposal {
+	if x != nil {
+		if x, ok := x.Of.(*ChangeFrame_Certified); ok {
+			return x.Certified
+		}
+	}
+	return nil
+}
+
+type isChangeFrame_Of interface {
+	isChangeFrame_Of()
+}
+
+type ChangeFrame_Report struct {
+	Report *ChangeReport `protobuf:"bytes,1,opt,name=report,proto3,oneof"`
+}
+
+type ChangeFrame_Attempt struct {
+	Attempt *pb.Attempt `protobuf:"bytes,2,opt,name=attempt,proto3,oneof"`
+}
+
+type ChangeFrame_Vote struct {
+	Vote *SignedVote `protobuf:"bytes,3,opt,name=vote,proto3,oneof"`
+}
+
+type ChangeFrame_Proposal struct {
+	Proposal *ChangeProposal `protobuf:"bytes,4,opt,name=proposal,proto3,oneof"`
+}
+
+type ChangeFrame_Certified struct {
+	// With prevotes it is a polka, and with precommits a decision.
+	Certified *ChangeProposal `protobuf:"bytes,5,opt,name=certified,proto3,oneof"`
+}
+
+func (*ChangeFrame_Report) isChangeFrame_Of() {}
+
+func (*ChangeFrame_Attempt) isChangeFrame_Of() {}
+
+func (*ChangeFrame_Vote) isChangeFrame_Of() {}
+
+func (*ChangeFrame_Proposal) isChangeFrame_Of() {}
+
+func (*ChangeFrame_Certified) isChangeFrame_Of() {}
+
+type ChangeReport struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// How many attempts the sender knows to be decided, and whether it has joined the next.
+	Decided     uint64 `protobuf:"varint,1,opt,name=decided,proto3" json:"decided,omitempty"`
+	Joined      bool   `protobuf:"varint,2,opt,name=joined,proto3" json:"joined,omitempty"`
+	Round       uint32 `protobuf:"varint,3,opt,name=round,proto3" json:"round,omitempty"`
+	PolkaRounds uint32 `protobuf:"varint,4,opt,name=polka_rounds,json=polkaRounds,proto3" json:"polka_rounds,omitempty"`
+	// Whether it wants a report in return.
+	Asks          bool `protobuf:"varint,5,opt,name=asks,proto3" json:"asks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ChangeReport) Reset() {
+	*x = ChangeReport{}
+	mi := &file_voting_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ChangeReport) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ChangeReport) ProtoMessage() {}
+
+func (x *ChangeReport) ProtoReflect() protoreflect.Message {
+	mi := &file_voting_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ChangeReport.ProtoReflect.Descriptor instead.
+func (*ChangeReport) Descriptor() ([]byte, []int) {
+	return file_voting_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *ChangeReport) GetDecided() uint64 {
+	if x != nil {
+		return x.Decided
+	}
+	return 0
+}
+
+func (x *ChangeReport) GetJoined() bool {
+	if x != nil {
+		return x.Joined
+	}
+	return false
+}
+
+func (x *ChangeReport) GetRound() uint32 {
+	if x != nil {
+		return x.Round
+	}
+	return 0
+}
+
+func (x *ChangeReport) GetPolkaRounds() uint32 {
+	if x != nil {
+		return x.PolkaRounds
+	}
+	return 0
+}
+
+func (x *ChangeReport) GetAsks() bool {
+	if x != nil {
+		return x.Asks
+	}
+	return false
+}
+
+// With no cut, it calls the attempt off.
+type ChangeValue struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Attempt       *pb.Attempt            `protobuf:"bytes,1,opt,name=attempt,proto3" json:"attempt,omitempty"`
+	Cut           *pb.Point              `protobuf:"bytes,2,opt,name=cut,proto3" json:"cut,omitempty"`
+	Signatures    []*pb.Signature        `protobuf:"bytes,3,rep,name=signatures,proto3" json:"signatures,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ChangeValue) Reset() {
+	*x = ChangeValue{}
+	mi := &file_voting_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ChangeValue) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ChangeValue) ProtoMessage() {}
+
+func (x *ChangeValue) ProtoReflect() protoreflect.Message {
+	mi := &file_voting_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ChangeValue.ProtoReflect.Descriptor instead.
+func (*ChangeValue) Descriptor() ([]byte, []int) {
+	return file_voting_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *ChangeValue) GetAttempt() *pb.Attempt {
+	if x != nil {
+		return x.Attempt
+	}
+	return nil
+}
+
+func (x *ChangeValue) GetCut() *pb.Point {
+	if x != nil {
+		return x.Cut
+	}
+	return nil
+}
+
+func (x *ChangeValue) GetSignatures() []*pb.Signature {
+	if x != nil {
+		return x.Signatures
+	}
+	return nil
+}
+
+type ChangeProposal struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Round         uint32                 `protobuf:"varint,1,opt,name=round,proto3" json:"round,omitempty"`
+	Value         *ChangeValue           `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
+	Quorum        *Quorum                `protobuf:"bytes,3,opt,name=quorum,proto3" json:"quorum,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ChangeProposal) Reset() {
+	*x = ChangeProposal{}
+	mi := &file_voting_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ChangeProposal) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ChangeProposal) ProtoMessage() {}
+
+func (x *ChangeProposal) ProtoReflect() protoreflect.Message {
+	mi := &file_voting_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ChangeProposal.ProtoReflect.Descriptor instead.
+func (*ChangeProposal) Descriptor() ([]byte, []int) {
+	return file_voting_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *ChangeProposal) GetRound() uint32 {
+	if x != nil {
+		return x.Round
+	}
+	return 0
+}
+
+func (x *ChangeProposal) GetValue() *ChangeValue {
+	if x != nil {
+		return x.Value
+	}
+	return nil
+}
+
+func (x *ChangeProposal) GetQuorum() *Quorum {
+	if x != nil {
+		return x.Quorum
+	}
+	return nil
+}
+
+// On disk: what a server must not forget of the attempt that it has joined.
+type ChangeSaved struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Joined *ChangeValue           `protobuf:"bytes,1,opt,name=joined,proto3" json:"joined,omitempty"`
+	Holds  bool                   `protobuf:"varint,2,opt,name=holds,proto3" json:"holds,omitempty"`
+	Voting *Voting                `protobuf:"bytes,3,opt,name=voting,proto3" json:"voting,omitempty"`
+	Valid  *ChangeValue           `protobuf:"bytes,4,opt,name=valid,proto3" json:"valid,omitempty"`
+	// The last life in which it has learned all decisions that it may have voted on.
+	Confirmed     uint32 `protobuf:"varint,5,opt,name=confirmed,proto3" json:"confirmed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ChangeSaved) Reset() {
+	*x = ChangeSaved{}
+	mi := &file_voting_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ChangeSaved) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ChangeSaved) ProtoMessage() {}
+
+func (x *ChangeSaved) ProtoReflect() protoreflect.Message {
+	mi := &file_voting_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ChangeSaved.ProtoReflect.Descriptor instead.
+func (*ChangeSaved) Descriptor() ([]byte, []int) {
+	return file_voting_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *ChangeSaved) GetJoined() *ChangeValue {
+	if x != nil {
+		return x.Joined
+	}
+	return nil
+}
+
+func (x *ChangeSaved) GetHolds() bool {
+	if x != nil {
+		return x.Holds
+	}
+	return false
+}
+
+func (x *ChangeSaved) GetVoting() *Voting {
+	if x != nil {
+		return x.Voting
+	}
+	return nil
+}
+
+func (x *ChangeSaved) GetValid() *ChangeValue {
+	if x != nil {
+		return x.Valid
+	}
+	return nil
+}
+
+func (x *ChangeSaved) GetConfirmed() uint32 {
+	if x != nil {
+		return x.Confirmed
+	}
+	return 0
+}
+
 var File_voting_proto protoreflect.FileDescriptor
 
 const file_voting_proto_rawDesc = "" +
 	"\n" +
-	"\fvoting.proto\x12\x0ebdso.voting.v1\x1a\rordered.proto\"\x90\x03\n" +
+	"\fvoting.proto\x12\x0ebdso.voting.v1\x1a\fchange.proto\x1a\rordered.proto\"\x90\x03\n" +
 	"\x05Frame\x122\n" +
 	"\tadmission\x18\x01 \x01(\v2\x12.bdso.v1.AdmissionH\x00R\tadmission\x126\n" +
 	"\bproposal\x18\x02 \x01(\v2\x18.bdso.voting.v1.ProposalH\x00R\bproposal\x120\n" +
@@ -1103,7 +1512,36 @@ const file_voting_proto_rawDesc = "" +
 	"\tprecommit\x18\x05 \x01(\fR\tprecommit\x12\x16\n" +
 	"\x06locked\x18\x06 \x01(\fR\x06locked\x12!\n" +
 	"\flocked_round\x18\a \x01(\rR\vlockedRound\x12,\n" +
-	"\x05valid\x18\b \x01(\v2\x16.bdso.voting.v1.QuorumR\x05validB:Z8github.com/bdso-project/bdso/protocols/internal/votingpbb\x06proto3"
+	"\x05valid\x18\b \x01(\v2\x16.bdso.voting.v1.QuorumR\x05valid\"\xa9\x02\n" +
+	"\vChangeFrame\x126\n" +
+	"\x06report\x18\x01 \x01(\v2\x1c.bdso.voting.v1.ChangeReportH\x00R\x06report\x12,\n" +
+	"\aattempt\x18\x02 \x01(\v2\x10.bdso.v1.AttemptH\x00R\aattempt\x120\n" +
+	"\x04vote\x18\x03 \x01(\v2\x1a.bdso.voting.v1.SignedVoteH\x00R\x04vote\x12<\n" +
+	"\bproposal\x18\x04 \x01(\v2\x1e.bdso.voting.v1.ChangeProposalH\x00R\bproposal\x12>\n" +
+	"\tcertified\x18\x05 \x01(\v2\x1e.bdso.voting.v1.ChangeProposalH\x00R\tcertifiedB\x04\n" +
+	"\x02of\"\x8d\x01\n" +
+	"\fChangeReport\x12\x18\n" +
+	"\adecided\x18\x01 \x01(\x04R\adecided\x12\x16\n" +
+	"\x06joined\x18\x02 \x01(\bR\x06joined\x12\x14\n" +
+	"\x05round\x18\x03 \x01(\rR\x05round\x12!\n" +
+	"\fpolka_rounds\x18\x04 \x01(\rR\vpolkaRounds\x12\x12\n" +
+	"\x04asks\x18\x05 \x01(\bR\x04asks\"\x8f\x01\n" +
+	"\vChangeValue\x12*\n" +
+	"\aattempt\x18\x01 \x01(\v2\x10.bdso.v1.AttemptR\aattempt\x12 \n" +
+	"\x03cut\x18\x02 \x01(\v2\x0e.bdso.v1.PointR\x03cut\x122\n" +
+	"\n" +
+	"signatures\x18\x03 \x03(\v2\x12.bdso.v1.SignatureR\n" +
+	"signatures\"\x89\x01\n" +
+	"\x0eChangeProposal\x12\x14\n" +
+	"\x05round\x18\x01 \x01(\rR\x05round\x121\n" +
+	"\x05value\x18\x02 \x01(\v2\x1b.bdso.voting.v1.ChangeValueR\x05value\x12.\n" +
+	"\x06quorum\x18\x03 \x01(\v2\x16.bdso.voting.v1.QuorumR\x06quorum\"\xd9\x01\n" +
+	"\vChangeSaved\x123\n" +
+	"\x06joined\x18\x01 \x01(\v2\x1b.bdso.voting.v1.ChangeValueR\x06joined\x12\x14\n" +
+	"\x05holds\x18\x02 \x01(\bR\x05holds\x12.\n" +
+	"\x06voting\x18\x03 \x01(\v2\x16.bdso.voting.v1.VotingR\x06voting\x121\n" +
+	"\x05valid\x18\x04 \x01(\v2\x1b.bdso.voting.v1.ChangeValueR\x05valid\x12\x1c\n" +
+	"\tconfirmed\x18\x05 \x01(\rR\tconfirmedB:Z8github.com/bdso-project/bdso/protocols/internal/votingpbb\x06proto3"
 
 var (
 	file_voting_proto_rawDescOnce sync.Once
@@ -1117,7 +1555,7 @@ func file_voting_proto_rawDescGZIP() []byte {
 	return file_voting_proto_rawDescData
 }
 
-var file_voting_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_voting_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
 var file_voting_proto_goTypes = []any{
 	(*Frame)(nil),              // 0: bdso.voting.v1.Frame
 	(*Value)(nil),              // 1: bdso.voting.v1.Value
@@ -1132,11 +1570,19 @@ var file_voting_proto_goTypes = []any{
 	(*Decision)(nil),           // 10: bdso.voting.v1.Decision
 	(*Decisions)(nil),          // 11: bdso.voting.v1.Decisions
 	(*Voting)(nil),             // 12: bdso.voting.v1.Voting
-	(*pb.Admission)(nil),       // 13: bdso.v1.Admission
-	(*pb.CommitSignature)(nil), // 14: bdso.v1.CommitSignature
+	(*ChangeFrame)(nil),        // 13: bdso.voting.v1.ChangeFrame
+	(*ChangeReport)(nil),       // 14: bdso.voting.v1.ChangeReport
+	(*ChangeValue)(nil),        // 15: bdso.voting.v1.ChangeValue
+	(*ChangeProposal)(nil),     // 16: bdso.voting.v1.ChangeProposal
+	(*ChangeSaved)(nil),        // 17: bdso.voting.v1.ChangeSaved
+	(*pb.Admission)(nil),       // 18: bdso.v1.Admission
+	(*pb.CommitSignature)(nil), // 19: bdso.v1.CommitSignature
+	(*pb.Attempt)(nil),         // 20: bdso.v1.Attempt
+	(*pb.Point)(nil),           // 21: bdso.v1.Point
+	(*pb.Signature)(nil),       // 22: bdso.v1.Signature
 }
 var file_voting_proto_depIdxs = []int32{
-	13, // 0: bdso.voting.v1.Frame.admission:type_name -> bdso.v1.Admission
+	18, // 0: bdso.voting.v1.Frame.admission:type_name -> bdso.v1.Admission
 	7,  // 1: bdso.voting.v1.Frame.proposal:type_name -> bdso.voting.v1.Proposal
 	5,  // 2: bdso.voting.v1.Frame.vote:type_name -> bdso.voting.v1.SignedVote
 	8,  // 3: bdso.voting.v1.Frame.polka:type_name -> bdso.voting.v1.Polka
@@ -1149,15 +1595,28 @@ var file_voting_proto_depIdxs = []int32{
 	6,  // 10: bdso.voting.v1.Proposal.proof:type_name -> bdso.voting.v1.Quorum
 	6,  // 11: bdso.voting.v1.Polka.prevotes:type_name -> bdso.voting.v1.Quorum
 	1,  // 12: bdso.voting.v1.Polka.value:type_name -> bdso.voting.v1.Value
-	14, // 13: bdso.voting.v1.Decision.commits:type_name -> bdso.v1.CommitSignature
+	19, // 13: bdso.voting.v1.Decision.commits:type_name -> bdso.v1.CommitSignature
 	6,  // 14: bdso.voting.v1.Decision.precommits:type_name -> bdso.voting.v1.Quorum
 	10, // 15: bdso.voting.v1.Decisions.decisions:type_name -> bdso.voting.v1.Decision
 	6,  // 16: bdso.voting.v1.Voting.valid:type_name -> bdso.voting.v1.Quorum
-	17, // [17:17] is the sub-list for method output_type
-	17, // [17:17] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
-	0,  // [0:17] is the sub-list for field type_name
+	14, // 17: bdso.voting.v1.ChangeFrame.report:type_name -> bdso.voting.v1.ChangeReport
+	20, // 18: bdso.voting.v1.ChangeFrame.attempt:type_name -> bdso.v1.Attempt
+	5,  // 19: bdso.voting.v1.ChangeFrame.vote:type_name -> bdso.voting.v1.SignedVote
+	16, // 20: bdso.voting.v1.ChangeFrame.proposal:type_name -> bdso.voting.v1.ChangeProposal
+	16, // 21: bdso.voting.v1.ChangeFrame.certified:type_name -> bdso.voting.v1.ChangeProposal
+	20, // 22: bdso.voting.v1.ChangeValue.attempt:type_name -> bdso.v1.Attempt
+	21, // 23: bdso.voting.v1.ChangeValue.cut:type_name -> bdso.v1.Point
+	22, // 24: bdso.voting.v1.ChangeValue.signatures:type_name -> bdso.v1.Signature
+	15, // 25: bdso.voting.v1.ChangeProposal.value:type_name -> bdso.voting.v1.ChangeValue
+	6,  // 26: bdso.voting.v1.ChangeProposal.quorum:type_name -> bdso.voting.v1.Quorum
+	15, // 27: bdso.voting.v1.ChangeSaved.joined:type_name -> bdso.voting.v1.ChangeValue
+	12, // 28: bdso.voting.v1.ChangeSaved.voting:type_name -> bdso.voting.v1.Voting
+	15, // 29: bdso.voting.v1.ChangeSaved.valid:type_name -> bdso.voting.v1.ChangeValue
+	30, // [30:30] is the sub-list for method output_type
+	30, // [30:30] is the sub-list for method input_type
+	30, // [30:30] is the sub-list for extension type_name
+	30, // [30:30] is the sub-list for extension extendee
+	0,  // [0:30] is the sub-list for field type_name
 }
 
 func init() { file_voting_proto_init() }
@@ -1175,13 +1634,20 @@ func file_voting_proto_init() {
 		(*Frame_Pull)(nil),
 		(*Frame_Decisions)(nil),
 	}
+	file_voting_proto_msgTypes[13].OneofWrappers = []any{
+		(*ChangeFrame_Report)(nil),
+		(*ChangeFrame_Attempt)(nil),
+		(*ChangeFrame_Vote)(nil),
+		(*ChangeFrame_Proposal)(nil),
+		(*ChangeFrame_Certified)(nil),
+	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_voting_proto_rawDesc), len(file_voting_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   18,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -4,8 +4,9 @@ package outsider
 
 import (
 	"bytes"
-	"crypto/sha256"
+	"encoding/base64"
 	"encoding/hex"
+	"errors"
 	"math/big"
 	"regexp"
 	"slices"
@@ -15,33 +16,54 @@ import (
 
 // A Cluster is what evidence is checked against.
 type Cluster struct {
-	id   [sha256.Size]byte
-	f    int
-	keys map[string][]byte
+	// Strict counts no signature by a key that has been marked as stolen.
+	Strict bool
+	id     string
+	epochs []epoch
 }
 
-var setting = regexp.MustCompile(`(?m)^\s*(nonce|f|id) = ["']?(\w+)`)
+var setting = regexp.MustCompile(`(?m)^\s*(version|nonce|f|epoch|lineage|id) = ["']?([\w+/=]+)`)
 
 // ParseCluster reads a cluster.toml that bdso has written.
-func ParseCluster(text string) Cluster {
-	c := Cluster{keys: map[string][]byte{}}
-	var nonce []byte
+func ParseCluster(text string) (Cluster, error) {
+	text, _, _ = strings.Cut(text, "[[former]]")
+	values := map[string]string{}
 	var keys [][]byte
 	for _, match := range setting.FindAllStringSubmatch(text, -1) {
-		switch value := match[2]; match[1] {
-		case "nonce":
-			nonce, _ = hex.DecodeString(value)
-		case "f":
-			c.f, _ = strconv.Atoi(value)
-		case "id":
-			c.keys[value] = keyOf(value)
-			keys = append(keys, c.keys[value])
+		values[match[1]] = match[2]
+		if match[1] == "id" {
+			keys = append(keys, keyOf(match[2]))
 		}
 	}
 	slices.SortFunc(keys, bytes.Compare)
-	sizes := []byte{byte(c.f), byte(len(keys))}
-	c.id = sha256.Sum256(slices.Concat([]byte("bdso/1/cluster\x00"), nonce, sizes, slices.Concat(keys...)))
-	return c
+	f, _ := strconv.Atoi(values["f"])
+	if values["version"] == "1" {
+		nonce, _ := hex.DecodeString(values["nonce"])
+		first, err := firstEpoch(slices.Concat(nonce, []byte{byte(f), byte(len(keys))}, slices.Concat(keys...)))
+		return Cluster{id: hex.EncodeToString(first.domain), epochs: []epoch{first}}, err
+	}
+	lineage, err := base64.StdEncoding.DecodeString(values["lineage"])
+	if err != nil || values["version"] != "2" {
+		return Cluster{}, errors.New("it has an unknown version, or a lineage that is not base64")
+	}
+	epochs, err := followLineage(lineage)
+	if err != nil {
+		return Cluster{}, err
+	}
+	last := epochs[len(epochs)-1]
+	hasItsMembers := f == last.f && slices.EqualFunc(keys, last.keys, bytes.Equal)
+	if values["epoch"] != strconv.Itoa(len(epochs)-1) || !hasItsMembers {
+		return Cluster{}, errors.New("it does not fit its lineage")
+	}
+	return Cluster{id: hex.EncodeToString(epochs[0].domain), epochs: epochs}, nil
+}
+
+func holds(keys [][]byte, key []byte) bool {
+	return slices.ContainsFunc(keys, func(each []byte) bool { return bytes.Equal(each, key) })
+}
+
+func (c Cluster) isStolen(key []byte) bool {
+	return slices.ContainsFunc(c.epochs, func(e epoch) bool { return holds(e.stolen, key) })
 }
 
 func keyOf(peerID string) []byte {

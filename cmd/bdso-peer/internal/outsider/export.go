@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"encoding/base32"
 	"encoding/binary"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"strings"
@@ -42,7 +41,7 @@ func (c Cluster) Export(file []byte) (claim string, _ error) {
 	}
 	first := parse(lines[0])
 	first.need(take[int](first, "version") == 2 && take[string](first, "kind") == "export", "it is no export")
-	first.need(take[string](first, "cluster") == hex.EncodeToString(c.id[:]), "it is of another cluster")
+	first.need(take[string](first, "cluster") == c.id, "it is of another cluster")
 	if take[string](first, "server") != "" {
 		end := parse(lines[len(lines)-1])
 		kind := take[string](end, "kind")

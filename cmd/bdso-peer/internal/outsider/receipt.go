@@ -3,7 +3,6 @@ package outsider
 import (
 	"cmp"
 	"crypto/ed25519"
-	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -23,19 +22,25 @@ func (c Cluster) Receipt(line []byte) (claim string, _ error) {
 func (c Cluster) signedClaim(line []byte) (string, error) {
 	r := parse(line)
 	version := take[int](r, "version")
+	number := take[uint64](r, "epoch")
+	if number >= uint64(len(c.epochs)) {
+		return "", errors.New("it is of a later epoch than the cluster's file")
+	}
+	e := c.epochs[number]
 	kind := take[string](r, "kind")
 	claim := kind + " " + claimFields(r, kind)
 	isDated := kind == "absent" || kind == "seal"
-	r.need(version == 1 && !isDated || version == 2 && kind != "deal", "the version does not fit the kind")
-	r.need(take[string](r, "cluster") == hex.EncodeToString(c.id[:]), "it is of another cluster")
+	isTimed := isDated || kind != "deal" && r.fields["stored_by"] != nil
+	r.need(version == 1 && !isTimed && number == 0 || version == 2 && (isTimed || number > 0), "the version is wrong")
+	r.need(take[string](r, "cluster") == c.id, "it is of another cluster")
 
 	var times []string
 	var named [][]string
-	hasSigned := map[string]bool{}
+	var keys [][]byte
 	for _, text := range take[[]json.RawMessage](r, "signatures") {
 		s := parse(text)
 		purpose, words := "receipt", []string{claim}
-		if version == 2 {
+		if isTimed {
 			purpose = "evidence"
 			words = append(words, take[string](s, "time"))
 			if !isDated {
@@ -45,23 +50,24 @@ func (c Cluster) signedClaim(line []byte) (string, error) {
 			named = append(named, words[2:])
 			s.need(len(words[2:]) <= 16, "it names too many authors")
 		}
-		server := take[string](s, "server")
-		message := "bdso/1/" + purpose + "\x00" + string(c.id[:]) + strings.Join(words, " ")
-		key, isMember := c.keys[server]
-		isGood := isMember && ed25519.Verify(key, []byte(message), take[[]byte](s, "signature"))
-		r.need(isGood && !hasSigned[server] && s.done() == nil, "a signature is wrong")
-		hasSigned[server] = true
+		key := keyOf(take[string](s, "server"))
+		message := "bdso/1/" + purpose + "\x00" + string(e.domain) + strings.Join(words, " ")
+		isGood := holds(e.keys, key) && ed25519.Verify(key, []byte(message), take[[]byte](s, "signature"))
+		r.need(isGood && !holds(keys, key) && s.done() == nil, "a signature is wrong")
+		keys = append(keys, key)
 	}
-	r.need(len(hasSigned) > c.f, "too few have signed")
+	r.need(len(keys) > e.f, "too few have signed")
+	sound := len(slices.DeleteFunc(keys, c.isStolen))
+	r.need(sound > e.f || sound > 0 && !c.Strict, "too many of its signers' keys are stolen")
 
 	slices.Sort(times)
 	switch {
-	case r.err != nil || version == 1:
+	case r.err != nil || !isTimed:
 	case isDated:
-		r.need(take[string](r, "as_of") == times[len(times)-1-c.f], "as_of does not follow")
+		r.need(take[string](r, "as_of") == times[len(times)-1-e.f], "as_of does not follow")
 	default:
-		r.need(take[string](r, "stored_by") == times[c.f], "stored_by does not follow")
-		r.need(slices.Equal(take[[]string](r, "authors"), c.vouched(named)), "authors does not follow")
+		r.need(take[string](r, "stored_by") == times[e.f], "stored_by does not follow")
+		r.need(slices.Equal(take[[]string](r, "authors"), e.vouched(named)), "authors does not follow")
 	}
 	return claim, r.done()
 }
@@ -87,7 +93,7 @@ func claimFields(r *object, kind string) string {
 	return fmt.Sprintf("%d %s %t", take[uint64](r, "count"), hash, take[bool](r, "whole"))
 }
 
-func (c Cluster) vouched(named [][]string) (authors []string) {
+func (e epoch) vouched(named [][]string) (authors []string) {
 	for _, author := range slices.Concat(named...) {
 		count := 0
 		for _, list := range named {
@@ -95,7 +101,7 @@ func (c Cluster) vouched(named [][]string) (authors []string) {
 				count++
 			}
 		}
-		if count > c.f && !slices.Contains(authors, author) {
+		if count > e.f && !slices.Contains(authors, author) {
 			authors = append(authors, author)
 		}
 	}
