@@ -100,7 +100,7 @@ func (s *server) start() {
 func (s *server) startReplica() {
 	config := replica.Config{
 		Committee: s.committee, Key: s.key, Access: s.access(), Budgets: s.budgets, Storage: s.disk,
-		Reckless: s.liar != nil, Restored: s.restored, Clock: replica.ClockFunc(s.clock),
+		Reckless: s.liar != nil, Restored: s.restored, Clock: s.clockIfAny(),
 	}
 	s.fill(config.Nonce[:])
 	var err error
@@ -371,4 +371,11 @@ func (s *server) readOnceClear(reader replica.Reader, query *pb.Query, send func
 		return
 	}
 	s.input(func() { s.replica.BeginRead(scope, answer) })
+}
+
+func (s *server) clockIfAny() replica.Clock {
+	if s.clock == nil {
+		return nil
+	}
+	return replica.ClockFunc(s.clock)
 }
