@@ -118,12 +118,12 @@ func TestFailedAndAbandonedRequestsLeaveNothingBehind(t *testing.T) {
 	abuse(0)
 	f.add("s", "warm")
 	f.expectSet("s", f.get("s"))
-	eventually(t, "all servers to connect", func() bool { return serving("(*link).serve(") == 4*3*6 })
+	eventually(t, "all servers to connect", func() bool { return serving("(*link).serve(") == 4*3*7 })
 	streams := func() int { return serving("transport/handle.go") }
 	eventually(t, "all clients to connect", func() bool {
 		_, _ = stranger.Status(t.Context())
 		f.add("s", time.Now().String())
-		return streams() == 4*3*6+3*4
+		return streams() == 4*3*7+3*4
 	})
 	baseStreams := streams()
 	baseGoroutines := runtime.NumGoroutine()

@@ -45,6 +45,9 @@ func (s *server) carryLeg(t *deal.Terms, leg int, target *cluster) {
 			protocols.LegID{Deal: t.ID(), Number: uint8(leg)})
 	})
 	s.expect(err == nil, "server %d cannot carry a leg: %v", s.id, err)
+	if parcel.Promise.Epoch() > target.committee.Epoch() { // A courier has had to follow the target to check it.
+		target = target.latest()
+	}
 	write := gset.NewWrite(target.committee, gset.WaitVisible, parcel.Encode())
 	life := s.life
 	r := &round{
