@@ -292,7 +292,7 @@ func (d *dynasty) rob(b *bargain, promises deal.Promises) {
 					Vote: h.key.Sign(identity.PurposeVote, claimed.Domain(), id[:]),
 				}
 				for _, s := range c.servers {
-					if l.Target == c.committee.ID() {
+					if l.Target == c.committee.ID() && b.terms.Coordinator == l.Target {
 						s.takeParcel(parcel.Encode(), func(*pb.Reply) {})
 					}
 				}

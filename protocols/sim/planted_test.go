@@ -333,7 +333,7 @@ var plants = map[string]plant{
 		"TestRandomChanges", "validity|new incarnation|agreement",
 	},
 	"a promise dropped": {
-		"../deal/promise.go", "committee = committee.At(epoch)", "_ = epoch",
+		"../deal/promise.go", "committee = committee.At(p.Epoch())", "_ = p.Epoch()",
 		"TestRandomChanges", "acceptance was refused|cannot carry",
 	},
 	"a removed key's vote for a deal": {
