@@ -195,9 +195,13 @@ func (file *clusterFile) changedCluster(nonce identity.Nonce, servers []Server) 
 	}
 	c := &Cluster{nonce: nonce, ordered: file.Ordered}
 	c.former, err = parseMembers(file.Former)
-	isFalse := func(s Server) bool { return !committee.WasMember(s.Key) || !validServerName.MatchString(s.Name) }
-	if err != nil || slices.ContainsFunc(c.former, isFalse) {
-		return nil, errors.New("a former member has a bad name or address, or never was one")
+	if err != nil {
+		return nil, fmt.Errorf("[[former]]: %w", err)
+	}
+	for i, s := range c.former {
+		if !committee.WasMember(s.Key) || !validServerName.MatchString(s.Name) {
+			return nil, fmt.Errorf("[[former]]: member %d, %.70q, has a bad name, or never was one", i+1, s.Name)
+		}
 	}
 	if err := c.seat(committee, servers); err != nil {
 		return nil, err

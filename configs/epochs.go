@@ -5,10 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"github.com/gofrs/flock"
 
@@ -147,43 +145,4 @@ func parseLineage(text string) (*identity.Committee, error) {
 		return nil, fmt.Errorf("its lineage: %w", err)
 	}
 	return committee, nil
-}
-
-type coordinatorFile struct {
-	Version int    `toml:"version"`
-	Lineage string `toml:"lineage"`
-}
-
-func parseCoordinator(text []byte) (*identity.Committee, error) {
-	file, err := decodeTOML[coordinatorFile](text, maxItems)
-	if err != nil {
-		return nil, err
-	}
-	return parseLineage(file.Lineage)
-}
-
-// SaveCoordinator keeps the latest members of a cluster that brings legs to the home's server.
-func (h Home) SaveCoordinator(committee *identity.Committee) error {
-	text := encodeTOML("# The latest members of a cluster that this server trusts. The server writes this file.",
-		coordinatorFile{formatVersion, encodeLineage(committee)})
-	return ReplaceFile(h.Path("coordinators", committee.ID().String()+".toml"), text, 0o644)
-}
-
-// Coordinators returns what [Home.SaveCoordinator] has kept.
-func (h Home) Coordinators() (committees []*identity.Committee, _ error) {
-	files, err := os.ReadDir(h.Path("coordinators"))
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	}
-	for _, file := range files {
-		if name, isTOML := strings.CutSuffix(file.Name(), ".toml"); !isTOML || strings.HasPrefix(name, ".") {
-			continue
-		}
-		committee, err := loadFile(h.Path("coordinators", file.Name()), parseCoordinator)
-		if err != nil {
-			return nil, err
-		}
-		committees = append(committees, committee)
-	}
-	return committees, err
 }

@@ -10,6 +10,8 @@ import (
 	"testing"
 
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/deal"
 )
 
 // fixture returns a file of testdata. A real cluster wrote them: plan.toml took epoch0.toml to epoch1.toml.
@@ -199,15 +201,20 @@ func TestAClusterFileIsOnlyEverUpdatedToItsOwnLaterEpoch(t *testing.T) {
 	}
 }
 
-func TestACoordinatorsEpochIsKept(t *testing.T) {
+func TestACoordinatorsEpochsAreKept(t *testing.T) {
 	home := Home(t.TempDir())
-	want := parseFixture(t, "epoch1.toml", ParseCluster).Committee()
-	if err := home.SaveCoordinator(want); err != nil {
+	want := deal.TrailOf(parseFixture(t, "epoch1.toml", ParseCluster).Committee())
+	if err := home.saveCoordinator(want); err != nil {
 		t.Fatal(err)
 	}
-	isWanted := func(c *identity.Committee) bool { return c.Domain() == want.Domain() }
-	if kept, err := home.Coordinators(); err != nil || len(kept) != 1 || !slices.ContainsFunc(kept, isWanted) {
+	kept, err := home.Coordinators()
+	if err != nil || !bytes.Equal(slices.Concat(kept.Tell()...), protocols.JoinHashes(want)) {
 		t.Errorf("got %v, %v", kept, err)
+	}
+	for _, text := range []string{"version = 1\n", "version = 1\nepochs = ['', '']\n", "version = 2\n"} {
+		if _, err := parseCoordinator([]byte(text)); err == nil {
+			t.Errorf("%q was taken", text)
+		}
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bdso-project/bdso/configs"
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
 	"github.com/bdso-project/bdso/node/internal/hooks"
 	"github.com/bdso-project/bdso/node/store"
@@ -33,6 +34,9 @@ type Config struct {
 	Plan string
 	// Hooks is for this module's test clusters.
 	Hooks *hooks.Hooks
+
+	// later is nil in the first term. Afterwards it is the latest committee, which the home's file may lack.
+	later *identity.Committee
 }
 
 // A Node is a running server. It follows its cluster through changes of members.
@@ -85,16 +89,20 @@ func (n *Node) renewTerms(c Config) error {
 		if err := t.close(); err != nil {
 			return err
 		}
+		c.later = t.handOver()
 		next, err := startTerm(c)
-		switch {
-		case errors.Is(err, store.ErrLocked):
-			time.Sleep(lockPause)
-		case err != nil:
-			return err
-		default:
-			t = next
-			n.term.Store(t)
+		for ; errors.Is(err, store.ErrLocked); next, err = startTerm(c) {
+			select {
+			case <-time.After(lockPause):
+			case <-n.closing.Done():
+				return nil
+			}
 		}
+		if err != nil {
+			return err
+		}
+		t = next
+		n.term.Store(t)
 	}
 }
 

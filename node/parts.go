@@ -3,6 +3,7 @@ package node
 import (
 	"math/rand/v2"
 
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/admin"
 	"github.com/bdso-project/bdso/node/internal/backend"
 	"github.com/bdso-project/bdso/node/internal/changes"
@@ -87,13 +88,10 @@ func (t *term) buildParts() (_ *parts, err error) {
 		orderHealth = p.ordering.Health
 	}
 
-	p.deals, err = deals.New(deals.Config{
-		Me: me, Home: c.Home, Targets: c.Targets, Access: t.access,
+	p.deals = deals.New(deals.Config{
+		Me: me, Home: c.Home, Targets: c.Targets, Access: t.access, Coordinators: t.coordinators,
 		Store: stores.main, OrderedStore: stores.ordered, Tasks: group, Carried: p.replication.Carried,
 	})
-	if err != nil {
-		return nil, err
-	}
 
 	p.health = &health.Monitor{
 		Me: me, Version: Version(), Stores: stores.all, Changes: feed, Lag: lags,
@@ -103,13 +101,14 @@ func (t *term) buildParts() (_ *parts, err error) {
 	p.health.AddGauges(t.metrics)
 
 	calls := &backend.Backend{
-		Me: me, Access: rules, Store: stores.main,
+		Me: me, Access: rules, Store: stores.main, Coordinators: t.coordinators, IsOrderingShelved: stores.isShelved,
 		Replication: p.replication, Ordering: p.ordering, Deals: p.deals, Health: p.health,
 		Witness: witness.New(me, addresses, group),
 	}
 	server := clients.Serve(clients.Config{
 		Me: me, Host: edges.ClientHost(h), Backend: edges.Backend(calls), Access: t.access,
 		Tasks: group, Metrics: t.metrics, Changes: feed, DiskFull: p.health.DiskFull,
+		IsGuest: func(key identity.PublicKey) bool { return p.replication.Offers().Involves(key) },
 	})
 	admin.Serve(server, admin.Disks{Me: me, Home: c.Home, Stores: stores.all})
 	return p, nil

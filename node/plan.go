@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"slices"
+	"sync"
 	"time"
 
 	"github.com/bdso-project/bdso/configs"
@@ -15,7 +17,7 @@ import (
 
 // membership returns who the server is. It returns the config's plan too, if that is yet to make it a member.
 func (c Config) membership() (membership.Membership, *configs.Plan, error) {
-	me, homeErr := membership.Load(c.Home)
+	me, homeErr := membership.LoadWith(c.Home, c.later, nil)
 	if c.Plan == "" && errors.Is(homeErr, membership.ErrNotMember) {
 		return me, nil, fmt.Errorf("%w, and a new one begins with `bdso-peer serve --plan PLAN`", homeErr)
 	}
@@ -29,7 +31,7 @@ func (c Config) membership() (membership.Membership, *configs.Plan, error) {
 	if err != nil {
 		return me, nil, err
 	}
-	planned, err := membership.LoadWith(c.Home, plan)
+	planned, err := membership.LoadWith(c.Home, c.later, plan)
 	if err != nil {
 		return me, nil, fmt.Errorf("%w, and %s does not add it", err, c.Plan)
 	}
@@ -51,13 +53,42 @@ func isPlanned(plan *configs.Plan, key identity.PublicKey) (found bool) {
 	return found
 }
 
-// updatePatience is how long a server that seems to be no member asks whether it has become one.
+// strangersAmong returns the peers that neither the cluster nor the plan knows of.
+func strangersAmong(peers []configs.Server, cluster *configs.Cluster, plan *configs.Plan) []configs.Server {
+	return slices.DeleteFunc(slices.Clone(peers), func(s configs.Server) bool {
+		return cluster.Committee().WasMember(s.Key) || isPlanned(plan, s.Key)
+	})
+}
+
+// updatePatience is how long a server waits to hear of a later epoch before it starts.
 const updatePatience = 3 * time.Second
 
-func (c Config) lookForLaterEpoch(ctx context.Context) {
-	asker, err := client.Open(c.Home, client.WithTimeout(updatePatience))
-	if err == nil {
-		_, _ = asker.Update(ctx) // If that fails, the server says that it is no member.
+// lookForLaterEpoch updates the home's file if that lacks the server itself, or one of its bootstrap peers. If it still
+// does, starting says so.
+func (c Config) lookForLaterEpoch(ctx context.Context, peers []configs.Server) {
+	me, plan, err := c.membership()
+	isUnknown := errors.Is(err, membership.ErrNotMember)
+	if err != nil && !isUnknown {
+		return
+	}
+	strangers := strangersAmong(peers, me.Cluster, plan)
+	if !isUnknown && len(strangers) == 0 {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, updatePatience)
+	defer cancel()
+	var asks sync.WaitGroup
+	defer asks.Wait()
+	asks.Go(func() {
+		if theirs, err := client.Discover(ctx, strangers, me.Cluster.ID()); err == nil {
+			_ = configs.UpdateCluster(c.Home.ClusterPath(), theirs)
+			cancel()
+		}
+	})
+	if asker, err := client.Open(c.Home); err == nil {
+		if _, err := asker.Update(ctx); err == nil {
+			cancel()
+		}
 		_ = asker.Close()
 	}
 }

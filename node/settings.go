@@ -18,6 +18,7 @@ import (
 	"github.com/bdso-project/bdso/node/internal/admin"
 	"github.com/bdso-project/bdso/node/internal/discovery"
 	"github.com/bdso-project/bdso/node/internal/membership"
+	"github.com/bdso-project/bdso/protocols/deal"
 )
 
 // Settings returns the settings that a server would run with: the home's, overridden by the
@@ -66,9 +67,7 @@ func Bootstrap(ctx context.Context, c Config) (fetched bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	if _, _, err := c.membership(); errors.Is(err, membership.ErrNotMember) {
-		c.lookForLaterEpoch(ctx)
-	}
+	c.lookForLaterEpoch(ctx, settings.Bootstrap)
 	if _, err := c.Home.Cluster(); !errors.Is(err, fs.ErrNotExist) || len(settings.Bootstrap) == 0 {
 		return false, err
 	}
@@ -96,10 +95,11 @@ func Bootstrap(ctx context.Context, c Config) (fetched bool, err error) {
 // A setup is all that a server reads from its home before it opens its stores.
 type setup struct {
 	// me has the cluster with the addresses of the bootstrap peers, and clusterFile has it without.
-	me          membership.Membership
-	clusterFile []byte
-	settings    configs.Node
-	access      *access.Live
+	me           membership.Membership
+	clusterFile  []byte
+	settings     configs.Node
+	access       *access.Live
+	coordinators *deal.Coordinators
 	// plan is nil unless the server is yet to become a member.
 	plan *configs.Plan
 }
@@ -121,11 +121,12 @@ func (c Config) readSetup() (*setup, error) {
 		return nil, fmt.Errorf("%s describes another cluster, %s, than the pinned %s", c.Home.ClusterPath(), id, pin)
 	}
 	clusterFile := me.Cluster.Encode()
+	// A later term must not fail on a peer that was only in the plan that has lost.
+	if strangers := strangersAmong(settings.Bootstrap, me.Cluster, plan); len(strangers) > 0 && c.later == nil {
+		return nil, fmt.Errorf("bootstrap peer %s is a server of another cluster than this home's, %s, which is "+
+			"never replaced: use another --home. If it is a new member, start it first", strangers[0].Key, id)
+	}
 	for _, peer := range settings.Bootstrap {
-		if !me.Committee().WasMember(peer.Key) && !isPlanned(plan, peer.Key) {
-			return nil, fmt.Errorf("bootstrap peer %s is a server of another cluster than this home's, %s, "+
-				"which is never replaced: use another --home", peer.Key, id)
-		}
 		me.Cluster = me.Cluster.WithAddresses(peer)
 	}
 	if err := admin.CheckRestored(c.Home); err != nil {
@@ -135,5 +136,8 @@ func (c Config) readSetup() (*setup, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &setup{me: me, plan: plan, clusterFile: clusterFile, settings: settings, access: rules}, nil
+	coordinators, err := c.Home.Coordinators()
+	return &setup{
+		me: me, plan: plan, clusterFile: clusterFile, settings: settings, access: rules, coordinators: coordinators,
+	}, err
 }

@@ -22,6 +22,8 @@ type stores struct {
 	// ordered is nil if ordered ledgers are off. all has those that are open, the main one first.
 	main, ordered *store.Store
 	all           []*store.Store
+	// isShelved says that ordered ledgers are off, though their store is there.
+	isShelved bool
 	// over ends when there is nothing more to wait for: the users have ended, or a store has failed, in which
 	// case one of them may be stuck inside it for good.
 	over context.Context
@@ -37,13 +39,15 @@ func newStores(users *tasks.Group) *stores {
 func (s *stores) open(c Config, me membership.Membership, plan *configs.Plan) (err error) {
 	s.main, err = s.keep(openOrInherit(c.Home.DataPath(), me, plan, c.Hooks.Disk))
 	if err != nil || !me.Cluster.Ordered() {
+		_, statErr := cmp.Or(c.Hooks.Disk, vfs.Default).Stat(c.Home.OrderedPath())
+		s.isShelved = statErr == nil
 		return err
 	}
 	s.ordered, err = s.keep(openOrInherit(c.Home.OrderedPath(), me, plan, c.Hooks.Disk))
 	return err
 }
 
-// openOrInherit also opens a store that the server had under the key that it has changed from.
+// openOrInherit also opens a store that the server had under a key that it has changed from.
 func openOrInherit(dir string, me membership.Membership, plan *configs.Plan, disk vfs.FS) (*store.Store, error) {
 	opened, err := store.Open(dir, me.Owner(), disk)
 	other, isOthers := errors.AsType[*store.OwnerError](err)
@@ -54,7 +58,13 @@ func openOrInherit(dir string, me membership.Membership, plan *configs.Plan, dis
 	if plan != nil {
 		_, stays = plan.Find(other.Owner)
 	}
-	if before, _ := me.Cluster.Find(other.Owner); stays || before.Name != me.Name() {
+	before, _ := me.Cluster.Find(other.Owner)
+	hasOnlyLearned := !me.Committee().WasMember(other.Owner)
+	switch {
+	case hasOnlyLearned && plan == nil: // What this key has signed may be gone from it.
+		return nil, fmt.Errorf("%w. That key is no member's. If the directory passed to it with a plan that is "+
+			"given up, move the directory away, and this server catches up", err)
+	case stays || !hasOnlyLearned && before.Name != me.Name():
 		return nil, err
 	}
 	opened, err = store.Open(dir, store.Owner{Cluster: me.Cluster.ID(), Server: other.Owner}, disk)

@@ -11,6 +11,7 @@ import (
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bdso-project/bdso/configs"
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/admin"
 	"github.com/bdso-project/bdso/node/internal/discovery"
 	"github.com/bdso-project/bdso/node/internal/health"
@@ -96,6 +97,7 @@ func (t *term) start() (err error) {
 func (t *term) chooseRole() (role, error) {
 	c := standby.Config{
 		Me: t.me, Host: t.host, Addresses: t.book, Tasks: t.tasks, Metrics: t.metrics, Access: t.access,
+		Coordinators: t.coordinators,
 	}
 	if !t.me.IsMember() && t.plan == nil {
 		return t.removed(c), nil
@@ -137,11 +139,23 @@ func (t *term) removed(c standby.Config) role {
 func (t *term) follow() {
 	select {
 	case <-t.book.Outdated():
-		later := t.book.Later()
-		log.Infof("%s: the members have changed, and epoch %d begins", t.me.Name(), later.Epoch())
-		t.tasks.Stop(cmp.Or(configs.UpdateCluster(t.config.Home.ClusterPath(), later), errTermOver))
+		t.tasks.Stop(errTermOver)
 	case <-t.tasks.Context().Done():
 	}
+}
+
+// handOver returns the latest committee that a term that is over has heard of, and saves it.
+func (t *term) handOver() *identity.Committee {
+	later := t.book.Later()
+	if later == nil {
+		return t.me.Committee()
+	}
+	log.Infof("%s: the members have changed, and epoch %d begins", t.me.Name(), later.Epoch())
+	if err := configs.UpdateCluster(t.config.Home.ClusterPath(), later); err != nil {
+		log.Errorf("%s: it cannot rewrite its cluster file: %v. It goes on, but cannot start again until that file "+
+			"is of epoch %d, as `bdso-peer cluster update` writes it", t.me.Name(), err, later.Epoch())
+	}
+	return later.Committee()
 }
 
 // stop undoes start, in reverse.

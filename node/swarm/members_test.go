@@ -111,11 +111,7 @@ func TestAMemberThatChangesItsKeyKeepsItsDisk(t *testing.T) {
 	c.write("before")
 	c.stopAll("s4")
 	home := c.dir.Home("s4")
-	seat, _ := c.cluster.Find(c.key("s4").Public())
-	key := identity.GenerateKey()
-	seat.Key = key.Public()
-	check(t, os.Remove(home.KeyPath()))
-	check(t, home.CreateKey(key))
+	seat := c.rekey("s4", identity.GenerateKey())
 	c.change(configs.Change{Stolen: []string{"s4"}, Add: []configs.Server{seat}})
 	c.expectPartOf("s4", "s1")
 	if aside, _ := filepath.Glob(home.DataPath() + ".void-*"); len(aside) != 0 {

@@ -77,6 +77,8 @@ func TestADealOutlastsItsCoordinatorsMembersWhoseVotesThenCountForNothing(t *tes
 	m.bank.expectFormerVotesRefused("s1", m, first, m.sale("forged"), 1)
 	m.bank.run()
 	m.bank.expectFormerVotesRefused("s1", m, first, m.sale("forged again"), 1)
+	m.bank.change(m.bank.replacement("s1", 2))
+	m.bank.expectFormerVotesRefused("s2", m, first, m.sale("forged for a new member"), 1)
 	m.expectSet("s", []string{"car gives", "van gives"})
 	m.bank.expectSet("s", []string{"car takes", "van takes"})
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/internal/fixture"
+	"github.com/bdso-project/bdso/protocols/internal/lineage/lineagetest"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
@@ -36,7 +37,6 @@ func TestABoardCountsAcceptancesOfItsOwnDealOnly(t *testing.T) {
 }
 
 func TestAGateTakesNoVoteForAnotherTargetOrFromAStranger(t *testing.T) {
-	isRefusal := func(err error) bool { return err != nil && !errors.Is(err, ErrNeedsVotes) }
 	elsewhere := NewGate(coordinator.ID(), func(*Terms, Promise) bool { return true })
 	fixture.Expect(t, isRefusal(elsewhere.Admit(parcel(sale(t, 0), 10))), "it took another target's leg")
 	fixture.Expect(t, isRefusal(ClusterGate(target).Admit(parcel(sale(t, 3), 99))), "a stranger passed for a helper")
@@ -121,6 +121,30 @@ func TestAStatusIsSettledOnlyIfEveryPartOfItIs(t *testing.T) {
 	fixture.Expect(t, !settled, "later legs settled the first")
 }
 
+func TestAGateCountsNoVoteUntilItHasSavedTheCoordinatorsMembers(t *testing.T) {
+	first := fixture.NewCluster(1)
+	later := lineagetest.Replace(first, 1, nil)
+	terms := sale(t, 0)
+	terms.Coordinator = first.ID()
+	fixture.Expect(t, terms.Seal() == nil, "the terms are bad")
+	from := func(c fixture.Cluster) *Parcel {
+		p := parcel(terms, 0)
+		id := terms.ID()
+		p.Coordinator, p.Carrier = c.Committee, c.Key(0)
+		p.Vote = c.Keys[0].Sign(identity.PurposeVote, c.Domain(), id[:])
+		return p
+	}
+	failure := errors.New("no room")
+	gate := ClusterGate(target)
+	gate.Remember(NewCoordinators(nil, func(Trail) error { return failure }))
+	fixture.Expect(t, errors.Is(gate.Admit(from(later)), ErrNeedsVotes), "a vote counted though nothing was saved")
+	failure = nil
+	fixture.Expect(t, gate.Admit(from(first)) == nil, "the first member was refused")
+	fixture.Must(gate.Parse(from(later).Encode())) // A server that has the leg already goes no further.
+	fixture.Expect(t, isRefusal(gate.Admit(from(first))), "a former member's vote counted")
+	fixture.Expect(t, gate.Admit(from(later)) == nil, "the new member was refused")
+}
+
 func TestAGateChecksNoLineageForADealThatItHasNotPromised(t *testing.T) {
 	terms := sale(t, 0)
 	parse := func(promise Promise, founders *identity.Committee) error {
@@ -145,3 +169,5 @@ func TestAGateChecksNoLineageForADealThatItHasNotPromised(t *testing.T) {
 		t.Errorf("with another cluster's lineage: %v", err)
 	}
 }
+
+func isRefusal(err error) bool { return err != nil && !errors.Is(err, ErrNeedsVotes) }

@@ -2,6 +2,7 @@ package deal
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
@@ -21,8 +22,9 @@ type Gate struct {
 	binds  func(*Terms, Promise) bool
 	// When recent fills up it becomes older, and what older held is forgotten.
 	recent, older map[ballot]identity.MemberSet
-	// coordinators has the latest known committee of each whose members have changed.
-	coordinators map[identity.ClusterID]*identity.Committee
+	coordinators  *Coordinators
+	// own is empty unless the target is a cluster.
+	own Trail
 }
 
 // A ballot is what votes are counted for: a deal, in one epoch of its coordinator.
@@ -36,27 +38,38 @@ type ballot struct {
 func NewGate(target identity.ClusterID, binds func(*Terms, Promise) bool) *Gate {
 	return &Gate{
 		target: target, binds: binds, recent: map[ballot]identity.MemberSet{},
-		coordinators: map[identity.ClusterID]*identity.Committee{},
+		coordinators: NewCoordinators(nil, nil),
 	}
-}
-
-// Learn makes only a coordinator's latest members count, and reports whether they are news. The gate learns of them
-// from parcels too. A target should keep them across restarts, and pass them on here.
-func (g *Gate) Learn(coordinator *identity.Committee) (isNews bool) {
-	known := g.coordinators[coordinator.ID()]
-	isLater := known == nil || coordinator.Epoch() > known.Epoch() && coordinator.Follows(known)
-	isNews = isLater && coordinator.Epoch() > 0
-	if isNews {
-		g.coordinators[coordinator.ID()] = coordinator
-	}
-	return isNews
 }
 
 // ClusterGate returns the gate of one of a cluster's servers.
 func ClusterGate(committee *identity.Committee) *Gate {
 	g := NewGate(committee.ID(), func(t *Terms, p Promise) bool { return p.Binds(committee, Take, t.ID()) })
-	g.Learn(committee)
+	g.own = TrailOf(committee)
 	return g
+}
+
+// Remember has the gate keep what it sees of coordinators' members where that outlasts it. Otherwise the votes of their
+// former members count again after a restart. It must be called before any other method.
+func (g *Gate) Remember(c *Coordinators) { g.coordinators = c }
+
+// notice learns of a coordinator's later members. Their lineage is its own proof, and the promise keeps strangers
+// from filling the memory.
+func (g *Gate) notice(p *Parcel) error {
+	c := p.Coordinator
+	if p.Terms.Helpers != nil || c == nil || c.Epoch() == 0 || c.ID() != p.Terms.Coordinator || c.ID() == g.target ||
+		int(c.Epoch()) < len(g.coordinators.trail(c.ID())) || !g.binds(p.Terms, p.Promise) {
+		return nil
+	}
+	return g.coordinators.learn(TrailOf(c))
+}
+
+// isLatest reports whether no later members of a coordinator are known, nor rival ones.
+func (g *Gate) isLatest(coordinator *identity.Committee) bool {
+	if coordinator.ID() == g.target {
+		return g.own.isKeptTo(coordinator)
+	}
+	return g.coordinators.trail(coordinator.ID()).isKeptTo(coordinator)
 }
 
 // Admit counts a parcel's vote. It returns nil once the leg may land, [ErrNeedsVotes] until
@@ -70,8 +83,10 @@ func (g *Gate) Admit(p *Parcel) error {
 	if !isCarrier || p.Terms.Legs[p.Leg].Target != g.target {
 		return errors.New("the parcel is for another target, or is not from one of the deal's carriers")
 	}
-	known := g.coordinators[p.Terms.Coordinator]
-	if p.Terms.Helpers == nil && known != nil && !p.Coordinator.Follows(known) {
+	if err := g.notice(p); err != nil {
+		return fmt.Errorf("%w, as the coordinator's members cannot be saved", ErrNeedsVotes)
+	}
+	if p.Terms.Helpers == nil && !g.isLatest(p.Coordinator) {
 		return errors.New("the coordinator's members have changed since that vote")
 	}
 	b := ballot{id, p.domain()}
@@ -86,9 +101,6 @@ func (g *Gate) Admit(p *Parcel) error {
 		if len(g.recent) >= gateDeals {
 			g.older = g.recent
 			g.recent = map[ballot]identity.MemberSet{}
-		}
-		if p.Terms.Helpers == nil {
-			g.Learn(p.Coordinator)
 		}
 		voters = voters.With(seat)
 		g.recent[b] = voters

@@ -54,16 +54,25 @@ func (p *Parcel) Encode() []byte {
 
 // ParseParcel checks a parcel's form. A [Gate] checks the rest.
 func ParseParcel(data []byte) (*Parcel, error) {
-	return parseParcel(data, func(*Terms, Promise) bool { return true })
+	return parseParcel(data, func(identity.ClusterID, *Parcel) bool { return true })
 }
 
 // Parse is like [ParseParcel], but checks no lineage for a deal that the target has not promised: anyone can make a
-// long one. It may be called at the same time as other methods.
-func (g *Gate) Parse(data []byte) (*Parcel, error) { return parseParcel(data, g.binds) }
+// long one. It notices the coordinator's members, even if the leg has landed and so the parcel is never admitted. It
+// may be called at the same time as other methods.
+func (g *Gate) Parse(data []byte) (*Parcel, error) {
+	p, err := parseParcel(data, func(lineageOf identity.ClusterID, p *Parcel) bool {
+		return lineageOf == p.Terms.Coordinator && g.binds(p.Terms, p.Promise)
+	})
+	if err == nil {
+		_ = g.notice(p) // Admit tries again, and counts no vote until that succeeds.
+	}
+	return p, err
+}
 
 var errNotPromised = errors.New("this target has not promised to take the leg")
 
-func parseParcel(data []byte, binds func(*Terms, Promise) bool) (*Parcel, error) {
+func parseParcel(data []byte, isWanted func(lineageOf identity.ClusterID, _ *Parcel) bool) (*Parcel, error) {
 	var m pb.Parcel
 	if pb.Unmarshal(data, &m, 8) != nil || len(m.GetCarrier()) != len(identity.PublicKey{}) ||
 		len(m.GetVote()) != identity.SignatureSize {
@@ -81,7 +90,7 @@ func parseParcel(data []byte, binds func(*Terms, Promise) bool) (*Parcel, error)
 	case t.Helpers != nil:
 	case len(m.GetLineage()) > 0:
 		p.Coordinator, err = lineage.DecodeIf(m.GetLineage(), func(id identity.ClusterID) error {
-			if id != t.Coordinator || !binds(t, p.Promise) {
+			if !isWanted(id, p) {
 				return errNotPromised
 			}
 			return nil

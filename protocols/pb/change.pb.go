@@ -737,7 +737,9 @@ type ChangeState struct {
 	Point     *Point      `protobuf:"bytes,6,opt,name=point,proto3" json:"point,omitempty"`
 	Signature []byte      `protobuf:"bytes,7,opt,name=signature,proto3" json:"signature,omitempty"`
 	// How many bytes a server that learns has so far.
-	Learned       uint64 `protobuf:"varint,8,opt,name=learned,proto3" json:"learned,omitempty"`
+	Learned uint64 `protobuf:"varint,8,opt,name=learned,proto3" json:"learned,omitempty"`
+	// Its ordered ledgers are off, so it can reach no cut that has a height.
+	Unordered     bool `protobuf:"varint,9,opt,name=unordered,proto3" json:"unordered,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -826,6 +828,13 @@ func (x *ChangeState) GetLearned() uint64 {
 		return x.Learned
 	}
 	return 0
+}
+
+func (x *ChangeState) GetUnordered() bool {
+	if x != nil {
+		return x.Unordered
+	}
+	return false
 }
 
 // Asks, for a server that learns, about what follows a point in an epoch.
@@ -944,7 +953,9 @@ type Archive struct {
 	Batches   [][]byte `protobuf:"bytes,3,rep,name=batches,proto3" json:"batches,omitempty"`
 	Requests  [][]byte `protobuf:"bytes,4,rep,name=requests,proto3" json:"requests,omitempty"`
 	// A bdso.voting.v1.Decisions.
-	Decisions     []byte `protobuf:"bytes,5,opt,name=decisions,proto3" json:"decisions,omitempty"`
+	Decisions []byte `protobuf:"bytes,5,opt,name=decisions,proto3" json:"decisions,omitempty"`
+	// In the answer to a survey, for each cluster that brings legs and has changed: its epochs' hashes, end to end.
+	Coordinators  [][]byte `protobuf:"bytes,6,rep,name=coordinators,proto3" json:"coordinators,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1014,6 +1025,13 @@ func (x *Archive) GetDecisions() []byte {
 	return nil
 }
 
+func (x *Archive) GetCoordinators() [][]byte {
+	if x != nil {
+		return x.Coordinators
+	}
+	return nil
+}
+
 var File_change_proto protoreflect.FileDescriptor
 
 const file_change_proto_rawDesc = "" +
@@ -1073,7 +1091,7 @@ const file_change_proto_rawDesc = "" +
 	"\x03cut\x18\x05 \x01(\v2\x0e.bdso.v1.PointR\x03cut\x122\n" +
 	"\n" +
 	"signatures\x18\x06 \x03(\v2\x12.bdso.v1.SignatureR\n" +
-	"signatures\"\xfa\x01\n" +
+	"signatures\"\x98\x02\n" +
 	"\vChangeState\x12\x1d\n" +
 	"\n" +
 	"called_off\x18\x01 \x01(\x04R\tcalledOff\x12\x14\n" +
@@ -1083,19 +1101,21 @@ const file_change_proto_rawDesc = "" +
 	"\x05stage\x18\x05 \x01(\x0e2\x14.bdso.v1.ChangeStageR\x05stage\x12$\n" +
 	"\x05point\x18\x06 \x01(\v2\x0e.bdso.v1.PointR\x05point\x12\x1c\n" +
 	"\tsignature\x18\a \x01(\fR\tsignature\x12\x18\n" +
-	"\alearned\x18\b \x01(\x04R\alearned\"\x99\x01\n" +
+	"\alearned\x18\b \x01(\x04R\alearned\x12\x1c\n" +
+	"\tunordered\x18\t \x01(\bR\tunordered\"\x99\x01\n" +
 	"\fArchiveQuery\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\rR\x05epoch\x12(\n" +
 	"\x06survey\x18\x02 \x01(\v2\x0e.bdso.v1.PointH\x00R\x06survey\x12#\n" +
 	"\x04want\x18\x03 \x01(\v2\r.bdso.v1.WantH\x00R\x04want\x12\x1e\n" +
 	"\tdecisions\x18\x04 \x01(\x04H\x00R\tdecisionsB\x04\n" +
-	"\x02of\"\xa0\x01\n" +
+	"\x02of\"\xc4\x01\n" +
 	"\aArchive\x12#\n" +
 	"\x05votes\x18\x01 \x03(\v2\r.bdso.v1.VoteR\x05votes\x12\x1c\n" +
 	"\thistories\x18\x02 \x01(\fR\thistories\x12\x18\n" +
 	"\abatches\x18\x03 \x03(\fR\abatches\x12\x1a\n" +
 	"\brequests\x18\x04 \x03(\fR\brequests\x12\x1c\n" +
-	"\tdecisions\x18\x05 \x01(\fR\tdecisions*\xa7\x01\n" +
+	"\tdecisions\x18\x05 \x01(\fR\tdecisions\x12\"\n" +
+	"\fcoordinators\x18\x06 \x03(\fR\fcoordinators*\xa7\x01\n" +
 	"\vChangeStage\x12\x15\n" +
 	"\x11CHANGE_STAGE_OPEN\x10\x00\x12\x19\n" +
 	"\x15CHANGE_STAGE_DRAINING\x10\x01\x12\x18\n" +

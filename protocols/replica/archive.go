@@ -58,6 +58,9 @@ func (r Reader) survey(view *state.View, committee *identity.Committee, past *pb
 	if r.Ordered != nil {
 		m.Histories, err = order.Histories(r.Ordered, theirs.Height)
 	}
+	if r.Coordinators != nil {
+		m.Coordinators = r.Coordinators.Tell()
+	}
 	return err
 }
 

@@ -8,6 +8,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/internal/change"
 	"github.com/bdso-project/bdso/protocols/internal/lineage"
@@ -31,7 +32,8 @@ type Learner struct {
 	replica  *Replica
 	progress brb.Cut
 	// ordered is nil if ordered ledgers are off.
-	ordered *order.Learner
+	ordered      *order.Learner
+	coordinators *deal.Coordinators
 
 	// These are what has been vouched for, and is not stored yet.
 	votes     []brb.Vote
@@ -41,8 +43,8 @@ type Learner struct {
 }
 
 // NewLearner returns the learner of a server's storages, given the latest committee. Ordered may be nil.
-func NewLearner(c Config, ordered protocols.Writer) (*Learner, error) {
-	l := &Learner{config: c}
+func NewLearner(c Config, ordered protocols.Writer, coordinators *deal.Coordinators) (*Learner, error) {
+	l := &Learner{config: c, coordinators: coordinators}
 	if ordered != nil {
 		l.ordered = order.NewLearner(order.Config{Committee: c.Committee, Storage: ordered, Clock: c.now()})
 	}
@@ -106,6 +108,7 @@ func (l *Learner) Describe(o ChangeOrder) *pb.Reply {
 	}
 	state := change.Learn(o, l.config.Key, point, l.replica.appends.IsSettled())
 	state.Learned = l.config.Storage.LogSize() + l.point().Height
+	state.Unordered = l.ordered == nil
 	return &pb.Reply{Of: &pb.Reply_Change{Change: state}}
 }
 
@@ -113,7 +116,9 @@ func (l *Learner) Describe(o ChangeOrder) *pb.Reply {
 // nothing new. AsksOne says that one server's answer will do.
 func (l *Learner) Next() (_ protocols.Exchange, asksOne, isIdle bool, _ error) {
 	if l.lesson != nil && l.lesson.Done() {
-		l.lesson.learn()
+		if err := l.lesson.learn(); err != nil {
+			return nil, false, false, err
+		}
 	}
 	_, wasSurvey := l.lesson.(*survey)
 	missing := l.deliver()

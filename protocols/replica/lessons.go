@@ -9,13 +9,14 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/brb"
+	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
 // A lesson is one of a [Learner]'s exchanges. It changes nothing until learn is called.
 type lesson interface {
 	protocols.Exchange
-	learn()
+	learn() error
 }
 
 // A survey finds what f+1 members have past the learner's point.
@@ -25,6 +26,7 @@ type survey struct {
 	heard     identity.MemberSet
 	votes     map[brb.Vote]identity.MemberSet
 	histories map[history]identity.MemberSet
+	hearsay   deal.Hearsay
 	// accounts counts the members that have said each thing of the earlier epochs. hasAccount says that f+1 agree.
 	accounts   map[protocols.Digest]int
 	hasAccount bool
@@ -39,7 +41,7 @@ func (l *Learner) survey() *survey {
 	q := l.query(&pb.ArchiveQuery{Of: &pb.ArchiveQuery_Survey{Survey: l.point().Proto()}})
 	return &survey{
 		question: q, learner: l, votes: map[brb.Vote]identity.MemberSet{}, histories: map[history]identity.MemberSet{},
-		accounts: map[protocols.Digest]int{},
+		hearsay: deal.Hearsay{}, accounts: map[protocols.Digest]int{},
 	}
 }
 
@@ -56,6 +58,9 @@ func (s *survey) Hear(from identity.Member, reply *pb.Reply) error {
 	hashes, err := protocols.SplitHashes[protocols.Digest](m.GetHistories(), maxSurveyed)
 	if m == nil || s.heard.Has(from) || cmp.Or(votesErr, err) != nil || len(votes) > maxSurveyed+surveyStride {
 		return protocols.ErrWrongReply
+	}
+	if err := s.hearsay.Hear(from, m.GetCoordinators()); err != nil {
+		return err
 	}
 	for _, v := range votes {
 		s.votes[v] = s.votes[v].With(from)
@@ -94,7 +99,7 @@ func (s *survey) isVouched(by identity.MemberSet) bool {
 }
 
 // learn takes each origin's batches in turn, so that few requests wait long for their threshold.
-func (s *survey) learn() {
+func (s *survey) learn() error {
 	l := s.learner
 	vouched := map[brb.Slot]protocols.Digest{}
 	for v, by := range s.votes {
@@ -129,6 +134,7 @@ func (s *survey) learn() {
 	for hash, found := hashes[0]; found; hash, found = hashes[len(l.histories)] {
 		l.histories = append(l.histories, hash)
 	}
+	return l.coordinators.Inherit(s.hearsay, l.config.Committee)
 }
 
 // A fetching gets things from any one server, and checks them against their digests.
@@ -148,7 +154,11 @@ func (f *fetching) Hear(_ identity.Member, reply *pb.Reply) error {
 }
 
 func (f *fetching) Done() bool { return f.keep != nil }
-func (f *fetching) learn()     { f.keep() }
+
+func (f *fetching) learn() error {
+	f.keep()
+	return nil
+}
 
 const errOtherBytes protocols.CorruptError = "it sent bytes that do not match their digest"
 

@@ -35,6 +35,7 @@ const (
 	Deciding  = change.Deciding
 	CalledOff = change.CalledOff
 	Spent     = change.Spent
+	Overdue   = change.Overdue
 )
 
 // PlanVersion is the version of a plan's form.
@@ -115,6 +116,7 @@ func (r *Replica) Obey(order ChangeOrder, reply func(*pb.Reply)) {
 	r.change.Obey(order)
 	r.orders = append(r.orders, func() {
 		state := r.change.Describe(order)
+		state.Unordered = r.ordering == nil
 		r.out.Released = append(r.out.Released, func() { reply(&pb.Reply{Of: &pb.Reply_Change{Change: state}}) })
 	})
 }

@@ -34,6 +34,8 @@ type Reader struct {
 	Noted protocols.Time
 	// Offers are [Replica.Offers], or nil.
 	Offers Guests
+	// Coordinators are passed on to learners. They may be nil.
+	Coordinators *deal.Coordinators
 }
 
 const (

@@ -75,8 +75,13 @@ func (s *server) takeParcel(frame []byte, send func(*pb.Reply)) {
 		}
 	}
 	s.input(func() {
-		parcel, err := deal.ParseParcel(frame)
+		_, err := deal.ParseParcel(frame)
 		s.expect(err == nil, "a parcel is malformed: %v", err)
+		parcel, err := s.gate.Parse(frame)
+		if err != nil {
+			respond(protocols.Refuse(protocols.Invalid, err.Error()).Reply())
+			return
+		}
 		leg, _ := parcel.Request()
 		storage := s.disk.synced
 		if leg.Kind == protocols.KindOrder {

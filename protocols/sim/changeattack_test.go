@@ -94,6 +94,9 @@ func (h *host) falsifyArchive(reply *pb.Reply) *pb.Reply {
 			spoil(data)
 		}
 		spoil(m.GetHistories())
+		for i, trail := range m.GetCoordinators() { // If it were believed, no true member's vote would count.
+			m.Coordinators[i] = append(trail, make([]byte, protocols.DigestSize)...)
+		}
 	case 2:
 		m.Votes = slices.Concat(m.GetVotes(), m.GetVotes())
 		m.Histories = append(m.Histories, make([]byte, protocols.DigestSize)...)
@@ -276,7 +279,10 @@ func (d *dynasty) haunt() {
 
 // rob has a thief, who holds the key of every member that has been removed, use them in the latest epoch. It votes for
 // the legs of a deal, matched or not, starts an attempt and asks for the archive.
-func (d *dynasty) rob(b *bargain, promises deal.Promises) {
+func (d *dynasty) rob(b *bargain, promises deal.Promises) { d.robAt(d.latest(), b, promises) }
+
+// robAt brings the legs to a target.
+func (d *dynasty) robAt(target *cluster, b *bargain, promises deal.Promises) {
 	c := d.latest()
 	id := b.terms.ID()
 	for old := d.first; old != c; old = old.next {
@@ -291,8 +297,8 @@ func (d *dynasty) rob(b *bargain, promises deal.Promises) {
 					Coordinator: claimed, Carrier: h.key.Public(),
 					Vote: h.key.Sign(identity.PurposeVote, claimed.Domain(), id[:]),
 				}
-				for _, s := range c.servers {
-					if l.Target == c.committee.ID() && b.terms.Coordinator == l.Target {
+				for _, s := range target.servers {
+					if l.Target == target.committee.ID() {
 						s.takeParcel(parcel.Encode(), func(*pb.Reply) {})
 					}
 				}

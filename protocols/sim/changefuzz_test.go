@@ -7,6 +7,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/internal/memcap"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -77,7 +78,7 @@ func newSchool() *school {
 
 func (s *school) pupil() *replica.Learner {
 	config := replica.Config{Committee: s.committee, Key: s.key, Budgets: s.budgets, Storage: newDisk(newTable())}
-	learner, err := replica.NewLearner(config, newDisk(newTable()))
+	learner, err := replica.NewLearner(config, newDisk(newTable()), deal.NewCoordinators(nil, nil))
 	s.expect(err == nil, "%v", err)
 	return learner
 }

@@ -136,7 +136,7 @@ func TestALiarThatAnswersFirstCannotKeepAMemberFromLearning(t *testing.T) {
 		h := members[0]
 		learner, err := replica.NewLearner(replica.Config{
 			Committee: r.latest().committee, Key: h.key, Budgets: r.first.budgets, Storage: newDisk(h.main),
-		}, nil)
+		}, nil, deal.NewCoordinators(nil, nil))
 		for lessons := 0; err == nil && !learner.IsDone(); lessons++ {
 			r.expect(lessons < 10, "progress: it has learned nothing")
 			var lesson protocols.Exchange

@@ -10,6 +10,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/internal/lineage"
 	"github.com/bdso-project/bdso/protocols/internal/votingpb"
 	"github.com/bdso-project/bdso/protocols/liar"
@@ -83,6 +84,7 @@ func (d *dynasty) latest() *cluster { return d.first.latest() }
 
 func (d *dynasty) newHost(key *identity.Key) *host {
 	h := &host{dynasty: d, index: len(d.hosts), key: key, main: newTable(), ordered: newTable(), known: d.latest()}
+	h.coordinators = deal.NewCoordinators(nil, nil)
 	d.hosts = append(d.hosts, h)
 	return h
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/liar"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
@@ -42,6 +43,7 @@ type host struct {
 	// These outlast a crash. known is the latest epoch that it has heard of.
 	main, ordered *table
 	known         *cluster
+	coordinators  *deal.Coordinators
 	dead          bool
 
 	// While it is up it has a server, or a learner, or neither if it has been removed.
@@ -98,7 +100,7 @@ func (h *host) start() {
 		Committee: h.known.committee, Key: h.key, Budgets: h.known.budgets, Storage: disks[0],
 		Clock: replica.ClockFunc(h.trueTime),
 	}
-	learner, err := replica.NewLearner(config, ordered)
+	learner, err := replica.NewLearner(config, ordered, h.coordinators)
 	if errors.Is(err, replica.ErrHoldsMore) {
 		h.expect(h.fault != sound, "past the cut: %v was present, and holds more", h)
 		h.notef("%v discards all that it holds", h)
@@ -232,6 +234,7 @@ func (h *host) loseDisks() {
 		s.restore(newTable())
 	}
 	h.main, h.ordered = newTable(), newTable()
+	h.coordinators = deal.NewCoordinators(nil, nil)
 	h.start()
 }
 

@@ -337,8 +337,16 @@ var plants = map[string]plant{
 		"TestRandomChanges", "acceptance was refused|cannot carry",
 	},
 	"a removed key's vote for a deal": {
-		"../deal/gate.go", "!p.Coordinator.Follows(known)", "false",
+		"../deal/gate.go", "!g.isLatest(p.Coordinator)", "false",
 		"TestRandomChanges", "deal safety|no allowed client",
+	},
+	"a coordinator's epoch that a target's new members do not inherit": {
+		"../replica/archive.go", "r.Coordinators != nil", "false",
+		"TestATargetsNewMembersCountNoFormerKeyOfACoordinator", "deal safety|no allowed client",
+	},
+	"a coordinator's epoch that f vouch for": {
+		"../deal/coordinators.go", "by.Len() < members.OneCorrect()", "by.Len() < 1",
+		"TestATargetsNewMembersCountNoFormerKeyOfACoordinator", "a leg was refused",
 	},
 	"attempts with no limit": {
 		"../internal/change/machine.go", "m.spent[a.budget()] < MaxAttempts", "true",

@@ -115,6 +115,9 @@ func (s *server) startReplica() {
 	s.hold = s.replica.Hold()
 	s.offers = s.replica.Offers()
 	s.gate = deal.ClusterGate(s.committee)
+	if s.host != nil {
+		s.gate.Remember(s.host.coordinators)
+	}
 	s.inThisLife(s.upTo(tickTime), s.tick)
 }
 
@@ -344,6 +347,9 @@ func (s *server) read(caller identity.PublicKey, frame []byte, send func(*pb.Rep
 	reader := replica.Reader{
 		Committee: s.committee, Key: s.key, Access: s.access(), Policy: s, Caller: caller, PageSize: pageSize,
 		Offers: s.offers,
+	}
+	if s.host != nil {
+		reader.Coordinators = s.host.coordinators
 	}
 	if !replica.MayAnswer(s.hold, query) && s.liar == nil {
 		send(replica.Changing().Reply())

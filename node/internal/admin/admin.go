@@ -46,7 +46,7 @@ type Server struct {
 // do runs a job on a server's stores: here if the server is stopped, and otherwise by asking it.
 func (s Server) do(ctx context.Context, j job, out io.Writer) error {
 	me, err := membership.Load(s.Home)
-	if err != nil {
+	if err != nil && (!errors.Is(err, membership.ErrNotMember) || isAbsent(s.Home.DataPath())) { // It may be learning.
 		return err
 	}
 	if _, err := os.Stat(s.Home.DataPath()); errors.Is(err, fs.ErrNotExist) {

@@ -11,10 +11,10 @@ import (
 	"sync"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
-	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/clients"
 	"github.com/bdso-project/bdso/node/internal/membership"
@@ -110,17 +110,17 @@ func (s Server) ask(ctx context.Context, me membership.Membership, j job, out io
 	if err != nil {
 		return err
 	}
-	cluster := me.Cluster.WithAddresses(configs.Server{Key: me.Key.Public(), Addresses: onLoopback(settings.Listen)})
-	h, err := transport.NewHost(identity.GenerateKey(), cluster)
+	h, err := transport.NewHost(identity.GenerateKey(), me.Cluster)
 	if err != nil {
 		return err
 	}
 	defer h.Close()
-	addresses := transport.NewAddressBook(h, cluster, s.Home.AddressesPath())
-	if !me.IsMember() {
-		return errors.New("the data directory is in use by a server that is not a member yet")
-	}
-	stream, err := addresses.AsClient(me.Key)(ctx, me.Self, j.protocol)
+	self := me.Key.Public().PeerID()
+	announced, _ := transport.NewAddressBook(h, me.Cluster, s.Home.AddressesPath()).Located().Find(me.Key.Public())
+	own := slices.Concat(onLoopback(settings.Listen), announced.Addresses)
+	h.Peerstore().AddAddrs(self, own, peerstore.PermanentAddrTTL)
+	hello := transport.ClientHello(me.Cluster.ID(), me.Cluster.Epoch(), me.Key, h.ID())
+	stream, err := transport.Open(ctx, h, self, j.protocol, hello)
 	if err != nil {
 		return fmt.Errorf("the data directory is in use, and its server cannot be reached: %w", err)
 	}

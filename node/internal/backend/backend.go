@@ -12,6 +12,7 @@ import (
 	"github.com/bdso-project/bdso/node/internal/witness"
 	"github.com/bdso-project/bdso/node/store"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/pb"
 	"github.com/bdso-project/bdso/protocols/replica"
@@ -26,9 +27,12 @@ type Backend struct {
 	Replication *replication.Service
 	// Ordering is nil if ordered ledgers are off.
 	Ordering *ordering.Service
-	Deals    *deals.Service
-	Health   *health.Monitor
-	Witness  *witness.Witness
+	// IsOrderingShelved says that they are off, though the disk has some.
+	IsOrderingShelved bool
+	Deals             *deals.Service
+	Coordinators      *deal.Coordinators
+	Health            *health.Monitor
+	Witness           *witness.Witness
 }
 
 // Submit is [clients.Backend].
@@ -72,7 +76,7 @@ func (b *Backend) Forget(s *loop.Stream) { b.Replication.Forget(s) }
 // Answer is [clients.Backend]. What follows from a store alone is answered by [replica.Reader].
 func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query, isWaiting func()) (*pb.Reply, error) {
 	if q := query.GetChange(); q != nil {
-		return b.Replication.Obey(caller, q), nil
+		return b.obey(caller, q), nil
 	}
 	if !replica.MayAnswer(b.Replication.Hold(), query) {
 		return replica.Changing().Reply(), nil
@@ -84,6 +88,14 @@ func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query, isWaiting f
 	return reply, err
 }
 
+func (b *Backend) obey(caller identity.PublicKey, query *pb.ChangeQuery) *pb.Reply {
+	if b.IsOrderingShelved && query.GetPlan() != nil { // A cut without them would make them void.
+		const reason = "it has `ordered` off in its cluster.toml, and ordered ledgers on its disk"
+		return protocols.Refuse(protocols.NotYet, reason).Reply()
+	}
+	return b.Replication.Obey(caller, query)
+}
+
 func (b *Backend) answer(caller identity.PublicKey, query *pb.Query, isWaiting func()) (*pb.Reply, error) {
 	if id := query.GetCluster(); len(id) == len(identity.ClusterID{}) {
 		return &pb.Reply{Of: &pb.Reply_Cluster{Cluster: b.Deals.TargetFile(identity.ClusterID(id))}}, nil
@@ -93,13 +105,14 @@ func (b *Backend) answer(caller identity.PublicKey, query *pb.Query, isWaiting f
 		return refusal.Reply(), nil
 	}
 	reader := replica.Reader{
-		Committee: b.Me.Committee(),
-		Key:       b.Me.Key,
-		Access:    b.Access,
-		Policy:    b.Deals,
-		Caller:    caller,
-		PageSize:  gset.PageSize,
-		Offers:    b.Replication.Offers(),
+		Committee:    b.Me.Committee(),
+		Key:          b.Me.Key,
+		Access:       b.Access,
+		Policy:       b.Deals,
+		Caller:       caller,
+		PageSize:     gset.PageSize,
+		Offers:       b.Replication.Offers(),
+		Coordinators: b.Coordinators,
 	}
 	if reader.MustCatchUp(query) && !b.Replication.Recovery().Recovering {
 		reader.Noted = b.Witness.CatchUp(query.GetMark() != nil && b.Ordering != nil, b.point)

@@ -43,7 +43,9 @@ type Config struct {
 	Tasks   *tasks.Group
 	Backend Backend
 	// Access says which keys get a share of the quotas to themselves.
-	Access   protocols.Access
+	Access protocols.Access
+	// IsGuest says the same of a key that is no member's. It may be nil.
+	IsGuest  func(identity.PublicKey) bool
 	Metrics  *metrics.Metrics
 	Changes  *changes.Feed
 	DiskFull func() bool
@@ -122,7 +124,7 @@ func (s *Server) greet(stream *transport.Stream) (*Session, *protocols.Refusal) 
 	}
 	session := &Session{Stream: stream, Caller: caller}
 	_, isMember := s.Me.Committee().Member(caller) // Members carry legs.
-	if isMember || s.Access.AllowsSome(caller, configs.AllRights()...) {
+	if isMember || s.Access.AllowsSome(caller, configs.AllRights()...) || s.IsGuest != nil && s.IsGuest(caller) {
 		s.recognise(session)
 	}
 	return session, nil

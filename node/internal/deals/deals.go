@@ -4,7 +4,6 @@ package deals
 import (
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 
 	"github.com/bdso-project/bdso/configs"
@@ -26,6 +25,8 @@ type Config struct {
 	Home    configs.Home
 	Targets []client.Target
 	Access  *access.Live
+	// Coordinators are the home's.
+	Coordinators *deal.Coordinators
 	// OrderedStore is nil if ordered ledgers are off.
 	Store, OrderedStore *store.Store
 	Tasks               *tasks.Group
@@ -40,26 +41,17 @@ type Service struct {
 
 	mu   sync.Mutex
 	gate *deal.Gate
-	// saved has the epoch of each other coordinator that the home knows of.
-	saved map[identity.ClusterID]identity.Epoch
 }
 
 // New returns a service that carries legs until the tasks stop.
-func New(c Config) (*Service, error) {
-	s := &Service{config: c, gate: deal.ClusterGate(c.Me.Committee()), saved: map[identity.ClusterID]identity.Epoch{}}
-	coordinators, err := c.Home.Coordinators()
-	if err != nil {
-		return nil, err
-	}
-	for _, committee := range coordinators {
-		s.gate.Learn(committee)
-		s.saved[committee.ID()] = committee.Epoch()
-	}
+func New(c Config) *Service {
+	s := &Service{config: c, gate: deal.ClusterGate(c.Me.Committee())}
+	s.gate.Remember(c.Coordinators)
 	s.courier = courier.New(courier.Config{
 		Home: c.Home, Cluster: c.Me.Cluster, Key: c.Me.Key, Targets: c.Targets, Load: s.load, Done: c.Carried,
 	})
 	c.Tasks.OnStop(s.courier.Close)
-	return s, nil
+	return s
 }
 
 // Start follows the targets through changes of their members, until the tasks stop.
@@ -147,23 +139,10 @@ func (s *Service) Admit(frame []byte) Admission {
 	return Admission{Leg: leg, Carrier: parcel.Carrier}
 }
 
-// count passes a vote to the gate. Once that has seen a coordinator's later members, the earlier count for nothing,
-// even after a restart.
 func (s *Service) count(parcel *deal.Parcel) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	err := s.gate.Admit(parcel)
-	coordinator := parcel.Coordinator
-	isCounted := err == nil || errors.Is(err, deal.ErrNeedsVotes)
-	if !isCounted || parcel.Terms.Helpers != nil || coordinator.ID() == s.config.Me.Cluster.ID() ||
-		coordinator.Epoch() <= s.saved[coordinator.ID()] {
-		return err
-	}
-	if saveErr := s.config.Home.SaveCoordinator(coordinator); saveErr != nil {
-		return fmt.Errorf("%w, as the coordinator's members cannot be saved", deal.ErrNeedsVotes)
-	}
-	s.saved[coordinator.ID()] = coordinator.Epoch()
-	return err
+	return s.gate.Admit(parcel)
 }
 
 // landed returns the outcome of a leg that is already stored, or nil.

@@ -25,8 +25,6 @@ const (
 	quickPause = 5 * time.Millisecond
 	// reachPatience is the longest that the old members get to answer. One that is in an attempt is out of it by then.
 	reachPatience = 12 * time.Second
-	// maxSteps keeps a member that is ready and busy by turns from starting the wait afresh for ever.
-	maxSteps = 32
 )
 
 // Config says which plan to apply.
@@ -52,7 +50,8 @@ type run struct {
 	rules *replica.Driver
 	// problems has why each server's latest word was no good reply.
 	problems map[identity.PublicKey]error
-	steps    []replica.ChangeStep
+	// told is the last step that was told of, and is no end.
+	told replica.ChangeStep
 }
 
 // Run returns nil once the epoch is over, whichever plan has ended it. Otherwise the error is a [*Stall], or the
@@ -71,7 +70,7 @@ func Run(ctx context.Context, c Config) (err error) {
 	defer askers.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	r.noteStep()
+	r.Progress(stepTexts[r.told])
 	for _, server := range r.rules.Servers() {
 		askers.Go(func() { r.keepAsking(ctx, server) })
 	}
@@ -105,8 +104,7 @@ func (r *run) tick() error {
 	if stall := r.refusal(); stall != nil && step <= replica.Teaching {
 		return stall
 	}
-	isLooping := step <= replica.Teaching && len(r.steps) > maxSteps
-	if step >= replica.CalledOff || isLooping || time.Duration(ticks)*tick > patience {
+	if step >= replica.CalledOff || time.Duration(ticks)*tick > patience {
 		return r.stall(step)
 	}
 	return nil
@@ -114,12 +112,10 @@ func (r *run) tick() error {
 
 // noteStep tells of a step as it begins.
 func (r *run) noteStep() {
-	step, _ := r.rules.Step()
-	if len(r.steps) > 0 && r.steps[len(r.steps)-1] == step || step >= replica.CalledOff {
-		return
+	if step, _ := r.rules.Step(); step != r.told && step < replica.CalledOff {
+		r.told = step
+		r.Progress(stepTexts[step])
 	}
-	r.steps = append(r.steps, step)
-	r.Progress(stepTexts[step])
 }
 
 func (r *run) keepAsking(ctx context.Context, server identity.PublicKey) {

@@ -50,13 +50,13 @@ func (r *run) stall(step replica.ChangeStep) *Stall {
 	if len(awaited) > 0 {
 		who = r.describe(awaited)
 	}
-	last := stepTexts[r.steps[len(r.steps)-1]]
+	last := stepTexts[r.told]
 	var text string
 	switch {
 	case step == replica.Spent:
 		return &Stall{IsRefusal: true, text: "this key has used up its attempts with the plan: " +
 			"apply it from another member's home, or propose it afresh"}
-	case step <= replica.Teaching:
+	case step <= replica.Teaching || step == replica.Overdue:
 		text = fmt.Sprintf("the change has not begun, and writes go on: it stalled while %s, for lack of %s", last, who)
 	case step == replica.CalledOff:
 		const format = "the change was called off, and writes go on: it stalled while %s, for lack of %s"
@@ -70,7 +70,8 @@ func (r *run) stall(step replica.ChangeStep) *Stall {
 		text += ". Bring the member back, or propose a plan with --absent for it"
 	}
 	if slices.ContainsFunc(awaited, func(key identity.PublicKey) bool { return !r.isOld(key) }) {
-		text += ". Check that each new server runs `bdso-peer serve --plan`, at its address in the plan"
+		text += ". Check that each new server runs `bdso-peer serve --plan`, at its address in the plan. One that " +
+			"does goes on learning"
 	}
 	return &Stall{text: text + ". It is safe to apply again"}
 }

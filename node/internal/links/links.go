@@ -120,7 +120,8 @@ func (m *Mesh) Accept(id protocol.ID, serve func(from Greeter, s *transport.Stre
 		s := transport.Frame(raw)
 		hello, refusal := s.ReadHello(m.Me.Committee())
 		if identity.Epoch(hello.GetEpoch()) > m.Me.Cluster.Epoch() {
-			m.Addresses.AskStranger(m.Tasks.Context(), s.Conn().RemotePeer())
+			claimant := s.Conn().RemotePeer()
+			m.Tasks.Go(func() { m.Addresses.AskStranger(m.Tasks.Context(), claimant) })
 		}
 		member, isOther := m.Me.OtherAt(s.Conn())
 		if refusal == nil && !isOther {

@@ -26,16 +26,20 @@ type Membership struct {
 // ErrNotMember marks a key that has never been a member's.
 var ErrNotMember = errors.New("only members can serve")
 
-// Load reads a home's key and cluster file. It fails unless the key is a member's, or has been.
-func Load(home configs.Home) (Membership, error) { return LoadWith(home, nil) }
+// Load reads a home's key and cluster file. If the key has never been a member's, it returns them with [ErrNotMember].
+func Load(home configs.Home) (Membership, error) { return LoadWith(home, nil, nil) }
 
-// LoadWith is like [Load], and also takes a key that a plan would make a member's. The plan may be nil.
-func LoadWith(home configs.Home, plan *configs.Plan) (Membership, error) {
+// LoadWith is like [Load]. It follows the file to a later committee, and also takes a key that a plan would make a
+// member's. Either may be nil.
+func LoadWith(home configs.Home, later *identity.Committee, plan *configs.Plan) (Membership, error) {
 	key, err := home.Key()
 	if err != nil {
 		return Membership{}, err
 	}
 	cluster, err := home.Cluster()
+	if err == nil && later != nil {
+		cluster, err = cluster.Follow(later)
+	}
 	if err != nil {
 		return Membership{}, err
 	}
@@ -53,7 +57,7 @@ func LoadWith(home configs.Home, plan *configs.Plan) (Membership, error) {
 	}
 	if !cluster.Committee().WasMember(key.Public()) {
 		const format = "the key in %s, %s, is not a member of the cluster in %s: %w"
-		return Membership{}, fmt.Errorf(format, home.KeyPath(), key, home.ClusterPath(), ErrNotMember)
+		return m, fmt.Errorf(format, home.KeyPath(), key, home.ClusterPath(), ErrNotMember)
 	}
 	return m, nil
 }

@@ -58,7 +58,7 @@ func NewLearner(c Config, main, ordered *store.Store, planPath string) (_ *Learn
 	l.rules, err = replica.NewLearner(replica.Config{
 		Committee: c.Me.Committee(), Key: c.Me.Key, Access: c.Access, Budgets: replica.DefaultBudgets(),
 		Storage: main, Clock: replica.ClockFunc(time.Now),
-	}, orderedStorage)
+	}, orderedStorage, c.Coordinators)
 	if err != nil {
 		return nil, err
 	}
@@ -215,7 +215,9 @@ func (l *Learner) Answer(caller identity.PublicKey, query *pb.Query, isWaiting f
 	case query.GetArchive() == nil:
 		return l.refuser.Answer(caller, query, isWaiting)
 	}
-	reader := replica.Reader{Committee: l.config.Me.Committee(), Key: l.config.Me.Key, Caller: caller}
+	reader := replica.Reader{
+		Committee: l.config.Me.Committee(), Key: l.config.Me.Key, Caller: caller, Coordinators: l.config.Coordinators,
+	}
 	if l.ordered != nil {
 		ordered := l.ordered.View()
 		defer ordered.Close()

@@ -19,6 +19,7 @@ import (
 	"github.com/bdso-project/bdso/node/internal/tasks"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
@@ -26,12 +27,13 @@ var log = logging.Logger("bdso/node")
 
 // Config is what a server with no vote is made from.
 type Config struct {
-	Me        membership.Membership
-	Host      host.Host
-	Addresses *transport.AddressBook
-	Tasks     *tasks.Group
-	Metrics   *metrics.Metrics
-	Access    protocols.Access
+	Me           membership.Membership
+	Host         host.Host
+	Addresses    *transport.AddressBook
+	Tasks        *tasks.Group
+	Metrics      *metrics.Metrics
+	Access       protocols.Access
+	Coordinators *deal.Coordinators
 }
 
 // ServeRemoved turns everyone away, and returns what it tells them. Whoever is in an earlier epoch is told of this one.

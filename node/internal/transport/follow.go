@@ -3,9 +3,11 @@ package transport
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 
@@ -14,13 +16,16 @@ import (
 	"github.com/bdso-project/bdso/protocols"
 )
 
+const claimantPause = time.Second / 2
+
 // following is what an [AddressBook] knows of a later epoch. Its user then starts afresh, with another book.
 type following struct {
 	mu    sync.Mutex
 	later *configs.Cluster
 	found chan struct{}
-	// strangerAt is when a peer that may be no member was last asked.
-	strangerAt time.Time
+	// claimants are the connected peers that wait in line to be asked for the proof of a later epoch.
+	claimants []peer.ID
+	isAsking  bool
 }
 
 // IsLaterEpoch reports whether a server has refused a greeting because the members have changed.
@@ -78,17 +83,36 @@ func (b *AddressBook) Located() *configs.Cluster {
 	return cluster
 }
 
-// AskStranger asks a peer that claims a later epoch for the proof. Anyone can claim that, so it seldom does.
+// AskStranger has a peer that claims a later epoch asked for the proof. Anyone can claim that, so claimants are asked
+// one at a time, each in its turn. It returns at once, unless it is left to this call to ask them.
 func (b *AddressBook) AskStranger(ctx context.Context, stranger peer.ID) {
 	f := &b.following
 	f.mu.Lock()
-	isDue := time.Since(f.strangerAt) > 2*refreshPause
-	if isDue {
-		f.strangerAt = time.Now()
+	defer f.mu.Unlock()
+	hasLeft := func(p peer.ID) bool { return len(b.host.Network().ConnsToPeer(p)) == 0 }
+	f.claimants = slices.DeleteFunc(f.claimants, hasLeft)
+	if !slices.Contains(f.claimants, stranger) {
+		f.claimants = append(f.claimants, stranger)
 	}
-	f.mu.Unlock()
-	if isDue {
-		_, _ = b.Ask(ctx, stranger)
+	if f.isAsking {
+		return
+	}
+	for f.isAsking = true; len(f.claimants) > 0 && ctx.Err() == nil; {
+		next := f.claimants[0]
+		f.claimants = f.claimants[1:]
+		f.mu.Unlock()
+		b.askClaimant(ctx, next)
+		f.mu.Lock()
+	}
+	f.isAsking = false
+}
+
+// askClaimant then rests, so that strangers' proofs take little of the processor.
+func (b *AddressBook) askClaimant(ctx context.Context, claimant peer.ID) {
+	_, _ = b.Ask(network.WithNoDial(ctx, "it may be no member"), claimant)
+	select {
+	case <-time.After(claimantPause):
+	case <-ctx.Done():
 	}
 }
 

@@ -165,7 +165,8 @@ func Explain(err error) error {
 	}
 	if mismatch, ok := errors.AsType[sec.ErrPeerIDMismatch](err); ok {
 		return protocols.Refuse(protocols.WrongCluster,
-			fmt.Sprintf("a server of another cluster, with the key %s, answers at its address", mismatch.Actual))
+			fmt.Sprintf("a server of another cluster, or one that is changing its key, answers at its address as %s",
+				mismatch.Actual))
 	}
 	if closed, ok := errors.AsType[*network.ConnError](err); ok &&
 		closed.ErrorCode == network.ConnResourceLimitExceeded {

@@ -2,6 +2,7 @@ package change
 
 import (
 	"bytes"
+	"errors"
 	"maps"
 	"slices"
 
@@ -28,7 +29,7 @@ const (
 // A Step is what a [Driver] waits for.
 type Step uint8
 
-// The steps. The last two are ends. A change that succeeds ends otherwise: a server says that it is in a later epoch.
+// The steps. The last three are ends. A change that succeeds ends otherwise: a server says that it is in a later epoch.
 const (
 	// Reaching waits until the old members that are present answer, and are in no attempt.
 	Reaching Step = iota
@@ -41,15 +42,19 @@ const (
 	CalledOff
 	// Spent means that this key may start no more attempts with the plan.
 	Spent
+	// Overdue means that no attempt could begin in time.
+	Overdue
 )
 
 const (
 	// nearby is how far behind a learner may be when writes pause.
 	nearby = protocols.TicksPerSecond / 2
-	// stragglerTime is how long new servers that make no progress are waited for, once a quorum is ready. One that
-	// does is waited for until maxStraggling.
+	// stragglerTime is how long new servers that make no progress are waited for, once a quorum is ready.
 	stragglerTime protocols.Tick = 3 * protocols.TicksPerSecond
-	maxStraggling protocols.Tick = 600 * protocols.TicksPerSecond
+	// maxTeaching is how long any is waited for, since one may only say that it makes progress.
+	maxTeaching protocols.Tick = 600 * protocols.TicksPerSecond
+	// maxRelapses keeps a member that is ready and busy by turns from starting the wait afresh for ever.
+	maxRelapses = 16
 	// fresh is how long a server's answer stands.
 	fresh protocols.Tick = 2 * protocols.TicksPerSecond
 )
@@ -62,9 +67,10 @@ type Driver struct {
 	now  protocols.Tick
 	step Step
 	// movedAt is when the step began, or an awaited learner last moved.
-	// readyAt is when a quorum of the new was first ready.
-	movedAt, readyAt protocols.Tick
-	heard            map[identity.PublicKey]heard
+	movedAt protocols.Tick
+	// relapses counts the returns to Reaching.
+	relapses int
+	heard    map[identity.PublicKey]heard
 	// recent has how far the old members had come at each of the last ticks, oldest first.
 	recent []gset.Point
 
@@ -136,7 +142,9 @@ func (d *Driver) Ask() *pb.Query {
 	return &pb.Query{Of: &pb.Query_Change{Change: q}}
 }
 
-// Hear takes a server's reply that is not a refusal.
+var errUnordered = errors.New("it has `ordered` off in its cluster.toml, and the cluster holds ordered ledgers")
+
+// Hear takes a server's reply that is not a refusal. An error says what is wrong with the server.
 func (d *Driver) Hear(from identity.PublicKey, reply *pb.Reply) error {
 	s := reply.GetChange()
 	point, err := gset.ParsePoint(d.plan.Old, s.GetPoint())
@@ -156,8 +164,14 @@ func (d *Driver) Hear(from identity.PublicKey, reply *pb.Reply) error {
 		}
 	}
 	d.advance()
+	if !d.canReach(d.heard[from]) {
+		return errUnordered
+	}
 	return nil
 }
+
+// canReach reports whether a server could come to the cut.
+func (d *Driver) canReach(h heard) bool { return !h.GetUnordered() || d.vouched().Height == 0 }
 
 // Tick advances time.
 func (d *Driver) Tick() {
@@ -205,7 +219,7 @@ func (d *Driver) await(keys []identity.PublicKey, holds func(identity.PublicKey,
 }
 
 func (d *Driver) isIdle(_ identity.PublicKey, h heard) bool {
-	return d.now-h.at < fresh && h.GetStage() == Open && h.GetCalledOff() == d.calledOff()
+	return d.now-h.at < fresh && h.GetStage() == Open && h.GetCalledOff() == d.calledOff() && d.canReach(h)
 }
 
 func (d *Driver) hasJoined(h heard) bool {
@@ -229,18 +243,28 @@ func (d *Driver) advance() {
 		d.advanceAttempt()
 	case !d.await(d.present(), d.isIdle):
 		if d.step != Reaching {
-			d.enter(Reaching)
+			d.relapse()
 		}
 	case d.highestOfCorrect(func(h heard) uint64 { return uint64(h.GetSpent()) }) >= MaxAttempts:
 		d.enter(Spent)
 	case d.step == Reaching:
 		d.enter(Teaching)
-		d.readyAt = d.now
 		d.recent = []gset.Point{d.vouched()}
 	case d.areTaught():
 		d.attempt = newAttempt(d.plan, d.calledOff()+1, d.key)
 		d.enter(Pausing)
+	case d.now >= maxTeaching:
+		d.enter(Overdue)
 	}
+}
+
+func (d *Driver) relapse() {
+	d.relapses++
+	if d.relapses > maxRelapses {
+		d.enter(Overdue)
+		return
+	}
+	d.enter(Reaching)
 }
 
 func (d *Driver) areTaught() bool {
@@ -248,11 +272,8 @@ func (d *Driver) areTaught() bool {
 		return d.now-h.at < fresh && h.GetPoint() != nil && h.point.Covers(d.recent[0])
 	})
 	ready := membersAmong(d.plan.New, d.Servers()) &^ membersAmong(d.plan.New, d.awaited)
-	if ready.Len() < d.plan.New.Quorum() {
-		d.readyAt = d.now
-		return false
-	}
-	return areAll || d.now-d.movedAt >= stragglerTime || d.now-d.readyAt >= maxStraggling
+	hasWaited := d.now-d.movedAt >= stragglerTime || d.now >= maxTeaching
+	return ready.Len() >= d.plan.New.Quorum() && (areAll || hasWaited)
 }
 
 func (d *Driver) advanceAttempt() {
@@ -294,7 +315,7 @@ func (d *Driver) endAttempt() {
 	d.cut = nil
 	if d.hasRival {
 		d.hasRival = false
-		d.enter(Reaching)
+		d.relapse()
 		return
 	}
 	d.enter(CalledOff)
