@@ -4,15 +4,20 @@ package main
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
+	"errors"
 	"net/http"
 	"os"
 	"slices"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
+	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/client"
 	"github.com/bdso-project/bdso/protocols/receipt"
 )
 
@@ -90,6 +95,7 @@ func TestAChangeThatCannotHappenSaysWhyAndWritesGoOn(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, 4)
 	c.must("add", "s", "first")
+	firstFile := c.readFile(c.clusterFile())
 	// With s4 absent, the new members have no quorum without s5.
 	plan := c.propose("plan", "--remove=s1", "--absent=s4", c.newcomer("s5", "s2"))
 	c.approve(plan, "s1", "s2", "s2")
@@ -129,6 +135,40 @@ func TestAChangeThatCannotHappenSaysWhyAndWritesGoOn(t *testing.T) {
 	c.kill("s2")
 	c.must("add", "s", "last")
 	c.expectSet("s", []string{"first", "with s5 missing", "with s3 frozen", "last"})
+
+	// An import follows the cluster to its seal's epoch.
+	c.must("export", c.path("export"))
+	check(t, os.WriteFile(c.clusterFile(), firstFile, 0o600))
+	c.expectEnd(c.run("import", c.path("export")), exitDone, "all 4 records are there")
+}
+
+func TestServersCallOffAChangeWhoseApplyHasDied(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, 4)
+	plan := c.propose("plan", "--remove=s1", c.newcomer("s5", "s2"))
+	c.approve(plan, "s1", "s2", "s3")
+	c.learn("s5", plan)
+	operator, err := client.Open(c.dir.Home("s2"))
+	check(t, err)
+	defer operator.Close()
+	loaded, err := configs.LoadPlan(plan)
+	check(t, err)
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	for ctx.Err() == nil { // A busy machine can stall it earlier.
+		_ = operator.Apply(ctx, loaded, func(step string) {
+			if strings.HasPrefix(step, "signing") { // Every member holds.
+				cancel()
+			}
+		})
+	}
+	if !errors.Is(ctx.Err(), context.Canceled) {
+		t.Fatal("the change never came that far")
+	}
+	c.must("add", "s", "while they hold")
+	c.expectMembers("client", 0, "s1", "s2", "s3", "s4")
+	c.apply(plan, "s2")
+	c.expectSet("s", []string{"while they hold"})
 }
 
 // receiptBy returns a receipt that has the signatures of just some servers.

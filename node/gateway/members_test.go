@@ -3,9 +3,12 @@ package gateway
 import (
 	"bufio"
 	"encoding/json"
+	"errors"
+	"io"
 	"net/http"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -145,6 +148,27 @@ func TestTheGatewayFollowsAChangeOfMembers(t *testing.T) {
 	cutOff.expect(http.StatusServiceUnavailable, "POST", "/v1/verify", later)
 	if v := cutOff.verdict("?strict=true", tainted); !v.Valid || v.LatestEpoch != 0 {
 		t.Errorf("with no server to ask: %+v", v)
+	}
+}
+
+type readerFunc func([]byte) (int, error)
+
+func (read readerFunc) Read(p []byte) (int, error) { return read(p) }
+
+func TestALongFileWhoseEpochBeginsWhileItIsReadMustBeSentAgain(t *testing.T) {
+	t.Parallel()
+	f := startCluster(t, time.Minute, 4, nil)
+	idle := f.another(time.Minute)
+	rest := sync.OnceValue(func() io.Reader {
+		f.stealFrom("s4")
+		f.expect(http.StatusOK, "POST", "/v1/sets/x/records", "after")
+		return strings.NewReader(f.signedBy("after", "s1", "s5"))
+	})
+	f.expect(http.StatusOK, "POST", "/v1/sets/x/records", "before")
+	padding := strings.NewReader(strings.Repeat(f.signedBy("before", "s1", "s2")+strings.Repeat(" ", maxKept/2), 2))
+	file := io.MultiReader(padding, readerFunc(func(p []byte) (int, error) { return rest().Read(p) }))
+	if v, err := idle.answer(t.Context(), question{}, file); !errors.Is(err, errSendAgain) {
+		t.Fatalf("got %+v, %v", v, err)
 	}
 }
 

@@ -139,7 +139,7 @@ func (r *run) converse(ctx context.Context, server identity.PublicKey) error {
 	}
 	defer s.Abort()
 	defer context.AfterFunc(ctx, s.Abort)()
-	for {
+	for ctx.Err() == nil {
 		r.mu.Lock()
 		query := r.rules.Ask()
 		r.mu.Unlock()
@@ -153,6 +153,7 @@ func (r *run) converse(ctx context.Context, server identity.PublicKey) error {
 		}
 		sleep(ctx, pause)
 	}
+	return ctx.Err()
 }
 
 func call(s *transport.Stream, query *pb.Query) (*pb.Reply, error) {
