@@ -96,39 +96,45 @@ func serversOf(seats []*pb.Seat) ([]Server, error) {
 
 // UpdateCluster brings a cluster's file up to a later epoch. It leaves one alone that is as late, or is missing.
 func UpdateCluster(path string, latest *Cluster) error {
-	if next, err := updated(path, latest); next == nil {
+	current, err := LoadCluster(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if err != nil || current.Epoch() >= latest.Epoch() || !latest.committee.Follows(current.committee) {
 		return err
 	}
-	// A server, its helper and clients may share the file, and one that is slow must not take it back an epoch.
+	_, err = MergeCluster(path, latest)
+	return err
+}
+
+// MergeCluster adds another copy's addresses and later epochs to a cluster's file, and returns the result.
+func MergeCluster(path string, other *Cluster) (merged *Cluster, _ error) {
+	err := rewriteCluster(path, func() (_ *Cluster, err error) {
+		merged, err = LoadCluster(path)
+		if err == nil {
+			merged, err = merged.Follow(other.committee)
+		}
+		for i := 0; err == nil && i < len(other.servers); i++ {
+			merged = merged.WithAddresses(other.servers[i])
+		}
+		return merged, err
+	})
+	return merged, err
+}
+
+// rewriteCluster has programs take turns. A server, its helper and clients may share a file, and one that is slow must
+// not take it back an epoch.
+func rewriteCluster(path string, next func() (*Cluster, error)) error {
 	lock := flock.New(filepath.Join(filepath.Dir(path), ".cluster.lock"))
 	if err := lock.Lock(); err != nil {
 		return err
 	}
 	defer lock.Close()
-	next, err := updated(path, latest)
-	if next == nil {
+	c, err := next()
+	if err != nil {
 		return err
 	}
-	return ReplaceFile(path, next.Encode(), 0o644)
-}
-
-// updated returns what [UpdateCluster] is to write, or nil.
-func updated(path string, latest *Cluster) (next *Cluster, _ error) {
-	current, err := LoadCluster(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return next, nil
-	}
-	if err != nil {
-		return nil, err
-	}
-	followed, err := current.Follow(latest.committee)
-	if err != nil || followed == current {
-		return nil, err
-	}
-	for _, s := range latest.servers {
-		followed = followed.WithAddresses(s)
-	}
-	return followed, nil
+	return ReplaceFile(path, c.Encode(), 0o644)
 }
 
 func encodeLineage(committee *identity.Committee) string {

@@ -84,13 +84,16 @@ func (h Home) Target(id identity.ClusterID) (*Cluster, error) {
 
 // AddTarget lists a cluster, or updates its addresses.
 func (h Home) AddTarget(c *Cluster) error {
-	if listed, err := h.Target(c.ID()); err == nil { // An old file must not bring former members back.
-		c, err = c.Follow(listed.committee)
-		if err != nil {
-			return err
-		}
+	path := h.TargetPath(c.ID())
+	if _, err := os.Stat(path); err != nil {
+		return ReplaceFile(path, c.Encode(), 0o644)
 	}
-	return ReplaceFile(h.TargetPath(c.ID()), c.Encode(), 0o644)
+	return rewriteCluster(path, func() (*Cluster, error) {
+		if listed, err := h.Target(c.ID()); err == nil { // An old file must not bring former members back.
+			return c.Follow(listed.committee)
+		}
+		return c, nil
+	})
 }
 
 // Targets returns the listed clusters.

@@ -14,7 +14,6 @@ import (
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bdso-project/bdso/configs"
-	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
 	"github.com/bdso-project/bdso/node/internal/hooks"
 	"github.com/bdso-project/bdso/node/store"
@@ -34,9 +33,6 @@ type Config struct {
 	Plan string
 	// Hooks is for this module's test clusters.
 	Hooks *hooks.Hooks
-
-	// later is nil in the first term. Afterwards it is the latest committee, which the home's file may lack.
-	later *identity.Committee
 }
 
 // A Node is a running server. It follows its cluster through changes of members.
@@ -53,11 +49,14 @@ type Node struct {
 // other member can be reached.
 func Start(c Config) (*Node, error) {
 	c.Hooks = cmp.Or(c.Hooks, new(hooks.Hooks))
-	first, err := startTerm(c)
+	s, err := c.readSetup()
 	if err != nil {
 		return nil, err
 	}
-	c.Override.Listen = first.addresses // The system may have chosen the ports.
+	first, err := startTerm(c, s)
+	if err != nil {
+		return nil, err
+	}
 	closing, beginClosing := context.WithCancel(context.Background())
 	n := &Node{closing: closing, done: make(chan struct{})}
 	n.term.Store(first)
@@ -89,9 +88,12 @@ func (n *Node) renewTerms(c Config) error {
 		if err := t.close(); err != nil {
 			return err
 		}
-		c.later = t.handOver()
-		next, err := startTerm(c)
-		for ; errors.Is(err, store.ErrLocked); next, err = startTerm(c) {
+		s, err := t.handOver()
+		if err != nil {
+			return err
+		}
+		next, err := startTerm(c, s)
+		for ; errors.Is(err, store.ErrLocked); next, err = startTerm(c, s) {
 			select {
 			case <-time.After(lockPause):
 			case <-n.closing.Done():

@@ -89,7 +89,7 @@ func (t *term) buildParts() (_ *parts, err error) {
 	}
 
 	p.deals = deals.New(deals.Config{
-		Me: me, Home: c.Home, Targets: c.Targets, Access: t.access, Coordinators: t.coordinators,
+		Me: me, Home: c.Home, Targets: c.Targets, Access: t.access, Coordinators: t.coordinators, Addresses: addresses,
 		Store: stores.main, OrderedStore: stores.ordered, Tasks: group, Carried: p.replication.Carried,
 	})
 

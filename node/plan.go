@@ -12,12 +12,13 @@ import (
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
+	"github.com/bdso-project/bdso/node/internal/admin"
 	"github.com/bdso-project/bdso/node/internal/membership"
 )
 
 // membership returns who the server is. It returns the config's plan too, if that is yet to make it a member.
 func (c Config) membership() (membership.Membership, *configs.Plan, error) {
-	me, homeErr := membership.LoadWith(c.Home, c.later, nil)
+	me, homeErr := membership.Load(c.Home)
 	if c.Plan == "" && errors.Is(homeErr, membership.ErrNotMember) {
 		return me, nil, fmt.Errorf("%w, and a new one begins with `bdso-peer serve --plan PLAN`", homeErr)
 	}
@@ -31,16 +32,16 @@ func (c Config) membership() (membership.Membership, *configs.Plan, error) {
 	if err != nil {
 		return me, nil, err
 	}
-	planned, err := membership.LoadWith(c.Home, c.later, plan)
-	if err != nil {
-		return me, nil, fmt.Errorf("%w, and %s does not add it", err, c.Plan)
-	}
-	_, err = plan.Check(planned.Cluster)
+	seat, isAdded := plan.Find(me.Key.Public())
+	_, err = plan.Check(me.Cluster)
 	switch {
-	case err == nil && isPlanned(plan, planned.Key.Public()):
-		return planned, plan, nil
+	case err == nil && isAdded:
+		me.Seat = seat
+		return me, plan, nil
 	case homeErr == nil:
 		return me, nil, nil
+	case !isAdded:
+		return me, nil, fmt.Errorf("%w, and %s does not add it", homeErr, c.Plan)
 	}
 	return me, nil, fmt.Errorf("%s: %w, so %w", c.Plan, err, membership.ErrNotMember)
 }
@@ -93,8 +94,18 @@ func (c Config) lookForLaterEpoch(ctx context.Context, peers []configs.Server) {
 	}
 }
 
-// adopt makes a home a server's, which carries legs to the plan's targets.
-func adopt(home configs.Home, plan *configs.Plan) error {
+// adoptPlan makes a home a server's, which carries legs to the plan's targets. Pending is nil if the server is a member
+// already, as it is at its first start if the change has gone ahead without it.
+func (c Config) adoptPlan(me membership.Membership, pending *configs.Plan) error {
+	home, plan := c.Home, pending
+	if plan == nil && c.Plan != "" && admin.IsEmpty(home) {
+		if applied, err := configs.LoadPlan(c.Plan); err == nil && applied.HasApplied(me.Cluster) {
+			plan = applied
+		}
+	}
+	if !isPlanned(plan, me.Key.Public()) {
+		return nil
+	}
 	for _, target := range plan.Targets() {
 		if _, err := home.Target(target.ID()); errors.Is(err, fs.ErrNotExist) {
 			if err := home.AddTarget(target); err != nil {

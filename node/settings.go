@@ -12,13 +12,8 @@ import (
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bdso-project/bdso/configs"
-	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
-	"github.com/bdso-project/bdso/node/internal/access"
-	"github.com/bdso-project/bdso/node/internal/admin"
 	"github.com/bdso-project/bdso/node/internal/discovery"
-	"github.com/bdso-project/bdso/node/internal/membership"
-	"github.com/bdso-project/bdso/protocols/deal"
 )
 
 // Settings returns the settings that a server would run with: the home's, overridden by the
@@ -90,54 +85,4 @@ func Bootstrap(ctx context.Context, c Config) (fetched bool, err error) {
 		return false, fmt.Errorf(format, c.Home.KeyPath(), key, cluster.ID())
 	}
 	return true, c.Home.CreateCluster(cluster)
-}
-
-// A setup is all that a server reads from its home before it opens its stores.
-type setup struct {
-	// me has the cluster with the addresses of the bootstrap peers, and clusterFile has it without.
-	me           membership.Membership
-	clusterFile  []byte
-	settings     configs.Node
-	access       *access.Live
-	coordinators *deal.Coordinators
-	// plan is nil unless the server is yet to become a member.
-	plan *configs.Plan
-}
-
-func (c Config) readSetup() (*setup, error) {
-	me, plan, err := c.membership()
-	if err == nil && plan != nil {
-		err = adopt(c.Home, plan)
-	}
-	if err != nil {
-		return nil, err
-	}
-	settings, err := c.Settings()
-	if err != nil {
-		return nil, err
-	}
-	id := me.Cluster.ID()
-	if pin := settings.ClusterID; pin != (identity.ClusterID{}) && pin != id {
-		return nil, fmt.Errorf("%s describes another cluster, %s, than the pinned %s", c.Home.ClusterPath(), id, pin)
-	}
-	clusterFile := me.Cluster.Encode()
-	// A later term must not fail on a peer that was only in the plan that has lost.
-	if strangers := strangersAmong(settings.Bootstrap, me.Cluster, plan); len(strangers) > 0 && c.later == nil {
-		return nil, fmt.Errorf("bootstrap peer %s is a server of another cluster than this home's, %s, which is "+
-			"never replaced: use another --home. If it is a new member, start it first", strangers[0].Key, id)
-	}
-	for _, peer := range settings.Bootstrap {
-		me.Cluster = me.Cluster.WithAddresses(peer)
-	}
-	if err := admin.CheckRestored(c.Home); err != nil {
-		return nil, err
-	}
-	rules, err := access.Load(c.Home)
-	if err != nil {
-		return nil, err
-	}
-	coordinators, err := c.Home.Coordinators()
-	return &setup{
-		me: me, plan: plan, clusterFile: clusterFile, settings: settings, access: rules, coordinators: coordinators,
-	}, err
 }

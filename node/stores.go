@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
@@ -22,7 +21,7 @@ type stores struct {
 	// ordered is nil if ordered ledgers are off. all has those that are open, the main one first.
 	main, ordered *store.Store
 	all           []*store.Store
-	// isShelved says that ordered ledgers are off, though their store is there.
+	// isShelved says that ordered ledgers are off, though the disk has some.
 	isShelved bool
 	// over ends when there is nothing more to wait for: the users have ended, or a store has failed, in which
 	// case one of them may be stuck inside it for good.
@@ -37,34 +36,45 @@ func newStores(users *tasks.Group) *stores {
 
 // open opens the stores. The plan is nil unless the server is yet to become a member.
 func (s *stores) open(c Config, me membership.Membership, plan *configs.Plan) (err error) {
-	s.main, err = s.keep(openOrInherit(c.Home.DataPath(), me, plan, c.Hooks.Disk))
-	if err != nil || !me.Cluster.Ordered() {
-		_, statErr := cmp.Or(c.Hooks.Disk, vfs.Default).Stat(c.Home.OrderedPath())
-		s.isShelved = statErr == nil
+	if err := finishSettingAside(c.disk(), c.Home.DataPath()); err != nil {
 		return err
 	}
-	s.ordered, err = s.keep(openOrInherit(c.Home.OrderedPath(), me, plan, c.Hooks.Disk))
+	s.main, err = s.keep(openOrInherit(c.Home.DataPath(), me, plan, c.Hooks.Disk))
+	switch {
+	case err != nil:
+	case me.Cluster.Ordered():
+		s.ordered, err = s.keep(openOrInherit(c.Home.OrderedPath(), me, plan, c.Hooks.Disk))
+	case exists(c.disk(), c.Home.OrderedPath()):
+		s.isShelved = !hasOrderedNothing(c.Home.OrderedPath(), me)
+	}
 	return err
+}
+
+func (c Config) disk() vfs.FS { return cmp.Or(c.Hooks.Disk, vfs.Default) }
+
+func hasOrderedNothing(dir string, me membership.Membership) bool {
+	opened, err := store.OpenReadOnly(dir, me.Owner())
+	if err != nil {
+		return false
+	}
+	defer opened.Close()
+	view := opened.View()
+	defer view.Close()
+	return replica.HasOrderedNothing(view)
 }
 
 // openOrInherit also opens a store that the server had under a key that it has changed from.
 func openOrInherit(dir string, me membership.Membership, plan *configs.Plan, disk vfs.FS) (*store.Store, error) {
 	opened, err := store.Open(dir, me.Owner(), disk)
 	other, isOthers := errors.AsType[*store.OwnerError](err)
-	if !isOthers {
-		return opened, err
-	}
-	_, stays := me.Committee().Member(other.Owner)
-	if plan != nil {
-		_, stays = plan.Find(other.Owner)
-	}
-	before, _ := me.Cluster.Find(other.Owner)
-	hasOnlyLearned := !me.Committee().WasMember(other.Owner)
 	switch {
-	case hasOnlyLearned && plan == nil: // What this key has signed may be gone from it.
+	case !isOthers:
+		return opened, err
+	case me.Inherits(other.Owner, plan):
+	case !me.Committee().WasMember(other.Owner) && plan == nil: // What this key has signed may be gone from it.
 		return nil, fmt.Errorf("%w. That key is no member's. If the directory passed to it with a plan that is "+
 			"given up, move the directory away, and this server catches up", err)
-	case stays || !hasOnlyLearned && before.Name != me.Name():
+	default:
 		return nil, err
 	}
 	opened, err = store.Open(dir, store.Owner{Cluster: me.Cluster.ID(), Server: other.Owner}, disk)
@@ -72,16 +82,6 @@ func openOrInherit(dir string, me membership.Membership, plan *configs.Plan, dis
 		opened.PassTo(me.Owner())
 	}
 	return opened, err
-}
-
-// setAside moves the data of a server that holds more than a change of members has kept, so that it learns afresh.
-func setAside(c Config, me membership.Membership) error {
-	aside := fmt.Sprintf("%s.void-%d", c.Home.DataPath(), time.Now().Unix())
-	log.Warnf("%s: %v. It moves its data to %s, and learns afresh", me.Name(), replica.ErrHoldsMore, aside)
-	if err := cmp.Or(c.Hooks.Disk, vfs.Default).Rename(c.Home.DataPath(), aside); err != nil {
-		return err
-	}
-	return configs.SyncDir(c.Home.Path())
 }
 
 // keep has a store watched, and closed with the rest.

@@ -11,7 +11,6 @@ import (
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bdso-project/bdso/configs"
-	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/admin"
 	"github.com/bdso-project/bdso/node/internal/discovery"
 	"github.com/bdso-project/bdso/node/internal/health"
@@ -26,10 +25,10 @@ import (
 var errTermOver = errors.New("the server starts afresh")
 
 // A term is a server's run in one epoch and one role: as a member, as a learner, or as one that has been removed.
-// Terms share nothing but the home, so a change of members is a restart that the process outlives.
+// Terms share nothing but the setup, so a change of members is a restart that the process outlives.
 type term struct {
 	config Config
-	*setup
+	setup
 	tasks     *tasks.Group
 	stores    *stores
 	host      host.Host
@@ -46,23 +45,20 @@ type role struct {
 	ready func() error
 }
 
-func startTerm(c Config) (*term, error) {
-	s, err := c.readSetup()
-	if err != nil {
-		return nil, err
-	}
+func startTerm(c Config, s setup) (*term, error) {
 	t := &term{config: c, setup: s, tasks: tasks.NewGroup(), metrics: metrics.New()}
 	t.stores = newStores(t.tasks)
 	t.close = sync.OnceValue(t.stop)
-	err = t.start()
+	err := t.start()
 	if err == nil {
 		return t, nil
 	}
 	if t.close() == nil && errors.Is(err, replica.ErrHoldsMore) {
-		if err := setAside(c, s.me); err != nil {
+		log.Warnf("%s: %v. It moves its data aside, and learns afresh", s.me.Name(), replica.ErrHoldsMore)
+		if err := beginSettingAside(c.disk(), c.Home.DataPath()); err != nil {
 			return nil, err
 		}
-		return startTerm(c)
+		return startTerm(c, s)
 	}
 	return nil, err
 }
@@ -144,18 +140,21 @@ func (t *term) follow() {
 	}
 }
 
-// handOver returns the latest committee that a term that is over has heard of, and saves it.
-func (t *term) handOver() *identity.Committee {
+// handOver returns the next term's setup, in the latest epoch that this one has heard of, and saves that.
+func (t *term) handOver() (setup, error) {
+	next := t.setup
+	next.settings.Listen = t.addresses // The system may have chosen the ports.
 	later := t.book.Later()
 	if later == nil {
-		return t.me.Committee()
+		return next, nil
 	}
 	log.Infof("%s: the members have changed, and epoch %d begins", t.me.Name(), later.Epoch())
 	if err := configs.UpdateCluster(t.config.Home.ClusterPath(), later); err != nil {
 		log.Errorf("%s: it cannot rewrite its cluster file: %v. It goes on, but cannot start again until that file "+
 			"is of epoch %d, as `bdso-peer cluster update` writes it", t.me.Name(), err, later.Epoch())
 	}
-	return later.Committee()
+	err := next.follow(later)
+	return next, err
 }
 
 // stop undoes start, in reverse.

@@ -69,15 +69,7 @@ func (a *app) join(ctx context.Context, peers []configs.Server, pin identity.Clu
 	if current == nil {
 		err = a.home.CreateCluster(cluster)
 	} else { // Joining again only adds addresses, and follows changes of members.
-		current, err = current.Follow(cluster.Committee())
-		if err != nil {
-			return err
-		}
-		for _, s := range cluster.Servers() {
-			current = current.WithAddresses(s)
-		}
-		cluster = current
-		err = configs.ReplaceFile(a.home.ClusterPath(), current.Encode(), 0o644)
+		cluster, err = configs.MergeCluster(a.home.ClusterPath(), cluster)
 	}
 	if err != nil {
 		return err

@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -80,14 +81,16 @@ func (o *Offer) gather(ctx context.Context, earlier []deal.Promises) error {
 	group, ctx := errgroup.WithContext(ctx)
 	for i, target := range targets {
 		group.Go(func() (err error) {
-			for _, p := range earlier {
-				if promise := p.Of(t, target.ID()); target.Binds(t, promise) {
-					o.promises.Targets[i] = promise
-					return nil
-				}
+			isPromised := func(p deal.Promises) bool {
+				o.promises.Targets[i] = p.Of(t, target.ID())
+				return target.Binds(t, o.promises.Targets[i])
+			}
+			if slices.ContainsFunc(earlier, isPromised) {
+				return nil
 			}
 			o.promises.Targets[i], err = target.Promise(ctx, t)
-			if err != nil {
+			// By asking, it may have followed the target to the epoch of an earlier promise.
+			if err != nil && !slices.ContainsFunc(earlier, isPromised) {
 				return fmt.Errorf("target %s: %w", target.ID(), err)
 			}
 			return nil

@@ -28,6 +28,9 @@ func (v *view) finish(ctx context.Context, r *rounds.Round) ([]rounds.Attempt, e
 	if !failed {
 		return attempts, err
 	}
+	if err := v.awaitSuccessor(ctx); errors.Is(err, errOutdated) { // Members' new keys may have seemed strangers'.
+		return attempts, err
+	}
 	e := &ClusterError{Kind: kindOf(failure.Refusal), cause: failure.Cause, conflicted: failure.Conflicted}
 	for _, s := range v.cluster.Servers() { // In the order of the cluster file.
 		m, _ := v.committee.Member(s.Key)

@@ -28,10 +28,16 @@ func (s *Store) Free() uint64 {
 
 // CheckFiles reads every block of every table and run, and checks it against its checksum. Reading all keys
 // would not: it passes over filters, and over values that newer ones have replaced.
-func (s *Store) CheckFiles() error {
+func (s *Store) CheckFiles() error { return s.CheckFilesUntil(context.Background()) }
+
+// CheckFilesUntil is like [Store.CheckFiles], and gives up at the next file once the context has ended.
+func (s *Store) CheckFilesUntil(ctx context.Context) error {
 	view := s.View()
 	defer view.Close()
 	for _, f := range view.snapshot.files {
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
 		if err := f.run.Check(); err != nil {
 			return fmt.Errorf("%s: %w", s.indexPath(f.number), err)
 		}
@@ -39,6 +45,9 @@ func (s *Store) CheckFiles() error {
 	levels, err := s.db.SSTables()
 	for _, level := range levels {
 		for _, table := range level {
+			if ctx.Err() != nil {
+				return ctx.Err()
+			}
 			path := s.disk.PathJoin(s.dir, table.BackingSSTNum.String()+".sst")
 			// A running server may have compacted the table away since it was listed.
 			if err := s.checkTable(path); err != nil && (s.readOnly || !errors.Is(err, fs.ErrNotExist)) {

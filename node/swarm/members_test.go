@@ -66,7 +66,11 @@ func TestAnAbsentMemberThatRunsAndStaysFollows(t *testing.T) {
 
 func TestAnAbsentMemberThatHoldsMoreThanTheCutLearnsAfresh(t *testing.T) {
 	t.Parallel()
-	c := startChronicle(t, nil)
+	c := &chronicle{fixture: lay(t, Layout{Servers: 4, Ordered: true}, nil)}
+	data := t.TempDir()
+	check(t, os.Symlink(data, c.dir.Home("s4").DataPath())) // It must stay on that disk.
+	c.run()
+	defer func() { check(t, c.Close()) }()
 	c.write("before")
 	present := []string{"s1", "s2", "s3"}
 	for _, name := range present {
@@ -89,7 +93,7 @@ func TestAnAbsentMemberThatHoldsMoreThanTheCutLearnsAfresh(t *testing.T) {
 
 	c.run("s4")
 	c.expectPartOf("s4", "s2")
-	if aside, _ := filepath.Glob(c.dir.Home("s4").DataPath() + ".void-*"); len(aside) != 1 {
+	if aside, _ := filepath.Glob(filepath.Join(data, "void-*", "ordered")); len(aside) != 1 {
 		t.Errorf("it has set aside %v", aside)
 	}
 }
@@ -114,7 +118,7 @@ func TestAMemberThatChangesItsKeyKeepsItsDisk(t *testing.T) {
 	seat := c.rekey("s4", identity.GenerateKey())
 	c.change(configs.Change{Stolen: []string{"s4"}, Add: []configs.Server{seat}})
 	c.expectPartOf("s4", "s1")
-	if aside, _ := filepath.Glob(home.DataPath() + ".void-*"); len(aside) != 0 {
+	if aside, _ := filepath.Glob(filepath.Join(home.DataPath(), "void-*")); len(aside) != 0 {
 		t.Errorf("it has set aside %v", aside)
 	}
 }

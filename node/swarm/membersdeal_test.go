@@ -3,6 +3,7 @@ package swarm
 import (
 	"errors"
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/multiformats/go-multiaddr"
@@ -81,6 +82,16 @@ func TestADealOutlastsItsCoordinatorsMembersWhoseVotesThenCountForNothing(t *tes
 	m.bank.expectFormerVotesRefused("s2", m, first, m.sale("forged for a new member"), 1)
 	m.expectSet("s", []string{"car gives", "van gives"})
 	m.bank.expectSet("s", []string{"car takes", "van takes"})
+}
+
+// A long lineage makes a parcel larger than any request.
+func TestATargetReadsTheLargestParcel(t *testing.T) {
+	t.Parallel()
+	f := start(t, 1, nil)
+	_, err := f.directAs(f.key("client"), "s1", transport.CarryProtocol).call(make([]byte, deal.MaxParcel))
+	if err == nil || !strings.Contains(err.Error(), "the parcel is malformed") {
+		t.Fatalf("got %v", err)
+	}
 }
 
 func TestACoordinatorFollowsItsTarget(t *testing.T) {

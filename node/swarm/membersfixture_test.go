@@ -61,6 +61,16 @@ func (f *fixture) replacement(member string, recruit int) configs.Change {
 // propose returns a plan that all who are present have approved, and starts its new servers.
 func (f *fixture) propose(change configs.Change, targets ...*configs.Cluster) *configs.Plan {
 	f.t.Helper()
+	plan := f.approve(change, targets...)
+	for _, s := range change.Add {
+		f.learn(s.Name)
+	}
+	return plan
+}
+
+// approve is like propose, but only puts the plan in the new servers' homes.
+func (f *fixture) approve(change configs.Change, targets ...*configs.Cluster) *configs.Plan {
+	f.t.Helper()
 	plan, err := configs.NewPlan(f.cluster, change)
 	check(f.t, err)
 	plan = plan.WithTargets(targets)
@@ -72,7 +82,6 @@ func (f *fixture) propose(change configs.Change, targets ...*configs.Cluster) *c
 	}
 	for _, s := range change.Add {
 		check(f.t, configs.ReplaceFile(f.dir.Home(s.Name).Path("plan.toml"), plan.Encode(), 0o644))
-		f.learn(s.Name)
 	}
 	return plan
 }

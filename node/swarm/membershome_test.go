@@ -4,15 +4,20 @@ import (
 	"bytes"
 	"errors"
 	"os"
+	"runtime/debug"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node"
 	"github.com/bdso-project/bdso/node/client"
+	"github.com/bdso-project/bdso/node/store"
 )
 
 // rekey gives a member's home a new key, and returns its seat with that.
@@ -147,4 +152,84 @@ func TestADiskPassesOnFromAKeyThatNeverBecameAMember(t *testing.T) {
 	f.apply(changeKey())
 	f.awaitServing("s4")
 	f.awaitHolds("s4", "s", 1)
+}
+
+func TestAChangeStopsNoServerWhoseFilesHaveBeenSpoiltSinceItStarted(t *testing.T) {
+	t.Parallel()
+	c := startChronicle(t, nil)
+	home := c.dir.Home("s4")
+	plan := c.propose(c.replacement("s1", 5))
+	for _, path := range []string{home.AccessPath(), home.NodePath(), home.ClusterPath(), home.KeyPath()} {
+		check(t, os.WriteFile(path, []byte("a slip of the hand"), 0o600))
+	}
+	c.write("before")
+	c.apply(plan)
+	c.expectPartOf("s4", "s2")
+}
+
+func TestAnOrderedStoreWithNothingInItHoldsNoChangeUp(t *testing.T) {
+	t.Parallel()
+	f := lay(t, Layout{Servers: 1, Ordered: true}, nil).run()
+	f.stopAll("s1")
+	f.setOrdered("s1", false)
+	f.cluster = f.cluster.WithOrdered(false)
+	f.run().change(f.replacement("s1", 2))
+}
+
+func TestABackupOutlastsItsServersKeyAndFile(t *testing.T) {
+	t.Parallel()
+	c := startChronicle(t, nil)
+	c.write("before")
+	c.awaitHolds("s4", "s", len(c.texts))
+	first := c.cluster
+	config := node.Config{Home: c.dir.Home("s4")}
+	var early, late bytes.Buffer
+	check(t, node.Backup(t.Context(), config, &early))
+	c.stopAll("s4")
+	c.change(configs.Change{Stolen: []string{"s4"}, Add: []configs.Server{c.rekey("s4", identity.GenerateKey())}})
+	c.awaitServing("s4")
+	check(t, node.Backup(t.Context(), config, &late))
+
+	c.wipe("s4")
+	check(t, os.WriteFile(config.Home.ClusterPath(), first.Encode(), 0o600))
+	check(t, node.Restore(config.Home, &late))
+	c.run("s4").awaitServing("s4")
+
+	c.wipe("s4")
+	check(t, node.Restore(config.Home, &early))
+	c.run("s4")
+	c.expectPartOf("s4", "s1")
+}
+
+func TestARunningCheckEndsWithItsEpoch(t *testing.T) {
+	t.Parallel()
+	f := lay(t, Layout{Servers: 1}, nil)
+	var reads atomic.Int64
+	var isOver atomic.Bool
+	checking := make(chan struct{})
+	f.injectFaults("s1", func(errorfs.Op) error {
+		if bytes.Contains(debug.Stack(), []byte("replica.Check")) && reads.Add(1) == 1 {
+			close(checking)
+			eventually(t, "the epoch to end", isOver.Load)
+		}
+		return nil
+	})
+	f.run()
+	const records = 50
+	for i := range records {
+		_, err := f.client.AddMany(t.Context(), "s", randomRecords(1, 64<<10+i))
+		check(t, err)
+	}
+	plan := f.propose(configs.Change{Add: f.recruits(2)})
+	checked := make(chan error)
+	go func() {
+		_, err := node.Check(t.Context(), node.Config{Home: f.dir.Home("s1")})
+		isOver.Store(true)
+		checked <- err
+	}()
+	<-checking
+	f.apply(plan)
+	if err := <-checked; err == nil || errors.Is(err, store.ErrDamaged) || reads.Load() > records/10 {
+		t.Fatalf("the check made %d reads, and ended with %v", reads.Load(), err)
+	}
 }

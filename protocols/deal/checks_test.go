@@ -4,11 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/internal/fixture"
+	"github.com/bdso-project/bdso/protocols/internal/lineage"
 	"github.com/bdso-project/bdso/protocols/internal/lineage/lineagetest"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
@@ -143,6 +145,24 @@ func TestAGateCountsNoVoteUntilItHasSavedTheCoordinatorsMembers(t *testing.T) {
 	fixture.Must(gate.Parse(from(later).Encode())) // A server that has the leg already goes no further.
 	fixture.Expect(t, isRefusal(gate.Admit(from(first))), "a former member's vote counted")
 	fixture.Expect(t, gate.Admit(from(later)) == nil, "the new member was refused")
+}
+
+func TestTheLargestParcelFitsWithTheLongestLineage(t *testing.T) {
+	terms := &Terms{Label: strings.Repeat("l", maxLabel), Coordinator: coordinator.ID()}
+	record := make([]byte, protocols.MaxRecordSize)
+	name := protocols.Name(strings.Repeat("n", protocols.MaxNameLength))
+	for party := range MaxLegs {
+		into := protocols.Object{Kind: protocols.KindAdd, Name: name}
+		leg := Leg{key(party).Public(), target.ID(), into, protocols.IDOf(record), protocols.MaxRecordSize}
+		terms.Legs = append(terms.Legs, leg)
+	}
+	fixture.Expect(t, terms.Seal() == nil, "the terms are bad")
+	largest := &pb.Parcel{
+		Terms: terms.Encode(), Leg: MaxLegs - 1, Record: record, Lineage: make([]byte, lineage.MaxSize),
+		Promise: make([]byte, epochSize+identity.MaxMembers*pledgeSize),
+		Carrier: make([]byte, len(identity.PublicKey{})), Vote: make([]byte, identity.SignatureSize),
+	}
+	fixture.Expect(t, len(pb.Marshal(largest)) <= MaxParcel, "it does not fit")
 }
 
 func TestAGateChecksNoLineageForADealThatItHasNotPromised(t *testing.T) {

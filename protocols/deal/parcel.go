@@ -10,6 +10,9 @@ import (
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
+// MaxParcel is the size of the largest encoded parcel, in bytes.
+const MaxParcel = protocols.MaxRequestSize + lineage.MaxSize
+
 // A Parcel is one leg on its way to its target, with one carrier's vote.
 type Parcel struct {
 	Terms   *Terms

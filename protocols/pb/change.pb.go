@@ -846,6 +846,7 @@ type ArchiveQuery struct {
 	//	*ArchiveQuery_Survey
 	//	*ArchiveQuery_Want
 	//	*ArchiveQuery_Decisions
+	//	*ArchiveQuery_Coordinators
 	Of            isArchiveQuery_Of `protobuf_oneof:"of"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -922,6 +923,15 @@ func (x *ArchiveQuery) GetDecisions() uint64 {
 	return 0
 }
 
+func (x *ArchiveQuery) GetCoordinators() bool {
+	if x != nil {
+		if x, ok := x.Of.(*ArchiveQuery_Coordinators); ok {
+			return x.Coordinators
+		}
+	}
+	return false
+}
+
 type isArchiveQuery_Of interface {
 	isArchiveQuery_Of()
 }
@@ -939,11 +949,18 @@ type ArchiveQuery_Decisions struct {
 	Decisions uint64 `protobuf:"varint,4,opt,name=decisions,proto3,oneof"`
 }
 
+type ArchiveQuery_Coordinators struct {
+	// Only what a survey tells of coordinators.
+	Coordinators bool `protobuf:"varint,5,opt,name=coordinators,proto3,oneof"`
+}
+
 func (*ArchiveQuery_Survey) isArchiveQuery_Of() {}
 
 func (*ArchiveQuery_Want) isArchiveQuery_Of() {}
 
 func (*ArchiveQuery_Decisions) isArchiveQuery_Of() {}
+
+func (*ArchiveQuery_Coordinators) isArchiveQuery_Of() {}
 
 type Archive struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1102,12 +1119,13 @@ const file_change_proto_rawDesc = "" +
 	"\x05point\x18\x06 \x01(\v2\x0e.bdso.v1.PointR\x05point\x12\x1c\n" +
 	"\tsignature\x18\a \x01(\fR\tsignature\x12\x18\n" +
 	"\alearned\x18\b \x01(\x04R\alearned\x12\x1c\n" +
-	"\tunordered\x18\t \x01(\bR\tunordered\"\x99\x01\n" +
+	"\tunordered\x18\t \x01(\bR\tunordered\"\xbf\x01\n" +
 	"\fArchiveQuery\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\rR\x05epoch\x12(\n" +
 	"\x06survey\x18\x02 \x01(\v2\x0e.bdso.v1.PointH\x00R\x06survey\x12#\n" +
 	"\x04want\x18\x03 \x01(\v2\r.bdso.v1.WantH\x00R\x04want\x12\x1e\n" +
-	"\tdecisions\x18\x04 \x01(\x04H\x00R\tdecisionsB\x04\n" +
+	"\tdecisions\x18\x04 \x01(\x04H\x00R\tdecisions\x12$\n" +
+	"\fcoordinators\x18\x05 \x01(\bH\x00R\fcoordinatorsB\x04\n" +
 	"\x02of\"\xc4\x01\n" +
 	"\aArchive\x12#\n" +
 	"\x05votes\x18\x01 \x03(\v2\r.bdso.v1.VoteR\x05votes\x12\x1c\n" +
@@ -1190,6 +1208,7 @@ func file_change_proto_init() {
 		(*ArchiveQuery_Survey)(nil),
 		(*ArchiveQuery_Want)(nil),
 		(*ArchiveQuery_Decisions)(nil),
+		(*ArchiveQuery_Coordinators)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

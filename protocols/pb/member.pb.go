@@ -454,7 +454,9 @@ type Supply struct {
 	Echoes  []byte `protobuf:"bytes,6,opt,name=echoes,proto3" json:"echoes,omitempty"`
 	Readies []byte `protobuf:"bytes,7,opt,name=readies,proto3" json:"readies,omitempty"`
 	// What the asker owes the sender, in bytes.
-	Debt          uint64 `protobuf:"varint,8,opt,name=debt,proto3" json:"debt,omitempty"`
+	Debt uint64 `protobuf:"varint,8,opt,name=debt,proto3" json:"debt,omitempty"`
+	// How many attempts at a change of members the sender knows to be decided.
+	Attempts      uint64 `protobuf:"varint,9,opt,name=attempts,proto3" json:"attempts,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -545,6 +547,13 @@ func (x *Supply) GetDebt() uint64 {
 	return 0
 }
 
+func (x *Supply) GetAttempts() uint64 {
+	if x != nil {
+		return x.Attempts
+	}
+	return 0
+}
+
 var File_member_proto protoreflect.FileDescriptor
 
 const file_member_proto_rawDesc = "" +
@@ -580,7 +589,7 @@ const file_member_proto_rawDesc = "" +
 	"\x04Want\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12'\n" +
 	"\abatches\x18\x02 \x03(\v2\r.bdso.v1.VoteR\abatches\x12\x1a\n" +
-	"\brequests\x18\x03 \x01(\fR\brequests\"\xd7\x01\n" +
+	"\brequests\x18\x03 \x01(\fR\brequests\"\xf3\x01\n" +
 	"\x06Supply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x18\n" +
 	"\abatches\x18\x02 \x03(\fR\abatches\x12\x1a\n" +
@@ -589,7 +598,8 @@ const file_member_proto_rawDesc = "" +
 	"\bprogress\x18\x05 \x01(\v2\x11.bdso.v1.ProgressR\bprogress\x12\x16\n" +
 	"\x06echoes\x18\x06 \x01(\fR\x06echoes\x12\x18\n" +
 	"\areadies\x18\a \x01(\fR\areadies\x12\x12\n" +
-	"\x04debt\x18\b \x01(\x04R\x04debtB+Z)github.com/bdso-project/bdso/protocols/pbb\x06proto3"
+	"\x04debt\x18\b \x01(\x04R\x04debt\x12\x1a\n" +
+	"\battempts\x18\t \x01(\x04R\battemptsB+Z)github.com/bdso-project/bdso/protocols/pbb\x06proto3"
 
 var (
 	file_member_proto_rawDescOnce sync.Once

@@ -33,7 +33,11 @@ func (r Reader) archive(stores stores, q *pb.ArchiveQuery) (*pb.Reply, error) {
 	view := stores.main.In(committee.Epoch())
 	m := new(pb.Archive)
 	var err error
+	if r.Coordinators != nil && (q.GetSurvey() != nil || q.GetCoordinators()) {
+		m.Coordinators = r.Coordinators.Tell()
+	}
 	switch {
+	case q.GetCoordinators():
 	case q.GetSurvey() != nil:
 		err = r.survey(view, committee, q.GetSurvey(), m)
 	case q.GetWant() != nil:
@@ -58,10 +62,13 @@ func (r Reader) survey(view *state.View, committee *identity.Committee, past *pb
 	if r.Ordered != nil {
 		m.Histories, err = order.Histories(r.Ordered, theirs.Height)
 	}
-	if r.Coordinators != nil {
-		m.Coordinators = r.Coordinators.Tell()
-	}
 	return err
+}
+
+// HasOrderedNothing reports whether a storage of ordered ledgers has no decision, so that a cut may leave it out.
+func HasOrderedNothing(ordered protocols.Reader) bool {
+	histories, err := order.Histories(ordered, 0)
+	return err == nil && len(histories) == 0
 }
 
 // supplyLearner gives the first of what is wanted, up to what it lacks.

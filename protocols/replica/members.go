@@ -135,7 +135,7 @@ func (r *Replica) drain() {
 func (r *Replica) flushChange() {
 	recovery := r.Recovery()
 	hold := r.change.Hold()
-	s := change.Standing{Life: recovery.Life, Informed: recovery.Informed, Recovering: recovery.Recovering}
+	s := change.Standing{Informed: recovery.Informed, Recovering: recovery.Recovering}
 	if hold.Attempt != 0 || len(r.orders) > 0 {
 		s.Point = gset.Point{Cut: r.Progress().Cut()}
 		s.Drained = hold.Attempt != 0 && r.pool.Unsent() == 0

@@ -183,10 +183,11 @@ func New(c Config) (*Replica, error) {
 		return nil, err
 	}
 	r.broadcast = brb.New(c.Committee, c.Key, r.self, r.state, saved)
+	r.change = change.Load(c.Committee, c.Key, r.state)
 	r.recovery = recovery.Load(recovery.Config{
 		Committee: c.Committee, Key: c.Key, State: r.state, Broadcast: r.broadcast, Nonce: c.Nonce,
+		Attempts: r.change.Decided,
 	})
-	r.change = change.Load(c.Committee, c.Key, r.state)
 	if err := r.state.Err(); err != nil {
 		return nil, err
 	}

@@ -21,6 +21,7 @@ func machineOf(member identity.Member, nonce byte, wiped bool) *recovery.Machine
 	s := state.New(newDisk(newTable()))
 	broadcast := brb.New(four.Committee, four.Keys[member], member, s, brb.Saved{})
 	m := recovery.Load(recovery.Config{
+		Attempts:  func() uint64 { return 0 },
 		Committee: four.Committee, Key: four.Keys[member], State: s, Broadcast: broadcast, Nonce: identity.Nonce{nonce},
 	})
 	if wiped {

@@ -348,6 +348,10 @@ var plants = map[string]plant{
 		"../deal/coordinators.go", "by.Len() < members.OneCorrect()", "by.Len() < 1",
 		"TestATargetsNewMembersCountNoFormerKeyOfACoordinator", "a leg was refused",
 	},
+	"a recovery that forgets an attempt": {
+		"../internal/recovery/testimony.go", "t.attempts <= m.Attempts()", "true",
+		"TestAMemberRecoversOnlyOnceItKnowsHowEachAttemptEnded", "one vote",
+	},
 	"attempts with no limit": {
 		"../internal/change/machine.go", "m.spent[a.budget()] < MaxAttempts", "true",
 		"TestALiarCannotStartAttemptAfterAttempt", "attempt after attempt",

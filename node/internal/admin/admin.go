@@ -5,6 +5,7 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -22,7 +23,7 @@ import (
 // A job reads a server's stores and writes a result.
 type job struct {
 	protocol protocol.ID
-	run      func(d Disks, argument string, out io.Writer) error
+	run      func(ctx context.Context, d Disks, argument string, out io.Writer) error
 	// If it has an argument, that is the first frame.
 	hasArgument bool
 	argument    string
@@ -66,7 +67,7 @@ func (s Server) do(ctx context.Context, j job, out io.Writer) error {
 	_ = result.Close()
 	select {
 	case <-ended: // It has released the stores.
-	case <-ctx.Done(): // The job cannot be stopped in the middle of a long read. It ends at its next write.
+	case <-ctx.Done(): // The job ends at its next read, which a stalled disk may put off.
 	}
 	return err
 }
@@ -90,7 +91,13 @@ func (s Server) run(ctx context.Context, me membership.Membership, j job, out io
 		defer opened.Close()
 		d.Stores = append(d.Stores, opened)
 	}
-	return j.run(d, j.argument, out)
+	return j.runOn(ctx, d, out)
+}
+
+// runOn takes no failure for damage once the context has ended.
+func (j job) runOn(ctx context.Context, d Disks, out io.Writer) error {
+	err := j.run(ctx, d, j.argument, out)
+	return cmp.Or(ctx.Err(), err)
 }
 
 func (d Disks) damaged(cause error) error {

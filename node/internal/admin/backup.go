@@ -23,7 +23,7 @@ var backupJob = job{protocol: "/bdso/admin/backup/1.0.0", run: writeBackup}
 // Backup writes the server's data and settings, as of one moment.
 func (s Server) Backup(ctx context.Context, out io.Writer) error { return s.do(ctx, backupJob, out) }
 
-func writeBackup(d Disks, _ string, out io.Writer) error {
+func writeBackup(ctx context.Context, d Disks, _ string, out io.Writer) error {
 	sum := sha256.New()
 	w := &backupWriter{Writer: bufio.NewWriterSize(io.MultiWriter(out, sum), 64<<10)}
 	_, _ = w.WriteString(backupHeader)
@@ -31,7 +31,7 @@ func writeBackup(d Disks, _ string, out io.Writer) error {
 		return err
 	}
 	for i, s := range d.Stores {
-		if err := backUpStore(w, sectionStore+byte(i), s); err != nil {
+		if err := backUpStore(ctx, w, sectionStore+byte(i), s); err != nil {
 			return d.damaged(err)
 		}
 	}
@@ -83,8 +83,8 @@ func isClusterFile(name string) bool {
 	return matches && slices.Contains(clusterDirs, path.Dir(name))
 }
 
-func backUpStore(w *backupWriter, section byte, s *store.Store) error {
-	view := s.View()
+func backUpStore(ctx context.Context, w *backupWriter, section byte, s *store.Store) error {
+	view := viewOf(ctx, s)
 	defer view.Close()
 	if err := replica.CheckLog(view); err != nil {
 		return err

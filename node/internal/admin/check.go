@@ -25,11 +25,11 @@ func (s Server) Check(ctx context.Context) (replica.Census, error) {
 	return census, err
 }
 
-func checkDisks(d Disks, _ string, out io.Writer) error {
+func checkDisks(ctx context.Context, d Disks, _ string, out io.Writer) error {
 	var total replica.Census
 	for i, s := range d.Stores {
 		isOrdered := i > 0
-		census, err := checkStore(d.Me.Committee(), s, isOrdered)
+		census, err := checkStore(ctx, d.Me.Committee(), s, isOrdered)
 		if err != nil {
 			return d.damaged(err)
 		}
@@ -41,11 +41,13 @@ func checkDisks(d Disks, _ string, out io.Writer) error {
 	return json.NewEncoder(out).Encode(total)
 }
 
-func checkStore(committee *identity.Committee, s *store.Store, isOrdered bool) (replica.Census, error) {
-	if err := s.CheckFiles(); err != nil {
+func checkStore(
+	ctx context.Context, committee *identity.Committee, s *store.Store, isOrdered bool,
+) (replica.Census, error) {
+	if err := s.CheckFilesUntil(ctx); err != nil {
 		return replica.Census{}, err
 	}
-	view := s.View()
+	view := viewOf(ctx, s)
 	defer view.Close()
 	census, err := replica.Check(view, committee)
 	if err == nil && isOrdered {

@@ -22,14 +22,14 @@ func (s Server) Export(ctx context.Context, out io.Writer, names []string) error
 	return s.do(ctx, j, out)
 }
 
-func writeExport(d Disks, argument string, out io.Writer) error {
+func writeExport(ctx context.Context, d Disks, argument string, out io.Writer) error {
 	choice, err := exportfile.Choose(strings.Fields(argument))
 	if err != nil {
 		return err
 	}
 	var views [2]protocols.Reader
 	for i, s := range d.Stores {
-		view := s.View()
+		view := viewOf(ctx, s)
 		defer view.Close()
 		views[i] = view
 	}

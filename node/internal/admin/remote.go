@@ -60,8 +60,10 @@ func (j job) serve(ctx context.Context, d Disks, s *clients.Session) {
 	s.WaitForReader() // It may be writing to a tape, or a pipe that someone has paused.
 	go out.keepAlive(ctx)
 	buffered := bufio.NewWriterSize(out, maxOutput)
-	err := cmp.Or(j.run(d, j.argument, buffered), buffered.Flush())
+	err := cmp.Or(j.runOn(ctx, d, buffered), buffered.Flush())
 	switch {
+	case ctx.Err() != nil: // The server is stopping, and the stream with it.
+		return
 	case errors.Is(err, store.ErrDamaged):
 		_ = out.send(frameDamaged, []byte(err.Error()))
 	case err != nil:
@@ -137,7 +139,8 @@ func copyResult(ctx context.Context, from *transport.Stream, out io.Writer) erro
 		frame, err := from.Receive(maxOutput+1, transport.SilenceTimeout)
 		if err != nil || len(frame) == 0 {
 			cause := transport.Explain(cmp.Or(err, io.EOF))
-			return cmp.Or(ctx.Err(), fmt.Errorf("the server stopped answering: %w", cause))
+			const format = "the server stopped answering, as it also does when members change: %w"
+			return cmp.Or(ctx.Err(), fmt.Errorf(format, cause))
 		}
 		kind := frame[0]
 		data := frame[1:]

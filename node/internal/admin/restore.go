@@ -13,6 +13,7 @@ import (
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node/internal/membership"
 	"github.com/bdso-project/bdso/node/internal/replication"
 	"github.com/bdso-project/bdso/node/store"
 )
@@ -124,6 +125,10 @@ func (r *restorer) install() error {
 	}
 	// The backup has overwritten the owner's mark with its own, so this checks whose it is.
 	s, err := store.OpenReadOnly(r.staging.DataPath(), owner)
+	if other, isOthers := errors.AsType[*store.OwnerError](err); isOthers && r.inherits(other.Owner) {
+		owner.Server = other.Owner // The server takes it over when it starts.
+		s, err = store.OpenReadOnly(r.staging.DataPath(), owner)
+	}
 	if err != nil {
 		return errors.New(strings.Replace(err.Error(), "data directory "+r.staging.DataPath(), "the backup", 1))
 	}
@@ -142,5 +147,15 @@ func (r *restorer) install() error {
 			return err
 		}
 	}
+	if backedUp, err := r.staging.Cluster(); err == nil { // The data may be of a later epoch than the home's own file.
+		if err := configs.UpdateCluster(r.home.ClusterPath(), backedUp); err != nil {
+			return err
+		}
+	}
 	return moveIn(r.staging.DataPath(), r.home.DataPath())
+}
+
+func (r *restorer) inherits(owner identity.PublicKey) bool {
+	me, err := membership.Load(r.home)
+	return err == nil && me.Inherits(owner, nil)
 }

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/gofrs/flock"
 
@@ -62,13 +63,24 @@ func stage(home configs.Home) (dir string, cleanUp func(), _ error) {
 	return dir, cleanUp, nil
 }
 
+// VoidPrefix begins the name of each directory, inside the data directory, that holds what a server has set aside.
+const VoidPrefix = "void-"
+
+// IsData reports whether an entry of a data directory is part of the stores.
+func IsData(name string) bool {
+	return name != "lost+found" && name != stagingName && !strings.HasPrefix(name, VoidPrefix)
+}
+
+// IsEmpty reports whether a home's server has yet to store anything.
+func IsEmpty(home configs.Home) bool { return checkEmpty(home.DataPath()) == nil }
+
 func checkEmpty(data string) error {
 	entries, err := os.ReadDir(data)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}
 	for _, entry := range entries {
-		if entry.Name() != "lost+found" && entry.Name() != stagingName {
+		if IsData(entry.Name()) {
 			return fmt.Errorf("%s is not empty: stop the server, and move what is in it away first", data)
 		}
 	}

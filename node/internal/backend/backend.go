@@ -90,7 +90,7 @@ func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query, isWaiting f
 
 func (b *Backend) obey(caller identity.PublicKey, query *pb.ChangeQuery) *pb.Reply {
 	if b.IsOrderingShelved && query.GetPlan() != nil { // A cut without them would make them void.
-		const reason = "it has `ordered` off in its cluster.toml, and ordered ledgers on its disk"
+		const reason = "it has `ordered` off in its cluster.toml, and ordered ledgers on its disk: turn it on"
 		return protocols.Refuse(protocols.NotYet, reason).Reply()
 	}
 	return b.Replication.Obey(caller, query)

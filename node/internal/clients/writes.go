@@ -11,6 +11,7 @@ import (
 	"github.com/bdso-project/bdso/node/internal/pace"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/deal"
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
@@ -21,7 +22,8 @@ type writer struct {
 	stream  loop.Stream
 	outbox  *transport.Outbox
 	// cancel ends the stream without waiting for the network.
-	cancel context.CancelFunc
+	cancel   context.CancelFunc
+	maxFrame int
 	// unanswered counts the calls that have had no final reply.
 	unanswered atomic.Int64
 	// hurried is the last call whose final reply the client wants at once, whatever its flags said.
@@ -52,16 +54,22 @@ type call struct {
 	isFirm bool
 }
 
-func (s *Server) serveWrites(session *Session) { s.serveCalls(session, s.submitRequests) }
+func (s *Server) serveWrites(session *Session) {
+	s.serveCalls(session, protocols.MaxRequestSize, s.submitRequests)
+}
 
-func (s *Server) serveParcels(session *Session) { s.serveCalls(session, s.submitParcels) }
+func (s *Server) serveParcels(session *Session) {
+	s.serveCalls(session, deal.MaxParcel, s.submitParcels)
+}
 
 // serveCalls reads calls until the stream ends. It passes them to submit, which must hand on or refuse each.
-func (s *Server) serveCalls(session *Session, submit func([]*call)) {
+func (s *Server) serveCalls(session *Session, maxFrame int, submit func([]*call)) {
 	ctx, cancel := context.WithCancel(s.Tasks.Context())
 	defer cancel()
 	context.AfterFunc(ctx, session.Abort)
-	w := &writer{server: s, session: session, outbox: transport.NewOutbox(clientOutbox), cancel: cancel}
+	w := &writer{
+		server: s, session: session, maxFrame: maxFrame, outbox: transport.NewOutbox(clientOutbox), cancel: cancel,
+	}
 	s.Tasks.Go(func() {
 		defer cancel()
 		_ = w.outbox.Pump(ctx, w.gather, session.Send)
@@ -108,7 +116,7 @@ func (w *writer) readTogether() error {
 // readFrame reads the flags for the calls that follow, or else the next call, which it keeps or refuses.
 func (w *writer) readFrame() error {
 	s := w.session
-	size, err := s.next(protocols.MaxRequestSize)
+	size, err := s.next(w.maxFrame)
 	if errors.Is(err, transport.ErrTooLarge) {
 		w.newCall().reply(invalid(err))
 		s.Linger()

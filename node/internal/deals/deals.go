@@ -13,6 +13,7 @@ import (
 	"github.com/bdso-project/bdso/node/internal/courier"
 	"github.com/bdso-project/bdso/node/internal/membership"
 	"github.com/bdso-project/bdso/node/internal/tasks"
+	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/node/store"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/deal"
@@ -27,6 +28,7 @@ type Config struct {
 	Access  *access.Live
 	// Coordinators are the home's.
 	Coordinators *deal.Coordinators
+	Addresses    *transport.AddressBook
 	// OrderedStore is nil if ordered ledgers are off.
 	Store, OrderedStore *store.Store
 	Tasks               *tasks.Group
@@ -54,8 +56,9 @@ func New(c Config) *Service {
 	return s
 }
 
-// Start follows the targets through changes of their members, until the tasks stop.
+// Start follows targets and coordinators through changes of their members, until the tasks stop.
 func (s *Service) Start() {
+	s.config.Tasks.Go(func() { s.keepInheriting(s.config.Tasks.Context()) })
 	s.config.Tasks.Go(func() { s.courier.FollowTargets(s.config.Tasks.Context()) })
 }
 

@@ -114,6 +114,9 @@ func (r *run) tick() error {
 func (r *run) noteStep() {
 	if step, _ := r.rules.Step(); step != r.told && step < replica.CalledOff {
 		r.told = step
+		if late := r.rules.Awaited(); step == replica.Pausing && len(late) > 0 {
+			r.Progress("going ahead without " + r.describe(late) + ": each counts among the f until it has caught up")
+		}
 		r.Progress(stepTexts[step])
 	}
 }
@@ -143,7 +146,7 @@ func (r *run) converse(ctx context.Context, server identity.PublicKey) error {
 		r.mu.Lock()
 		query := r.rules.Ask()
 		r.mu.Unlock()
-		reply, err := call(s, query)
+		reply, err := s.Call(query)
 		if err != nil {
 			return err
 		}
@@ -154,22 +157,6 @@ func (r *run) converse(ctx context.Context, server identity.PublicKey) error {
 		sleep(ctx, pause)
 	}
 	return ctx.Err()
-}
-
-func call(s *transport.Stream, query *pb.Query) (*pb.Reply, error) {
-	if err := s.Send(pb.Marshal(query)); err != nil {
-		return nil, transport.Explain(err)
-	}
-	frame, err := s.Receive(transport.MaxReply, transport.SilenceTimeout)
-	if err != nil {
-		s.DropIfSilent(err)
-		return nil, transport.Explain(err)
-	}
-	_, reply, err := replica.ParseReply(frame)
-	if refusal := protocols.RefusalIn(reply); refusal != nil {
-		return nil, refusal
-	}
-	return reply, err
 }
 
 func (r *run) hear(server identity.PublicKey, reply *pb.Reply) (pause time.Duration, _ error) {

@@ -26,40 +26,42 @@ type Membership struct {
 // ErrNotMember marks a key that has never been a member's.
 var ErrNotMember = errors.New("only members can serve")
 
-// Load reads a home's key and cluster file. If the key has never been a member's, it returns them with [ErrNotMember].
-func Load(home configs.Home) (Membership, error) { return LoadWith(home, nil, nil) }
+// Of returns a key's place in a cluster.
+func Of(key *identity.Key, cluster *configs.Cluster) Membership {
+	m := Membership{Key: key, Cluster: cluster, Self: identity.Member(cluster.Committee().N())}
+	m.Seat, _ = cluster.Find(key.Public())
+	if self, isMember := cluster.Committee().Member(key.Public()); isMember {
+		m.Self = self
+	}
+	return m
+}
 
-// LoadWith is like [Load]. It follows the file to a later committee, and also takes a key that a plan would make a
-// member's. Either may be nil.
-func LoadWith(home configs.Home, later *identity.Committee, plan *configs.Plan) (Membership, error) {
+// Load reads a home's key and cluster file. If the key has never been a member's, it returns them with [ErrNotMember].
+func Load(home configs.Home) (Membership, error) {
 	key, err := home.Key()
 	if err != nil {
 		return Membership{}, err
 	}
 	cluster, err := home.Cluster()
-	if err == nil && later != nil {
-		cluster, err = cluster.Follow(later)
-	}
 	if err != nil {
 		return Membership{}, err
 	}
-	m := Membership{Key: key, Cluster: cluster, Self: identity.Member(cluster.Committee().N())}
-	m.Seat, _ = cluster.Find(key.Public())
-	if self, isMember := cluster.Committee().Member(key.Public()); isMember {
-		m.Self = self
-		return m, nil
-	}
-	if plan != nil {
-		if seat, isPlanned := plan.Find(key.Public()); isPlanned {
-			m.Seat = seat
-			return m, nil
-		}
-	}
 	if !cluster.Committee().WasMember(key.Public()) {
 		const format = "the key in %s, %s, is not a member of the cluster in %s: %w"
-		return m, fmt.Errorf(format, home.KeyPath(), key, home.ClusterPath(), ErrNotMember)
+		err = fmt.Errorf(format, home.KeyPath(), key, home.ClusterPath(), ErrNotMember)
 	}
-	return m, nil
+	return Of(key, cluster), err
+}
+
+// Inherits reports whether the server may take over another key's stores. That is its own former key, or while it has a
+// plan and so only learns, one that never became a member's. The plan may be nil.
+func (m Membership) Inherits(owner identity.PublicKey, plan *configs.Plan) bool {
+	_, stays := m.Committee().Member(owner)
+	if plan != nil {
+		_, stays = plan.Find(owner)
+	}
+	before, _ := m.Cluster.Find(owner)
+	return !stays && (before.Name == m.Name() || plan != nil && !m.Committee().WasMember(owner))
 }
 
 // IsMember reports whether the server is one of the cluster's in its present epoch.

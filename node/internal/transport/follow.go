@@ -16,7 +16,11 @@ import (
 	"github.com/bdso-project/bdso/protocols"
 )
 
-const claimantPause = time.Second / 2
+// A claimant has claimantPatience to prove a later epoch, and the next is asked claimantPause later.
+const (
+	claimantPatience = 3 * time.Second
+	claimantPause    = time.Second / 2
+)
 
 // following is what an [AddressBook] knows of a later epoch. Its user then starts afresh, with another book.
 type following struct {
@@ -109,7 +113,9 @@ func (b *AddressBook) AskStranger(ctx context.Context, stranger peer.ID) {
 
 // askClaimant then rests, so that strangers' proofs take little of the processor.
 func (b *AddressBook) askClaimant(ctx context.Context, claimant peer.ID) {
-	_, _ = b.Ask(network.WithNoDial(ctx, "it may be no member"), claimant)
+	asking, cancel := context.WithTimeout(network.WithNoDial(ctx, "it may be no member"), claimantPatience)
+	defer cancel()
+	_, _ = b.Ask(asking, claimant)
 	select {
 	case <-time.After(claimantPause):
 	case <-ctx.Done():

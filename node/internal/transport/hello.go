@@ -104,6 +104,23 @@ func (s *Stream) greet(hello []byte) error {
 	return err
 }
 
+// Call sends a query, and returns its first reply. A refusal is an error.
+func (s *Stream) Call(query *pb.Query) (*pb.Reply, error) {
+	if err := s.Send(pb.Marshal(query)); err != nil {
+		return nil, Explain(err)
+	}
+	frame, err := s.Receive(MaxReply, SilenceTimeout)
+	if err != nil {
+		s.DropIfSilent(err)
+		return nil, Explain(err)
+	}
+	_, reply, err := replica.ParseReply(frame)
+	if refusal := protocols.RefusalIn(reply); refusal != nil {
+		return nil, refusal
+	}
+	return reply, err
+}
+
 // ReadHello reads the greeting on an incoming stream, and checks its cluster and its epoch. It returns a greeting of
 // another epoch along with the refusal.
 func (s *Stream) ReadHello(committee *identity.Committee) (*pb.Hello, *protocols.Refusal) {

@@ -3,7 +3,6 @@ package change
 import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
-	"github.com/bdso-project/bdso/protocols/internal/recovery"
 	"github.com/bdso-project/bdso/protocols/internal/tendermint"
 	"github.com/bdso-project/bdso/protocols/internal/votingpb"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -19,8 +18,6 @@ const (
 type peer struct {
 	// joined is the last attempt that it has said that it has joined.
 	joined uint64
-	// claim is one more than the decisions that it first reported once this server had recovered, or 0.
-	claim uint64
 	// quietUntil keeps it from having a large frame sent more than once a tick.
 	quietUntil protocols.Tick
 }
@@ -35,18 +32,16 @@ func (m *Machine) sendAttempt(to identity.MemberSet) {
 	m.send(to, pb.Marshal(&votingpb.ChangeFrame{Of: &votingpb.ChangeFrame_Attempt{Attempt: m.joined.proto()}}))
 }
 
-func (m *Machine) sendReport(to identity.MemberSet) { m.report(to, m.confirmed != m.standing.Life) }
-
-func (m *Machine) report(to identity.MemberSet, asks bool) {
+func (m *Machine) sendReport(to identity.MemberSet) {
 	position := m.voting.Position()
 	m.send(to, pb.Marshal(&votingpb.ChangeFrame{Of: &votingpb.ChangeFrame_Report{Report: &votingpb.ChangeReport{
-		Decided: m.decided, Joined: m.joined != nil, Asks: asks,
+		Decided: m.decided, Joined: m.joined != nil,
 		Round: uint32(position.Round), PolkaRounds: uint32(position.ValidRound + 1),
 	}}}))
 }
 
 func (m *Machine) tickGossip() {
-	isBusy := m.joined != nil || m.confirmed != m.standing.Life
+	isBusy := m.joined != nil || m.standing.Recovering
 	if isBusy && m.now%busyReports == 0 || m.decided > 0 && m.now%idleReports == 0 {
 		m.sendReport(m.others)
 	}
@@ -58,9 +53,6 @@ func (m *Machine) onReport(from identity.Member, r *votingpb.ChangeReport) {
 	p := &m.peers[from]
 	if r.GetJoined() {
 		p.joined = r.GetDecided() + 1
-	}
-	if p.claim == 0 && !m.standing.Recovering && m.confirmed != m.standing.Life {
-		p.claim = r.GetDecided() + 1
 	}
 	if m.joined != nil && r.GetDecided() == m.decided {
 		position := tendermint.Position{Round: tendermint.Round(r.GetRound())}
@@ -74,9 +66,9 @@ func (m *Machine) onReport(from identity.Member, r *votingpb.ChangeReport) {
 	switch {
 	case r.GetDecided() < m.decided:
 		m.send(from.Set(), m.state.DecidedAttempt(r.GetDecided()+1))
-		m.report(from.Set(), false)
-	case r.GetDecided() > m.decided || r.GetAsks() || r.GetJoined() && m.joined == nil:
-		m.report(from.Set(), false)
+		m.sendReport(from.Set())
+	case r.GetDecided() > m.decided || r.GetJoined() && m.joined == nil:
+		m.sendReport(from.Set())
 	}
 	if m.joined != nil && r.GetDecided() == m.decided && !r.GetJoined() {
 		m.sendAttempt(from.Set())
@@ -85,7 +77,7 @@ func (m *Machine) onReport(from identity.Member, r *votingpb.ChangeReport) {
 
 // abstains keeps a server that has lost its disk from contradicting what it has forgotten. It signs and votes only
 // once a quorum has joined the attempt, and none of those gives testimony before the attempt is decided. So a server
-// recovers only after all that it took part in is decided, and confirm has it learn those decisions.
+// recovers only once it knows the decision of each attempt that it took part in.
 func (m *Machine) abstains() bool {
 	joiners := 1
 	for member := range m.others.Members() {
@@ -93,24 +85,5 @@ func (m *Machine) abstains() bool {
 			joiners++
 		}
 	}
-	return joiners < m.committee.Quorum() || !m.standing.Informed || m.confirmed != m.standing.Life
-}
-
-func (m *Machine) confirm() {
-	if m.confirmed == m.standing.Life {
-		return
-	}
-	witnesses := 0
-	for i := range m.peers {
-		p := &m.peers[i]
-		if m.standing.Recovering {
-			p.claim = 0
-		}
-		if p.claim > 0 && p.claim-1 <= m.decided {
-			witnesses++
-		}
-	}
-	if !m.standing.Recovering && witnesses >= recovery.Witnesses(m.committee) {
-		m.confirmed = m.standing.Life
-	}
+	return joiners < m.committee.Quorum() || !m.standing.Informed || m.standing.Recovering
 }

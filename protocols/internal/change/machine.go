@@ -61,8 +61,7 @@ type Standing struct {
 	Drained, Settled bool
 	// Stopped is the attempt for which its ordering has stopped.
 	Stopped uint64
-	// Life, Informed and Recovering are as in package recovery.
-	Life                 brb.Incarnation
+	// Informed and Recovering are as in package recovery.
 	Informed, Recovering bool
 }
 
@@ -88,9 +87,7 @@ type Machine struct {
 	voting *tendermint.Machine[*value]
 	saved  saved
 	peers  []peer
-	// confirmed is the last life in which this server has made sure that it lacks no decision that it has voted on.
-	confirmed brb.Incarnation
-	out       []Frame
+	out    []Frame
 }
 
 // joined is the attempt that a member takes part in.
@@ -125,6 +122,9 @@ func (m *Machine) Hold() Hold {
 	}
 	return Hold{m.joined.number, m.joined.stops, m.joined.cut}
 }
+
+// Decided returns how many attempts this server knows the end of.
+func (m *Machine) Decided() uint64 { return m.decided }
 
 // Successor returns the next epoch's committee, once that is decided.
 func (m *Machine) Successor() *identity.Committee { return m.successor }
@@ -217,7 +217,6 @@ func (m *Machine) Tick() {
 // Flush acts on all input so far, and returns the frames to send once the storage is synced.
 func (m *Machine) Flush(s Standing) []Frame {
 	m.standing = s
-	m.confirm()
 	if m.joined != nil {
 		m.signCut()
 		if d := m.voting.Advance(); d != nil {

@@ -3,7 +3,6 @@ package change
 import (
 	"google.golang.org/protobuf/proto"
 
-	"github.com/bdso-project/bdso/protocols/brb"
 	"github.com/bdso-project/bdso/protocols/internal/tendermint"
 	"github.com/bdso-project/bdso/protocols/internal/votingpb"
 	"github.com/bdso-project/bdso/protocols/pb"
@@ -11,19 +10,18 @@ import (
 
 // saved is what the storage has of the machine, besides its decisions.
 type saved struct {
-	hold      Hold
-	voting    tendermint.State[*value]
-	confirmed brb.Incarnation
+	hold   Hold
+	voting tendermint.State[*value]
 }
 
-func (m *Machine) toSave() saved { return saved{m.Hold(), m.voting.State, m.confirmed} }
+func (m *Machine) toSave() saved { return saved{m.Hold(), m.voting.State} }
 
 func (m *Machine) save() {
 	if m.toSave() == m.saved {
 		return
 	}
 	m.saved = m.toSave()
-	record := &votingpb.ChangeSaved{Confirmed: uint32(m.confirmed)}
+	record := new(votingpb.ChangeSaved)
 	if j := m.joined; j != nil {
 		record.Joined = (&value{attempt: j.attempt, cut: j.cut}).proto()
 		record.Holds = j.stops
@@ -53,7 +51,6 @@ func (m *Machine) load() {
 func (m *Machine) restore(encoded []byte, voting *tendermint.State[*value]) error {
 	var record votingpb.ChangeSaved
 	err := proto.Unmarshal(encoded, &record)
-	m.confirmed = brb.Incarnation(record.GetConfirmed())
 	if err != nil || record.GetJoined() == nil {
 		return err
 	}

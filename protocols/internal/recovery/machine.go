@@ -56,6 +56,8 @@ type Config struct {
 	Broadcast *brb.Machine
 	// Nonce must differ from one start to the next.
 	Nonce identity.Nonce
+	// Attempts returns how many attempts at a change of members the server knows to be decided.
+	Attempts func() uint64
 }
 
 // A Machine is one server's part in its own recovery, and in the others'. It is not safe for concurrent use.

@@ -23,6 +23,7 @@ type Testimony struct {
 	Debt     int
 	asker    Life
 	progress brb.Cut
+	attempts uint64
 	// echoes and readies are those that have yet to be taken in.
 	echoes, readies []brb.Vote
 	// batch is that of the first echo, once it has been fetched.
@@ -42,6 +43,7 @@ func (m *Machine) Testify(asker Life, debt int) *pb.Supply {
 		Echoes:   encodeVotes(echoes),
 		Readies:  encodeVotes(readies),
 		Debt:     uint64(debt),
+		Attempts: m.Attempts(),
 	}
 }
 
@@ -82,7 +84,10 @@ func ParseTestimony(committee *identity.Committee, m *pb.Supply) (*Testimony, er
 		return nil, errMalformed
 	}
 	debt := int(min(m.GetDebt(), math.MaxInt32))
-	return &Testimony{Debt: debt, asker: asker[0], progress: progress.Cut(), echoes: echoes, readies: readies}, nil
+	return &Testimony{
+		Debt: debt, asker: asker[0], progress: progress.Cut(), attempts: m.GetAttempts(), echoes: echoes,
+		readies: readies,
+	}, nil
 }
 
 // OnTestimony keeps each member's first for this life, and reports whether this is it. Later ones would only move
@@ -111,7 +116,7 @@ func (m *Machine) takeInTestimonies() (whole int) {
 		for len(t.echoes) > 0 && t.echoes[0].Slot.Number <= delivered[t.echoes[0].Slot.Origin] {
 			t.next()
 		}
-		if len(t.echoes) == 0 {
+		if len(t.echoes) == 0 && t.attempts <= m.Attempts() {
 			whole++
 		}
 	}

@@ -41,9 +41,8 @@ func (s scope) key(key []byte) []byte {
 	case key[0] != tagSettled:
 		return s.prefixed(key)
 	}
-	own := slices.Clone(key) // It keeps its tag and its width, and so its place in the store's index.
-	binary.BigEndian.PutUint32(own[1:], binary.BigEndian.Uint32(own[1:])^uint32(s.epoch))
-	return own
+	own := append(make([]byte, 0, len(key)+4), key...) // It keeps its tag, and so its place in the store's index.
+	return binary.BigEndian.AppendUint32(own, uint32(s.epoch))
 }
 
 func (s scope) Get(key []byte) ([]byte, bool) { return s.Reader.Get(s.key(key)) }

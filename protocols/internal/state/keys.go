@@ -26,7 +26,7 @@ const (
 	tagOpen       = 'a' // ledger, place → first and last index: a pending append that may yet be stored
 	tagBatch      = 'b' // slot → digest, batch: echoed or delivered
 	tagName       = 'c' // catalogue key → nothing
-	tagSettled    = 'd' // request digest → held; then, unless all are zero, its sponsors, marks and time
+	tagSettled    = 'd' // request digest, epoch unless 0 → held; then, unless all are zero, sponsors, marks and time
 	tagEntry      = 'e' // ledger, index → entry hash, record ID, location; then its time and deliveries
 	tagKeyDebt    = 'f' // key → debt
 	tagParkedRun  = 'g' // ledger, first index, place → last index: a parked append that may yet be stored

@@ -1161,12 +1161,10 @@ func (*ChangeFrame_Certified) isChangeFrame_Of() {}
 type ChangeReport struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// How many attempts the sender knows to be decided, and whether it has joined the next.
-	Decided     uint64 `protobuf:"varint,1,opt,name=decided,proto3" json:"decided,omitempty"`
-	Joined      bool   `protobuf:"varint,2,opt,name=joined,proto3" json:"joined,omitempty"`
-	Round       uint32 `protobuf:"varint,3,opt,name=round,proto3" json:"round,omitempty"`
-	PolkaRounds uint32 `protobuf:"varint,4,opt,name=polka_rounds,json=polkaRounds,proto3" json:"polka_rounds,omitempty"`
-	// Whether it wants a report in return.
-	Asks          bool `protobuf:"varint,5,opt,name=asks,proto3" json:"asks,omitempty"`
+	Decided       uint64 `protobuf:"varint,1,opt,name=decided,proto3" json:"decided,omitempty"`
+	Joined        bool   `protobuf:"varint,2,opt,name=joined,proto3" json:"joined,omitempty"`
+	Round         uint32 `protobuf:"varint,3,opt,name=round,proto3" json:"round,omitempty"`
+	PolkaRounds   uint32 `protobuf:"varint,4,opt,name=polka_rounds,json=polkaRounds,proto3" json:"polka_rounds,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1227,13 +1225,6 @@ func (x *ChangeReport) GetPolkaRounds() uint32 {
 		return x.PolkaRounds
 	}
 	return 0
-}
-
-func (x *ChangeReport) GetAsks() bool {
-	if x != nil {
-		return x.Asks
-	}
-	return false
 }
 
 // With no cut, it calls the attempt off.
@@ -1359,13 +1350,11 @@ func (x *ChangeProposal) GetQuorum() *Quorum {
 
 // On disk: what a server must not forget of the attempt that it has joined.
 type ChangeSaved struct {
-	state  protoimpl.MessageState `protogen:"open.v1"`
-	Joined *ChangeValue           `protobuf:"bytes,1,opt,name=joined,proto3" json:"joined,omitempty"`
-	Holds  bool                   `protobuf:"varint,2,opt,name=holds,proto3" json:"holds,omitempty"`
-	Voting *Voting                `protobuf:"bytes,3,opt,name=voting,proto3" json:"voting,omitempty"`
-	Valid  *ChangeValue           `protobuf:"bytes,4,opt,name=valid,proto3" json:"valid,omitempty"`
-	// The last life in which it has learned all decisions that it may have voted on.
-	Confirmed     uint32 `protobuf:"varint,5,opt,name=confirmed,proto3" json:"confirmed,omitempty"`
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Joined        *ChangeValue           `protobuf:"bytes,1,opt,name=joined,proto3" json:"joined,omitempty"`
+	Holds         bool                   `protobuf:"varint,2,opt,name=holds,proto3" json:"holds,omitempty"`
+	Voting        *Voting                `protobuf:"bytes,3,opt,name=voting,proto3" json:"voting,omitempty"`
+	Valid         *ChangeValue           `protobuf:"bytes,4,opt,name=valid,proto3" json:"valid,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1426,13 +1415,6 @@ func (x *ChangeSaved) GetValid() *ChangeValue {
 		return x.Valid
 	}
 	return nil
-}
-
-func (x *ChangeSaved) GetConfirmed() uint32 {
-	if x != nil {
-		return x.Confirmed
-	}
-	return 0
 }
 
 var File_voting_proto protoreflect.FileDescriptor
@@ -1519,13 +1501,12 @@ const file_voting_proto_rawDesc = "" +
 	"\x04vote\x18\x03 \x01(\v2\x1a.bdso.voting.v1.SignedVoteH\x00R\x04vote\x12<\n" +
 	"\bproposal\x18\x04 \x01(\v2\x1e.bdso.voting.v1.ChangeProposalH\x00R\bproposal\x12>\n" +
 	"\tcertified\x18\x05 \x01(\v2\x1e.bdso.voting.v1.ChangeProposalH\x00R\tcertifiedB\x04\n" +
-	"\x02of\"\x8d\x01\n" +
+	"\x02of\"y\n" +
 	"\fChangeReport\x12\x18\n" +
 	"\adecided\x18\x01 \x01(\x04R\adecided\x12\x16\n" +
 	"\x06joined\x18\x02 \x01(\bR\x06joined\x12\x14\n" +
 	"\x05round\x18\x03 \x01(\rR\x05round\x12!\n" +
-	"\fpolka_rounds\x18\x04 \x01(\rR\vpolkaRounds\x12\x12\n" +
-	"\x04asks\x18\x05 \x01(\bR\x04asks\"\x8f\x01\n" +
+	"\fpolka_rounds\x18\x04 \x01(\rR\vpolkaRounds\"\x8f\x01\n" +
 	"\vChangeValue\x12*\n" +
 	"\aattempt\x18\x01 \x01(\v2\x10.bdso.v1.AttemptR\aattempt\x12 \n" +
 	"\x03cut\x18\x02 \x01(\v2\x0e.bdso.v1.PointR\x03cut\x122\n" +
@@ -1535,13 +1516,12 @@ const file_voting_proto_rawDesc = "" +
 	"\x0eChangeProposal\x12\x14\n" +
 	"\x05round\x18\x01 \x01(\rR\x05round\x121\n" +
 	"\x05value\x18\x02 \x01(\v2\x1b.bdso.voting.v1.ChangeValueR\x05value\x12.\n" +
-	"\x06quorum\x18\x03 \x01(\v2\x16.bdso.voting.v1.QuorumR\x06quorum\"\xd9\x01\n" +
+	"\x06quorum\x18\x03 \x01(\v2\x16.bdso.voting.v1.QuorumR\x06quorum\"\xbb\x01\n" +
 	"\vChangeSaved\x123\n" +
 	"\x06joined\x18\x01 \x01(\v2\x1b.bdso.voting.v1.ChangeValueR\x06joined\x12\x14\n" +
 	"\x05holds\x18\x02 \x01(\bR\x05holds\x12.\n" +
 	"\x06voting\x18\x03 \x01(\v2\x16.bdso.voting.v1.VotingR\x06voting\x121\n" +
-	"\x05valid\x18\x04 \x01(\v2\x1b.bdso.voting.v1.ChangeValueR\x05valid\x12\x1c\n" +
-	"\tconfirmed\x18\x05 \x01(\rR\tconfirmedB:Z8github.com/bdso-project/bdso/protocols/internal/votingpbb\x06proto3"
+	"\x05valid\x18\x04 \x01(\v2\x1b.bdso.voting.v1.ChangeValueR\x05validB:Z8github.com/bdso-project/bdso/protocols/internal/votingpbb\x06proto3"
 
 var (
 	file_voting_proto_rawDescOnce sync.Once
