@@ -96,7 +96,7 @@ func (h Home) AddTarget(c *Cluster) error {
 	})
 }
 
-// Targets returns the listed clusters.
+// Targets returns the listed clusters. If a file cannot be read, it returns the others along with the error.
 func (h Home) Targets() ([]*Cluster, error) {
 	files, err := os.ReadDir(h.Path("targets"))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -106,11 +106,12 @@ func (h Home) Targets() ([]*Cluster, error) {
 	for _, file := range files {
 		var id identity.ClusterID
 		if id.UnmarshalText([]byte(strings.TrimSuffix(file.Name(), ".toml"))) == nil {
-			c, err := h.Target(id)
-			if err != nil {
-				return nil, err
+			c, fileErr := h.Target(id)
+			if fileErr == nil {
+				clusters = append(clusters, c)
+			} else if err == nil {
+				err = fileErr
 			}
-			clusters = append(clusters, c)
 		}
 	}
 	return clusters, err

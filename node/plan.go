@@ -12,8 +12,8 @@ import (
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
-	"github.com/bdso-project/bdso/node/internal/admin"
 	"github.com/bdso-project/bdso/node/internal/membership"
+	"github.com/bdso-project/bdso/node/internal/standby"
 )
 
 // membership returns who the server is. It returns the config's plan too, if that is yet to make it a member.
@@ -94,26 +94,24 @@ func (c Config) lookForLaterEpoch(ctx context.Context, peers []configs.Server) {
 	}
 }
 
-// adoptPlan makes a home a server's, which carries legs to the plan's targets. Pending is nil if the server is a member
-// already, as it is at its first start if the change has gone ahead without it.
-func (c Config) adoptPlan(me membership.Membership, pending *configs.Plan) error {
-	home, plan := c.Home, pending
-	if plan == nil && c.Plan != "" && admin.IsEmpty(home) {
-		if applied, err := configs.LoadPlan(c.Plan); err == nil && applied.HasApplied(me.Cluster) {
-			plan = applied
-		}
-	}
-	if !isPlanned(plan, me.Key.Public()) {
+// consultPlan reads the plan afresh, as it may have gained targets with its first approval, or follow only the epoch
+// that the server has just heard of. If the plan is for this server, it adopts that.
+func (s *setup) consultPlan(c Config) error {
+	plan, _ := configs.LoadPlan(c.Plan) // A server that cannot do without has said so at its start.
+	if !isPlanned(plan, s.me.Key.Public()) {
 		return nil
 	}
-	for _, target := range plan.Targets() {
-		if _, err := home.Target(target.ID()); errors.Is(err, fs.ErrNotExist) {
-			if err := home.AddTarget(target); err != nil {
-				return err
-			}
-		}
+	if _, err := plan.Check(s.me.Cluster); err == nil && !s.me.IsMember() {
+		s.me.Seat, _ = plan.Find(s.me.Key.Public())
+		s.plan = plan
 	}
-	err := configs.CreateFile(home.AccessPath(), new(configs.Access).Encode(), 0o644)
+	if s.plan == nil && !plan.HasApplied(s.me.Cluster) {
+		return nil
+	}
+	if err := standby.AdoptTargets(c.Home, plan.Targets()); err != nil {
+		return err
+	}
+	err := configs.CreateFile(c.Home.AccessPath(), new(configs.Access).Encode(), 0o644)
 	if errors.Is(err, fs.ErrExist) {
 		return nil
 	}

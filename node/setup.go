@@ -14,7 +14,7 @@ import (
 // A setup is all that a server reads from its home before it opens its stores. It does so once: what has become of the
 // files since must not stop it at a change of members.
 type setup struct {
-	// me has the cluster with the addresses of the bootstrap peers, and clusterFile has it without.
+	// me has the cluster with the addresses of the bootstrap peers, which clusterFile gains only in a later epoch.
 	me           membership.Membership
 	clusterFile  []byte
 	settings     configs.Node
@@ -27,7 +27,7 @@ type setup struct {
 func (c Config) readSetup() (s setup, err error) {
 	s.me, s.plan, err = c.membership()
 	if err == nil {
-		err = c.adoptPlan(s.me, s.plan)
+		err = s.consultPlan(c)
 	}
 	if err == nil {
 		s.settings, err = c.Settings()
@@ -62,10 +62,13 @@ func (s *setup) locate() {
 }
 
 // follow moves the setup on to a later epoch.
-func (s *setup) follow(later *configs.Cluster) error {
+func (s *setup) follow(c Config, later *configs.Cluster) error {
 	s.me = membership.Of(s.me.Key, later)
 	s.plan = nil
-	if !later.Committee().WasMember(s.me.Key.Public()) {
+	if err := s.consultPlan(c); err != nil {
+		log.Errorf("%s: it cannot save its plan's targets: %v", s.me.Name(), err)
+	}
+	if s.plan == nil && !later.Committee().WasMember(s.me.Key.Public()) {
 		const format = "another plan has begun epoch %d, which does not have this server: %w"
 		return fmt.Errorf(format, later.Epoch(), membership.ErrNotMember)
 	}

@@ -45,15 +45,15 @@ func (s *stores) open(c Config, me membership.Membership, plan *configs.Plan) (e
 	case me.Cluster.Ordered():
 		s.ordered, err = s.keep(openOrInherit(c.Home.OrderedPath(), me, plan, c.Hooks.Disk))
 	case exists(c.disk(), c.Home.OrderedPath()):
-		s.isShelved = !hasOrderedNothing(c.Home.OrderedPath(), me)
+		s.isShelved = !hasOrderedNothing(c.Home.OrderedPath(), me, plan)
 	}
 	return err
 }
 
 func (c Config) disk() vfs.FS { return cmp.Or(c.Hooks.Disk, vfs.Default) }
 
-func hasOrderedNothing(dir string, me membership.Membership) bool {
-	opened, err := store.OpenReadOnly(dir, me.Owner())
+func hasOrderedNothing(dir string, me membership.Membership, plan *configs.Plan) bool {
+	opened, err := me.OpenReadOnly(dir, plan)
 	if err != nil {
 		return false
 	}

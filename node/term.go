@@ -93,7 +93,7 @@ func (t *term) start() (err error) {
 func (t *term) chooseRole() (role, error) {
 	c := standby.Config{
 		Me: t.me, Host: t.host, Addresses: t.book, Tasks: t.tasks, Metrics: t.metrics, Access: t.access,
-		Coordinators: t.coordinators,
+		Home: t.config.Home, Coordinators: t.coordinators,
 	}
 	if !t.me.IsMember() && t.plan == nil {
 		return t.removed(c), nil
@@ -153,7 +153,7 @@ func (t *term) handOver() (setup, error) {
 		log.Errorf("%s: it cannot rewrite its cluster file: %v. It goes on, but cannot start again until that file "+
 			"is of epoch %d, as `bdso-peer cluster update` writes it", t.me.Name(), err, later.Epoch())
 	}
-	err := next.follow(later)
+	err := next.follow(t.config, later)
 	return next, err
 }
 

@@ -147,7 +147,12 @@ func (a *app) clusterUpdateCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			c, err := client.New(cluster, identity.GenerateKey(), client.WithTimeout(a.timeout))
+			var c *client.Client
+			if len(args) > 0 {
+				c, err = client.New(cluster, identity.GenerateKey(), client.WithTimeout(a.timeout))
+			} else {
+				c, err = a.asker(cluster, a.timeout)
+			}
 			if err != nil {
 				return err
 			}

@@ -23,14 +23,23 @@ func (a *app) membersCommand() *cobra.Command {
 // glance is how long a command that needs no server asks whether the home's cluster file is the latest.
 const glance = 3 * time.Second
 
+// asker returns a client that only asks who the members are. It knows where the home has seen them move to, and does
+// without the home's key.
+func (a *app) asker(cluster *configs.Cluster, timeout time.Duration) (*client.Client, error) {
+	options := []client.Option{client.WithTimeout(timeout), client.WithWarnings(warn)}
+	if c, err := client.Open(a.home, options...); err == nil {
+		return c, nil
+	}
+	return client.New(cluster, identity.GenerateKey(), append(options, client.WithClusterFile(a.home.ClusterPath()))...)
+}
+
 // latestCluster returns the home's cluster, in a later epoch if its servers know of one.
 func (a *app) latestCluster(ctx context.Context) (*configs.Cluster, error) {
 	cluster, err := a.home.Cluster()
 	if err != nil {
 		return nil, err
 	}
-	c, err := client.New(cluster, identity.GenerateKey(), client.WithTimeout(min(a.timeout, glance)),
-		client.WithClusterFile(a.home.ClusterPath()), client.WithWarnings(warn))
+	c, err := a.asker(cluster, min(a.timeout, glance))
 	if err != nil {
 		return nil, err
 	}

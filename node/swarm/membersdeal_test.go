@@ -3,12 +3,14 @@ package swarm
 import (
 	"errors"
 	"fmt"
+	"os"
 	"strings"
 	"testing"
 
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/bdso-project/bdso/configs"
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
@@ -84,6 +86,24 @@ func TestADealOutlastsItsCoordinatorsMembersWhoseVotesThenCountForNothing(t *tes
 	m.bank.expectSet("s", []string{"car takes", "van takes"})
 }
 
+func TestANewServerThatHasOnlyADraftOfThePlanCarriesLegsToItsTargets(t *testing.T) {
+	t.Parallel()
+	m := openExchange(t, 1)
+	d := m.sale("car")
+	check(t, m.client.Accept(m.ctx, d))
+	offer, err := m.buyer.Prepare(m.ctx, d)
+	check(t, err)
+	draft, err := configs.NewPlan(m.cluster, m.replacement("s1", 2))
+	check(t, err)
+	check(t, configs.ReplaceFile(m.dir.Home("s2").Path("plan.toml"), draft.Encode(), 0o644))
+	m.learn("s2")
+	plan, err := draft.WithTargets([]*configs.Cluster{m.bank.cluster}).Approve(m.cluster, m.key("s1"))
+	check(t, err)
+	m.apply(plan)
+	check(t, offer.Accept(m.ctx))
+	check(t, complete(m.ctx, m.client, d))
+}
+
 // A long lineage makes a parcel larger than any request.
 func TestATargetReadsTheLargestParcel(t *testing.T) {
 	t.Parallel()
@@ -115,6 +135,7 @@ func TestACoordinatorFollowsATargetThatItHasNoLegFor(t *testing.T) {
 	t.Parallel()
 	m := openExchange(t, 1)
 	m.stopAll("s1")
+	check(t, os.WriteFile(m.dir.Home("s1").TargetPath(identity.ClusterID{1}), []byte("another, spoilt"), 0o600))
 	m.bank.change(m.bank.replacement("s1", 2))
 	m.run()
 	eventually(t, "the coordinator's file to follow", func() bool {

@@ -169,11 +169,16 @@ func TestAChangeStopsNoServerWhoseFilesHaveBeenSpoiltSinceItStarted(t *testing.T
 
 func TestAnOrderedStoreWithNothingInItHoldsNoChangeUp(t *testing.T) {
 	t.Parallel()
-	f := lay(t, Layout{Servers: 1, Ordered: true}, nil).run()
-	f.stopAll("s1")
-	f.setOrdered("s1", false)
+	f := lay(t, Layout{Servers: 4, Ordered: true}, nil).run()
+	all := []string{"s1", "s2", "s3", "s4"}
+	f.stopAll(all...)
+	for _, name := range all {
+		f.setOrdered(name, false)
+	}
 	f.cluster = f.cluster.WithOrdered(false)
-	f.run().change(f.replacement("s1", 2))
+	f.run(all[:3]...) // The store stays with s4's first key.
+	f.change(configs.Change{Stolen: []string{"s4"}, Add: []configs.Server{f.rekey("s4", identity.GenerateKey())}})
+	f.change(f.replacement("s1", 5))
 }
 
 func TestABackupOutlastsItsServersKeyAndFile(t *testing.T) {
@@ -197,6 +202,8 @@ func TestABackupOutlastsItsServersKeyAndFile(t *testing.T) {
 
 	c.wipe("s4")
 	check(t, node.Restore(config.Home, &early))
+	_, err := node.Check(t.Context(), config)
+	check(t, err)
 	c.run("s4")
 	c.expectPartOf("s4", "s1")
 }

@@ -75,3 +75,18 @@ func TestAMemberTakesOverWhatFPlusOneOthersHaveSeenOfACoordinator(t *testing.T) 
 		t.Error("s4 has believed a single member")
 	}
 }
+
+func TestAMemberThatWasRemovedWhileDownLearnsWithAPlanThatAddsItAgain(t *testing.T) {
+	t.Parallel()
+	f := start(t, 4, nil)
+	f.add("s", "x")
+	seat, _ := f.cluster.Find(f.key("s4").Public())
+	f.stopAll("s4")
+	f.change(configs.Change{Remove: []string{"s4"}, Absent: []string{"s4"}})
+	f.add("s", "y")
+	plan := f.propose(configs.Change{Add: []configs.Server{seat}})
+	eventually(t, "s4 to learn", func() bool { return strings.Contains(fmt.Sprint(f.nodes["s4"].Ready()), "learning") })
+	f.apply(plan)
+	f.awaitServing("s4")
+	f.awaitHolds("s4", "s", 2)
+}

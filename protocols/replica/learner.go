@@ -106,7 +106,7 @@ func (l *Learner) Describe(o ChangeOrder) *pb.Reply {
 	if l.IsDone() {
 		point = new(l.point())
 	}
-	state := change.Learn(o, l.config.Key, point, l.replica.appends.IsSettled())
+	state := change.Learn(o, l.config.Key, point)
 	state.Learned = l.config.Storage.LogSize() + l.point().Height
 	state.Unordered = l.ordered == nil
 	return &pb.Reply{Of: &pb.Reply_Change{Change: state}}

@@ -69,20 +69,22 @@ func (s *survey) Hear(from identity.Member, reply *pb.Reply) error {
 		s.histories[history{step, hash}] = s.histories[history{step, hash}].With(from)
 	}
 	s.heard = s.heard.With(from)
-	account := s.accountIn(votes, hashes)
-	s.accounts[account]++
-	s.hasAccount = s.hasAccount || s.accounts[account] >= s.learner.config.Committee.OneCorrect()
+	if past := s.accountIn(votes, hashes); len(past) > 0 { // Liars could agree with another learner on nothing.
+		account := sha256.Sum256(past)
+		s.accounts[account]++
+		s.hasAccount = s.hasAccount || s.accounts[account] >= s.learner.config.Committee.OneCorrect()
+	}
 	return nil
 }
 
-// accountIn sums up what an answer says of the earlier epochs.
-func (s *survey) accountIn(votes []brb.Vote, hashes []protocols.Digest) protocols.Digest {
+// accountIn returns what an answer says of the earlier epochs.
+func (s *survey) accountIn(votes []brb.Vote, hashes []protocols.Digest) []byte {
 	hashes = hashes[:min(uint64(len(hashes)), s.learner.lackingDecisions())]
 	past := &pb.Archive{Histories: protocols.JoinHashes(hashes)}
 	if _, isOver := s.learner.end(); isOver {
 		past.Votes = votesProto(votes)
 	}
-	return sha256.Sum256(pb.Marshal(past))
+	return pb.Marshal(past)
 }
 
 // Done waits for f+1 that agree, while something of an earlier epoch is lacking. Every correct member that serves has

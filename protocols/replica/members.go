@@ -139,7 +139,6 @@ func (r *Replica) flushChange() {
 	if hold.Attempt != 0 || len(r.orders) > 0 {
 		s.Point = gset.Point{Cut: r.Progress().Cut()}
 		s.Drained = hold.Attempt != 0 && r.pool.Unsent() == 0
-		s.Settled = r.appends.IsSettled()
 		s.Stopped = hold.Attempt
 	}
 	if r.ordering != nil {

@@ -46,7 +46,7 @@ func (h *host) falsifyState(order *instruction, reply *pb.Reply) *pb.Reply {
 	q := order.query
 	if h.tricks.has(obliging) && q.GetStarter() != nil {
 		cut, _ := gset.ParsePoint(h.known.committee, q.GetCut())
-		s = change.Learn(order.ChangeOrder, h.key, &cut, true)
+		s = change.Learn(order.ChangeOrder, h.key, &cut)
 		s.Stage, s.CalledOff, s.Point = change.Signed, q.GetNumber()-1, &pb.Point{}
 		s.Plan, s.Starter = order.Plan.ID[:], q.GetStarter().GetKey()
 	}

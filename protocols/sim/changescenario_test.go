@@ -126,10 +126,10 @@ func (r *reign) succeed(p proposal) {
 	r.awaitSuccessor(old)
 }
 
-func TestALiarThatAnswersFirstCannotKeepAMemberFromLearning(t *testing.T) {
+func TestALiarAndAnotherLearnerCannotKeepAMemberFromLearning(t *testing.T) {
 	changeScenario(t, 4, func(r *reign) {
 		r.start().add(gset.WaitVisible)
-		members := r.newcomers(4)
+		members := r.newcomers(5)
 		members[0].crash()
 		r.succeed(proposal{members: members})
 		r.runFor(time.Second)
@@ -141,8 +141,10 @@ func TestALiarThatAnswersFirstCannotKeepAMemberFromLearning(t *testing.T) {
 			r.expect(lessons < 10, "progress: it has learned nothing")
 			var lesson protocols.Exchange
 			lesson, _, _, err = learner.Next()
-			_ = lesson.Hear(members[1].server.id, &pb.Reply{Of: &pb.Reply_Archive{Archive: &pb.Archive{}}})
-			for _, other := range members[2:] {
+			for _, first := range members[1:3] {
+				_ = lesson.Hear(first.server.id, &pb.Reply{Of: &pb.Reply_Archive{Archive: &pb.Archive{}}})
+			}
+			for _, other := range members[3:] {
 				if s := other.server; !lesson.Done() {
 					s.read(h.key.Public(), lesson.Ask(s.id), func(reply *pb.Reply) { _ = lesson.Hear(s.id, reply) })
 				}

@@ -352,6 +352,14 @@ var plants = map[string]plant{
 		"../internal/recovery/testimony.go", "t.attempts <= m.Attempts()", "true",
 		"TestAMemberRecoversOnlyOnceItKnowsHowEachAttemptEnded", "one vote",
 	},
+	"a survey that ends on nothing": {
+		"../replica/lessons.go", "len(past) > 0", "true",
+		"TestALiarAndAnotherLearnerCannotKeepAMemberFromLearning", "progress",
+	},
+	"a thief's attempt": {
+		"../internal/change/machine.go", "m.isStolen(heardFrom)", "false",
+		"TestAKeyThatAPlanMarksAsStolenStartsNoAttempt", "attempt after attempt",
+	},
 	"attempts with no limit": {
 		"../internal/change/machine.go", "m.spent[a.budget()] < MaxAttempts", "true",
 		"TestALiarCannotStartAttemptAfterAttempt", "attempt after attempt",

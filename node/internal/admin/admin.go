@@ -81,7 +81,7 @@ func (s Server) run(ctx context.Context, me membership.Membership, j job, out io
 		if _, err := os.Stat(dir); err != nil {
 			return err
 		}
-		opened, err := store.OpenReadOnly(dir, me.Owner())
+		opened, err := me.OpenReadOnly(dir, nil)
 		if errors.Is(err, store.ErrLocked) {
 			return s.ask(ctx, me, j, out)
 		}

@@ -125,9 +125,8 @@ func (r *restorer) install() error {
 	}
 	// The backup has overwritten the owner's mark with its own, so this checks whose it is.
 	s, err := store.OpenReadOnly(r.staging.DataPath(), owner)
-	if other, isOthers := errors.AsType[*store.OwnerError](err); isOthers && r.inherits(other.Owner) {
-		owner.Server = other.Owner // The server takes it over when it starts.
-		s, err = store.OpenReadOnly(r.staging.DataPath(), owner)
+	if me, homeErr := membership.Load(r.home); err != nil && homeErr == nil { // It may be of the server's former key.
+		s, err = me.OpenReadOnly(r.staging.DataPath(), nil)
 	}
 	if err != nil {
 		return errors.New(strings.Replace(err.Error(), "data directory "+r.staging.DataPath(), "the backup", 1))
@@ -153,9 +152,4 @@ func (r *restorer) install() error {
 		}
 	}
 	return moveIn(r.staging.DataPath(), r.home.DataPath())
-}
-
-func (r *restorer) inherits(owner identity.PublicKey) bool {
-	me, err := membership.Load(r.home)
-	return err == nil && me.Inherits(owner, nil)
 }

@@ -71,9 +71,6 @@ func IsData(name string) bool {
 	return name != "lost+found" && name != stagingName && !strings.HasPrefix(name, VoidPrefix)
 }
 
-// IsEmpty reports whether a home's server has yet to store anything.
-func IsEmpty(home configs.Home) bool { return checkEmpty(home.DataPath()) == nil }
-
 func checkEmpty(data string) error {
 	entries, err := os.ReadDir(data)
 	if errors.Is(err, fs.ErrNotExist) {

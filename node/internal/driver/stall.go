@@ -54,8 +54,8 @@ func (r *run) stall(step replica.ChangeStep) *Stall {
 	var text string
 	switch {
 	case step == replica.Spent:
-		return &Stall{IsRefusal: true, text: "this key has used up its attempts with the plan: " +
-			"apply it from another member's home, or propose it afresh"}
+		return &Stall{IsRefusal: true, text: "this key has used up its attempts with the plan, or another plan marks " +
+			"it as stolen: apply it from another member's home, or propose it afresh"}
 	case step <= replica.Teaching || step == replica.Overdue:
 		text = fmt.Sprintf("the change has not begun, and writes go on: it stalled while %s, for lack of %s", last, who)
 	case step == replica.CalledOff:

@@ -64,6 +64,15 @@ func (m Membership) Inherits(owner identity.PublicKey, plan *configs.Plan) bool 
 	return !stays && (before.Name == m.Name() || plan != nil && !m.Committee().WasMember(owner))
 }
 
+// OpenReadOnly opens one of the server's stores, though that may not have passed to its key yet.
+func (m Membership) OpenReadOnly(dir string, plan *configs.Plan) (*store.Store, error) {
+	opened, err := store.OpenReadOnly(dir, m.Owner())
+	if other, isOthers := errors.AsType[*store.OwnerError](err); isOthers && m.Inherits(other.Owner, plan) {
+		return store.OpenReadOnly(dir, store.Owner{Cluster: m.Cluster.ID(), Server: other.Owner})
+	}
+	return opened, err
+}
+
 // IsMember reports whether the server is one of the cluster's in its present epoch.
 func (m Membership) IsMember() bool { return int(m.Self) < m.Committee().N() }
 

@@ -8,6 +8,7 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/host"
 
+	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/changes"
 	"github.com/bdso-project/bdso/node/internal/clients"
@@ -28,6 +29,7 @@ var log = logging.Logger("bdso/node")
 // Config is what a server with no vote is made from.
 type Config struct {
 	Me           membership.Membership
+	Home         configs.Home
 	Host         host.Host
 	Addresses    *transport.AddressBook
 	Tasks        *tasks.Group

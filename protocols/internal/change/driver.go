@@ -200,6 +200,10 @@ func (d *Driver) calledOff() uint64 {
 	return d.highestOfCorrect(func(h heard) uint64 { return h.GetCalledOff() })
 }
 
+func (d *Driver) isSpent() bool {
+	return d.highestOfCorrect(func(h heard) uint64 { return uint64(h.GetSpent()) }) >= MaxAttempts
+}
+
 func (d *Driver) highestOfCorrect(of func(heard) uint64) uint64 {
 	var values []uint64
 	for _, key := range d.present() {
@@ -239,13 +243,15 @@ func (d *Driver) advance() {
 	case d.step >= CalledOff:
 	case d.attempt != nil && d.calledOff() >= d.attempt.number:
 		d.endAttempt()
+	case d.step == Pausing && d.isSpent():
+		d.enter(Spent)
 	case d.attempt != nil:
 		d.advanceAttempt()
 	case !d.await(d.present(), d.isIdle):
 		if d.step != Reaching {
 			d.relapse()
 		}
-	case d.highestOfCorrect(func(h heard) uint64 { return uint64(h.GetSpent()) }) >= MaxAttempts:
+	case d.isSpent():
 		d.enter(Spent)
 	case d.step == Reaching:
 		d.enter(Teaching)
@@ -322,14 +328,14 @@ func (d *Driver) endAttempt() {
 }
 
 // Learn returns a new server's answer to an order. Point is how far it has come in the plan's epoch, or nil if it has
-// yet to get there. It signs a cut that is exactly that, once all that it has learned is applied.
-func Learn(o Order, key *identity.Key, point *gset.Point, isSettled bool) *pb.ChangeState {
+// yet to get there. It signs a cut that is exactly that.
+func Learn(o Order, key *identity.Key, point *gset.Point) *pb.ChangeState {
 	s := &pb.ChangeState{Stage: Learning}
 	if point == nil {
 		return s
 	}
 	s.Point = point.Proto()
-	if v := o.value; v != nil && v.cut != nil && isSettled && isAt(*point, *v.cut) {
+	if v := o.value; v != nil && v.cut != nil && isAt(*point, *v.cut) {
 		s.Signature = v.signCut(key, v.cut)
 	}
 	return s

@@ -57,8 +57,8 @@ func (h Hold) LetsOrder(height uint64) bool {
 // Standing is how the rest of the server stands, with all that is about to be synced.
 type Standing struct {
 	Point gset.Point
-	// Drained says that all that it has accepted is delivered, and Settled that all that is delivered is applied.
-	Drained, Settled bool
+	// Drained says that all that it has accepted is delivered.
+	Drained bool
 	// Stopped is the attempt for which its ordering has stopped.
 	Stopped uint64
 	// Informed and Recovering are as in package recovery.
@@ -136,9 +136,15 @@ func (m *Machine) mayBegin(a *attempt) bool {
 	return m.successor == nil && a.number == m.decided+1 && m.spent[a.budget()] < MaxAttempts
 }
 
-// join takes part in the first attempt that this server hears of with the next number.
-func (m *Machine) join(a *attempt) {
-	if m.joined != nil || !m.mayBegin(a) {
+// isStolen reports whether any approved plan says that of a key.
+func (m *Machine) isStolen(key identity.PublicKey) bool {
+	return slices.ContainsFunc(m.offers, func(p *Plan) bool { return p.New.IsStolen(key) })
+}
+
+// join takes part in the first attempt that this server hears of with the next number. A thief's word does not count,
+// or with an earlier plan it could spoil each attempt to remove it. Whoever has joined it all the same passes it on.
+func (m *Machine) join(a *attempt, heardFrom identity.PublicKey) {
+	if m.joined != nil || !m.mayBegin(a) || m.isStolen(heardFrom) {
 		return
 	}
 	m.joined = &joined{attempt: a, since: m.now}
@@ -161,7 +167,7 @@ func (m *Machine) Obey(o Order) {
 	if o.value == nil {
 		return
 	}
-	m.join(o.value.attempt)
+	m.join(o.value.attempt, o.caller)
 	j := m.joined
 	if j == nil || j.number != o.value.number || j.budget() != o.value.budget() {
 		return
@@ -183,6 +189,9 @@ func (m *Machine) Describe(o Order) *pb.ChangeState {
 	s := &pb.ChangeState{CalledOff: m.decided, Point: m.standing.Point.Proto()}
 	if o.Plan != nil {
 		s.Spent = uint32(m.spent[budget{o.Plan.ID, o.caller}])
+	}
+	if m.isStolen(o.caller) {
+		s.Spent = MaxAttempts
 	}
 	j := m.joined
 	switch {
@@ -229,13 +238,13 @@ func (m *Machine) Flush(s Standing) []Frame {
 	return out
 }
 
+// signCut does not wait for the search of parked appends, which a liar can make long. A learner finishes that.
 func (m *Machine) signCut() {
 	j := m.joined
-	s := m.standing
-	if j.signature != nil || j.cut == nil || !m.hasStopped() || !s.Settled || m.abstains() {
+	if j.signature != nil || j.cut == nil || !m.hasStopped() || m.abstains() {
 		return
 	}
-	if isAt(s.Point, *j.cut) {
+	if isAt(m.standing.Point, *j.cut) {
 		j.signature = j.signCut(m.key, j.cut)
 	}
 }

@@ -168,13 +168,10 @@ func TestANewServerSignsOnlyTheVeryCutThatItHolds(t *testing.T) {
 	c := fixture.NewCluster(4)
 	at := func(number, height uint64) *gset.Point { return &gset.Point{Cut: brb.Cut{{}: number}, Height: height} }
 	o := Order{value: &value{attempt: newAttempt(approved(c, draft(c), c.Keys...), 1, newcomer), cut: at(2, 2)}}
-	signs := func(p *gset.Point, isSettled bool) bool {
-		return Learn(o, newcomer, p, isSettled).GetSignature() != nil
-	}
-	fixture.Expect(t, signs(at(2, 2), true), "it did not sign")
-	fixture.Expect(t, !signs(at(2, 2), false), "it signed before it had applied everything")
-	fixture.Expect(t, !signs(nil, true) && !signs(at(1, 2), true) && !signs(at(2, 1), true), "it signed with less")
-	fixture.Expect(t, !signs(at(3, 2), true) && !signs(at(2, 3), true), "it signed with more")
+	signs := func(p *gset.Point) bool { return Learn(o, newcomer, p).GetSignature() != nil }
+	fixture.Expect(t, signs(at(2, 2)), "it did not sign")
+	fixture.Expect(t, !signs(nil) && !signs(at(1, 2)) && !signs(at(2, 1)), "it signed with less")
+	fixture.Expect(t, !signs(at(3, 2)) && !signs(at(2, 3)), "it signed with more")
 }
 
 // FuzzPlanOrderAndFrame gives each input to the decoders of a plan, a driver's order, a state and a member's frame.
@@ -187,7 +184,7 @@ func FuzzPlanOrderAndFrame(f *testing.F) {
 	f.Add(pb.Marshal(&pb.ChangeQuery{
 		Plan: plan.Proto(), Number: 1, Starter: v.signed, Hold: true, Cut: v.cut.Proto(), Signatures: v.signatures,
 	}))
-	f.Add(pb.Marshal(Learn(Order{value: v}, newcomer, v.cut, true)))
+	f.Add(pb.Marshal(Learn(Order{value: v}, newcomer, v.cut)))
 	f.Add(slices.Repeat([]byte{0x3a, 0}, 4000))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		check := func(m proto.Message, use func()) {
@@ -203,7 +200,7 @@ func FuzzPlanOrderAndFrame(f *testing.F) {
 		check(new(votingpb.ChangeFrame), func() { _, _ = Decode(c.Committee, data) })
 		check(q, func() {
 			if o, err := ParseOrder(c.Committee, newcomer.Public(), q); err == nil {
-				Learn(o, newcomer, v.cut, true)
+				Learn(o, newcomer, v.cut)
 			}
 		})
 		check(s, func() {

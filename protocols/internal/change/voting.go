@@ -75,7 +75,7 @@ func (m *Machine) onVote(from identity.Member, encoded *votingpb.SignedVote) {
 
 func (m *Machine) onValue(from identity.Member, message *Message) {
 	v := message.value
-	m.join(v.attempt)
+	m.join(v.attempt, m.committee.Key(from))
 	if m.joined == nil {
 		return
 	}

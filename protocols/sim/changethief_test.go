@@ -1,0 +1,85 @@
+package sim
+
+import (
+	"testing"
+	"time"
+
+	"github.com/bdso-project/bdso/protocols"
+	"github.com/bdso-project/bdso/protocols/gset"
+	"github.com/bdso-project/bdso/protocols/ledger"
+	"github.com/bdso-project/bdso/protocols/pb"
+)
+
+// The liar stays within its account, at the default budgets. The ledger's owner has no rights at all.
+func TestAStolenKeysParkedAppendsDoNotKeepItFromBeingRemoved(t *testing.T) {
+	t.Parallel()
+	_, failure := simulate(t, 0, func(w *world) {
+		r := w.newDynasty(4).newReign()
+		h := r.hosts
+		h[3].setFault(lying, "", 0)
+		h[3].dead = true // Only the dealer speaks for it.
+		liar := r.first.dealer(3)
+		r.start().add(gset.WaitVisible)
+		stranger := r.first.stranger()
+		rival := func(size int) protocols.VerifiedRequest {
+			record := make([]byte, size)
+			r.fill(record[:8])
+			request, _ := stranger.appendTo("junk", ledger.Head{}, record)
+			return request
+		}
+		for cost := 0; cost < 56<<20; {
+			var requests []protocols.VerifiedRequest
+			for range 64 {
+				requests = append(requests, rival(60<<10))
+				cost += requests[len(requests)-1].Request().Cost()
+			}
+			liar.endorse(requests...)
+			r.runFor(300 * ms)
+		}
+		r.runFor(time.Second)
+		r.expect(h[0].server.delivered(liar.slot.Origin) == liar.slot.Number, "the scene is not set")
+		for at := time.Duration(0); at < 20*time.Second; at += 2 * time.Second {
+			r.after(at, func() { liar.endorse(rival(8)) })
+		}
+		a := r.apply(r.approve(proposal{members: append(r.newcomers(1), h[:3]...), stolen: h[3:4]}), h[0])
+		r.await(20*time.Second, func() string {
+			if r.first.next == nil && !a.isOver {
+				return "progress: `apply` has not ended"
+			}
+			return ""
+		})
+		var awaited []*host
+		for _, key := range a.driver.Awaited() {
+			awaited = append(awaited, r.hostOf(key))
+		}
+		r.expect(r.first.next != nil, "progress: the change was called off, and awaited the correct %v", awaited)
+	})
+	if failure != "" {
+		t.Fatal(failure)
+	}
+}
+
+// An earlier plan still stands, and does not mark the liar's key. It could be a rival to each attempt.
+func TestAKeyThatAPlanMarksAsStolenStartsNoAttempt(t *testing.T) {
+	changeScenario(t, 4, func(r *reign) {
+		h := r.hosts
+		thief := h[3]
+		thief.setFault(lying, "", 0)
+		r.start().add(gset.WaitVisible)
+		members := append(r.newcomers(1), h[:3]...)
+		earlier := r.approve(proposal{members: members})
+		removal := proposal{members: members, stolen: h[3:4]}
+		shown := &pb.Query{Of: &pb.Query_Change{Change: &pb.ChangeQuery{Plan: r.approve(removal).Proto()}}}
+		r.instruct(r.first, h[0], shown, h[:3], func(*host, *pb.Reply) {}, nil)
+		r.runFor(time.Second)
+		for _, each := range h[:4] { // Its own server passes the attempt on.
+			each.obey(&instruction{ChangeOrder: thief.opening(earlier, 1, false)}, func(*pb.Reply) {})
+		}
+		r.runFor(time.Second)
+		for _, each := range h[:3] {
+			r.expect(each.server.hold.Attempt == 0, "attempt after attempt: %v has joined the thief's", each)
+		}
+		r.expect(thief.server.hold.Attempt == 1, "the scene is not set")
+		r.demand(removal)
+	})
+}
