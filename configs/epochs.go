@@ -112,14 +112,22 @@ func MergeCluster(path string, other *Cluster) (merged *Cluster, _ error) {
 	err := rewriteCluster(path, func() (_ *Cluster, err error) {
 		merged, err = LoadCluster(path)
 		if err == nil {
-			merged, err = merged.Follow(other.committee)
-		}
-		for i := 0; err == nil && i < len(other.servers); i++ {
-			merged = merged.WithAddresses(other.servers[i])
+			merged, err = merged.merge(other)
 		}
 		return merged, err
 	})
 	return merged, err
+}
+
+func (c *Cluster) merge(other *Cluster) (*Cluster, error) {
+	merged, err := c.Follow(other.committee)
+	if err != nil {
+		return nil, err
+	}
+	for _, s := range other.servers {
+		merged = merged.WithAddresses(s)
+	}
+	return merged, nil
 }
 
 // rewriteCluster has programs take turns. A server, its helper and clients may share a file, and one that is slow must

@@ -19,7 +19,7 @@ import (
 type Change struct {
 	Add []Server
 	// These have members' names. One that is absent is not waited for. A stolen key is absent and removed too; it may
-	// also be that of a former member.
+	// also be that of a former member, or any peer ID.
 	Remove, Absent, Stolen []string
 	// Faults is the new f. If it is nil, that is as many as the new members can bear; but an f that is lower than it
 	// could be is not raised.
@@ -37,7 +37,13 @@ type Plan struct {
 func NewPlan(cluster *Cluster, change Change) (*Plan, error) {
 	removed, removedErr := keysNamed(cluster.servers, change.Remove)
 	absent, absentErr := keysNamed(cluster.servers, change.Absent)
-	stolen, stolenErr := keysNamed(slices.Concat(cluster.servers, cluster.former), change.Stolen)
+	suspects := slices.Concat(cluster.servers, cluster.former)
+	for _, name := range change.Stolen {
+		if key, err := identity.ParsePublicKey(name); err == nil {
+			suspects = append(suspects, Server{Name: name, Key: key})
+		}
+	}
+	stolen, stolenErr := keysNamed(suspects, change.Stolen)
 	if err := cmp.Or(removedErr, absentErr, stolenErr); err != nil {
 		return nil, err
 	}
@@ -111,22 +117,66 @@ func (p *Plan) Find(key identity.PublicKey) (_ Server, found bool) { return find
 // Targets returns the clusters that the new members are to carry legs to.
 func (p *Plan) Targets() []*Cluster { return slices.Clone(p.targets) }
 
-// Lacks returns those of some clusters that are not among [Plan.Targets].
+// Lacks returns those of some clusters that the plan would not lead the new members to: it has no file of theirs, or
+// one so old that it names fewer than f+1 of their members.
 func (p *Plan) Lacks(targets []*Cluster) []*Cluster {
 	return slices.DeleteFunc(slices.Clone(targets), func(target *Cluster) bool {
-		return slices.ContainsFunc(p.targets, func(own *Cluster) bool { return own.ID() == target.ID() })
+		return slices.ContainsFunc(p.targets, func(own *Cluster) bool { return own.leadsTo(target) })
 	})
 }
 
-// WithTargets returns the plan with more targets. That makes it another plan, which nobody has approved.
+func (c *Cluster) leadsTo(other *Cluster) bool {
+	known := 0
+	for _, s := range c.servers {
+		if _, stays := other.committee.Member(s.Key); stays {
+			known++
+		}
+	}
+	return c.ID() == other.ID() && (c.Epoch() >= other.Epoch() || known >= other.committee.OneCorrect())
+}
+
+// WithTargets returns the plan with more targets, or with later epochs and more addresses of those that it has. That
+// makes it another plan, which nobody has approved.
 func (p *Plan) WithTargets(targets []*Cluster) *Plan {
 	next := &Plan{encoded: proto.CloneOf(p.encoded), servers: p.servers, targets: p.Targets()}
-	for _, target := range p.Lacks(targets) {
-		next.targets = append(next.targets, target)
-		next.encoded.Targets = append(next.encoded.Targets, string(target.Encode()))
+	for _, target := range targets {
+		i := slices.IndexFunc(next.targets, func(own *Cluster) bool { return own.ID() == target.ID() })
+		if i < 0 {
+			next.targets = append(next.targets, target)
+			next.encoded.Targets = append(next.encoded.Targets, string(target.Encode()))
+		} else if merged, err := target.merge(next.targets[i]); err == nil {
+			next.targets[i] = merged
+			next.encoded.Targets[i] = string(merged.Encode())
+		}
+	}
+	if !slices.Equal(next.encoded.GetTargets(), p.encoded.GetTargets()) {
 		next.encoded.Approvals = nil
 	}
 	return next
+}
+
+// ID returns what tells the plan from any other. Approvals do not change it.
+func (p *Plan) ID() protocols.Digest { return replica.PlanID(p.encoded) }
+
+// PlanOf undoes [Plan.Check].
+func PlanOf(checked *replica.Plan) (_ *Plan, err error) {
+	p := &Plan{encoded: checked.Proto()}
+	p.servers, err = serversOf(p.encoded.GetMembers())
+	if err != nil {
+		return nil, err
+	}
+	return p, p.parseTargets()
+}
+
+func (p *Plan) parseTargets() error {
+	for i, text := range p.encoded.GetTargets() {
+		target, err := ParseCluster([]byte(text))
+		if err != nil {
+			return fmt.Errorf("target %d: %w", i+1, err)
+		}
+		p.targets = append(p.targets, target)
+	}
+	return nil
 }
 
 // Approve returns the plan with a member's approval.

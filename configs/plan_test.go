@@ -201,6 +201,19 @@ func TestAClusterFileIsOnlyEverUpdatedToItsOwnLaterEpoch(t *testing.T) {
 	}
 }
 
+func TestAPlanMarksAnyPeerIDAsStolen(t *testing.T) {
+	cluster := sampleCluster(t)
+	key := identity.GenerateKey().Public()
+	plan, err := NewPlan(cluster, Change{Stolen: []string{key.String()}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	checked, err := plan.Check(cluster)
+	if err != nil || !checked.New.IsStolen(key) || checked.New.N() != cluster.Committee().N() {
+		t.Errorf("got %+v, %v", checked, err)
+	}
+}
+
 func TestACoordinatorsEpochsAreKept(t *testing.T) {
 	home := Home(t.TempDir())
 	want := deal.TrailOf(parseFixture(t, "epoch1.toml", ParseCluster).Committee())

@@ -63,12 +63,8 @@ func ParsePlan(text []byte) (*Plan, error) {
 		F: uint32(file.F), Members: seatsOf(p.servers), Targets: file.Targets, Approvals: approvals,
 		Absent: protocols.JoinHashes(absent), Stolen: protocols.JoinHashes(stolen),
 	}
-	for i, text := range file.Targets {
-		target, err := ParseCluster([]byte(text))
-		if err != nil {
-			return nil, fmt.Errorf("target %d: %w", i+1, err)
-		}
-		p.targets = append(p.targets, target)
+	if err := p.parseTargets(); err != nil {
+		return nil, err
 	}
 	return p, nil
 }

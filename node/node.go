@@ -88,7 +88,7 @@ func (n *Node) renewTerms(c Config) error {
 		if err := t.close(); err != nil {
 			return err
 		}
-		s, err := t.handOver()
+		s, err := t.nextSetup()
 		if err != nil {
 			return err
 		}

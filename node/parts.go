@@ -103,7 +103,7 @@ func (t *term) buildParts() (_ *parts, err error) {
 	calls := &backend.Backend{
 		Me: me, Access: rules, Store: stores.main, Coordinators: t.coordinators, IsOrderingShelved: stores.isShelved,
 		Replication: p.replication, Ordering: p.ordering, Deals: p.deals, Health: p.health,
-		Witness: witness.New(me, addresses, group),
+		Witness: witness.New(me, addresses, group), Handover: t.handover(),
 	}
 	server := clients.Serve(clients.Config{
 		Me: me, Host: edges.ClientHost(h), Backend: edges.Backend(calls), Access: t.access,

@@ -13,7 +13,7 @@ import (
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/client"
 	"github.com/bdso-project/bdso/node/internal/membership"
-	"github.com/bdso-project/bdso/node/internal/standby"
+	"github.com/bdso-project/bdso/node/internal/targets"
 )
 
 // membership returns who the server is. It returns the config's plan too, if that is yet to make it a member.
@@ -108,7 +108,7 @@ func (s *setup) consultPlan(c Config) error {
 	if s.plan == nil && !plan.HasApplied(s.me.Cluster) {
 		return nil
 	}
-	if err := standby.AdoptTargets(c.Home, plan.Targets()); err != nil {
+	if err := targets.Adopt(c.Home, plan); err != nil {
 		return err
 	}
 	err := configs.CreateFile(c.Home.AccessPath(), new(configs.Access).Encode(), 0o644)

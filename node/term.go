@@ -16,6 +16,7 @@ import (
 	"github.com/bdso-project/bdso/node/internal/health"
 	"github.com/bdso-project/bdso/node/internal/metrics"
 	"github.com/bdso-project/bdso/node/internal/standby"
+	"github.com/bdso-project/bdso/node/internal/targets"
 	"github.com/bdso-project/bdso/node/internal/tasks"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols/replica"
@@ -93,7 +94,7 @@ func (t *term) start() (err error) {
 func (t *term) chooseRole() (role, error) {
 	c := standby.Config{
 		Me: t.me, Host: t.host, Addresses: t.book, Tasks: t.tasks, Metrics: t.metrics, Access: t.access,
-		Home: t.config.Home, Coordinators: t.coordinators,
+		Handover: t.handover(), Coordinators: t.coordinators,
 	}
 	if !t.me.IsMember() && t.plan == nil {
 		return t.removed(c), nil
@@ -117,6 +118,10 @@ func (t *term) chooseRole() (role, error) {
 	return role{start, learner.Ready}, nil
 }
 
+func (t *term) handover() *targets.Handover {
+	return &targets.Handover{Home: t.config.Home, Key: t.me.Key.Public()}
+}
+
 // removedPause is how often a removed server asks about later epochs, so that it can lead idle clients there.
 const removedPause = 10 * time.Second
 
@@ -126,7 +131,7 @@ func (t *term) removed(c standby.Config) role {
 	start := func() {
 		log.Warnf("%s: %v. It now only shows clients the way to the members. `bdso-peer export --local` still reads "+
 			"its data. Destroy its key once you have no more use for that", t.me.Name(), notice)
-		t.tasks.Every(removedPause, t.book.AskAround)
+		t.tasks.Every(removedPause, func() { t.book.AskAround() })
 	}
 	return role{start, func() error { return notice }}
 }
@@ -140,8 +145,8 @@ func (t *term) follow() {
 	}
 }
 
-// handOver returns the next term's setup, in the latest epoch that this one has heard of, and saves that.
-func (t *term) handOver() (setup, error) {
+// nextSetup returns the next term's setup, in the latest epoch that this one has heard of, and saves that.
+func (t *term) nextSetup() (setup, error) {
 	next := t.setup
 	next.settings.Listen = t.addresses // The system may have chosen the ports.
 	later := t.book.Later()

@@ -153,7 +153,8 @@ func (a *app) approve(ctx context.Context, path string, yes bool) error {
 	}
 	account.warn()
 	for _, target := range plan.Lacks(targets) {
-		const format = "this server carries legs to cluster %s, and the plan does not tell new servers to"
+		const format = "this server carries legs to cluster %s, of which the plan has no recent file. It will take " +
+			"no part: propose the plan again from this home, or run `bdso-peer cluster remove-target`"
 		warn(fmt.Sprintf(format, target.ID()))
 	}
 	if !yes && isTerminal(os.Stdin) && !confirm(ctx, "Approve?") {

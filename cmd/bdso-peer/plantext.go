@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -36,7 +37,8 @@ func accountOf(cluster *configs.Cluster, plan *configs.Plan) (planAccount, error
 	}
 	for _, key := range checked.Stolen {
 		s, _ := cluster.Find(key)
-		p.Changes = append(p.Changes, fmt.Sprintf("the key %s of %s is marked as stolen, for good", key, s.Name))
+		owner := cmp.Or(s.Name, "no known member")
+		p.Changes = append(p.Changes, fmt.Sprintf("the key %s of %s is marked as stolen, for good", key, owner))
 	}
 	for m := range checked.Absent.Members() {
 		p.Changes = append(p.Changes, cluster.Server(m).Name+" is absent: the change does not wait for it")

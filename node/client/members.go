@@ -165,6 +165,7 @@ func (c *Client) drive(ctx context.Context, v *view, plan *configs.Plan, progres
 	if !checked.Involves(c.Key()) {
 		return invalid(errors.New("only a member applies a plan: point --home at a server's"))
 	}
+	<-v.book.AskAround() // Some member may have moved.
 	driving, stop := context.WithCancel(ctx)
 	defer stop()
 	defer context.AfterFunc(c.tasks.Context(), stop)()

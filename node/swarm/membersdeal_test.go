@@ -86,24 +86,6 @@ func TestADealOutlastsItsCoordinatorsMembersWhoseVotesThenCountForNothing(t *tes
 	m.bank.expectSet("s", []string{"car takes", "van takes"})
 }
 
-func TestANewServerThatHasOnlyADraftOfThePlanCarriesLegsToItsTargets(t *testing.T) {
-	t.Parallel()
-	m := openExchange(t, 1)
-	d := m.sale("car")
-	check(t, m.client.Accept(m.ctx, d))
-	offer, err := m.buyer.Prepare(m.ctx, d)
-	check(t, err)
-	draft, err := configs.NewPlan(m.cluster, m.replacement("s1", 2))
-	check(t, err)
-	check(t, configs.ReplaceFile(m.dir.Home("s2").Path("plan.toml"), draft.Encode(), 0o644))
-	m.learn("s2")
-	plan, err := draft.WithTargets([]*configs.Cluster{m.bank.cluster}).Approve(m.cluster, m.key("s1"))
-	check(t, err)
-	m.apply(plan)
-	check(t, offer.Accept(m.ctx))
-	check(t, complete(m.ctx, m.client, d))
-}
-
 // A long lineage makes a parcel larger than any request.
 func TestATargetReadsTheLargestParcel(t *testing.T) {
 	t.Parallel()

@@ -11,6 +11,7 @@ import (
 
 	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
+	"github.com/bdso-project/bdso/node"
 	"github.com/bdso-project/bdso/node/client"
 )
 
@@ -89,4 +90,16 @@ func TestAMemberThatWasRemovedWhileDownLearnsWithAPlanThatAddsItAgain(t *testing
 	f.apply(plan)
 	f.awaitServing("s4")
 	f.awaitHolds("s4", "s", 2)
+}
+
+func TestApplyFindsAMemberThatHasMoved(t *testing.T) {
+	t.Parallel()
+	f := start(t, 4, nil)
+	plan := f.propose(configs.Change{Remove: []string{"s1"}, Absent: []string{"s1"}})
+	f.stopAll("s1", "s2")
+	moved := f.recruits(5)[0].Addresses
+	settings := configs.Node{Listen: moved, Announce: moved}
+	check(t, f.restart("s2", node.Config{Home: f.dir.Home("s2"), Override: settings}))
+	f.add("s", "a quorum needs s2, so a client finds it")
+	f.apply(plan)
 }

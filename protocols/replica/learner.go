@@ -169,11 +169,14 @@ func (l *Learner) deliver() (missing []protocols.Digest) {
 	return missing
 }
 
-// advance applies all that is delivered, and goes on to the next epoch once the storage has exactly this one's cut.
+// advance applies what is delivered, and goes on to the next epoch once the storage has exactly this one's cut. Only
+// then does it finish a search of parked appends, which a liar can make long, and start again and again.
 func (l *Learner) advance() error {
 	for {
 		r := l.replica
-		for r.appends.Advance(); !r.appends.IsSettled() && r.state.Err() == nil; r.appends.Advance() {
+		end, isOver := l.end()
+		hasCut := isOver && end.Ahead(l.progress) == 0
+		for r.appends.Advance(); hasCut && !r.appends.IsSettled() && r.state.Err() == nil; r.appends.Advance() {
 			r.appends.Tick()
 		}
 		r.makeRoom()
@@ -186,7 +189,7 @@ func (l *Learner) advance() error {
 		if l.ordered != nil {
 			err = cmp.Or(err, l.ordered.Err())
 		}
-		if end, isOver := l.end(); err != nil || !isOver || end.Ahead(l.progress) > 0 {
+		if err != nil || !hasCut {
 			return err
 		}
 		r.state.BeginEpoch()

@@ -49,6 +49,9 @@ func ParsePlan(committee *identity.Committee, m *pb.Plan) (*Plan, error) {
 	return change.ParsePlan(committee, m)
 }
 
+// PlanID returns a plan's ID, whether it is sound or not.
+func PlanID(m *pb.Plan) protocols.Digest { return change.PlanID(m) }
+
 // HasApplied reports whether a committee's epoch, or an earlier one, came of a plan.
 func HasApplied(committee *identity.Committee, m *pb.Plan) bool {
 	id := change.PlanID(m)

@@ -55,7 +55,7 @@ func TestAStolenKeysParkedAppendsDoNotKeepItFromBeingRemoved(t *testing.T) {
 		r.expect(r.first.next != nil, "progress: the change was called off, and awaited the correct %v", awaited)
 	})
 	if failure != "" {
-		t.Fatal(failure)
+		t.Fatal("seed 0", failure)
 	}
 }
 

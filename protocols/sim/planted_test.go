@@ -357,8 +357,12 @@ var plants = map[string]plant{
 		"TestALiarAndAnotherLearnerCannotKeepAMemberFromLearning", "progress",
 	},
 	"a thief's attempt": {
-		"../internal/change/machine.go", "m.isStolen(heardFrom)", "false",
+		"../internal/change/machine.go", "m.stolen[heardFrom]", "false",
 		"TestAKeyThatAPlanMarksAsStolenStartsNoAttempt", "attempt after attempt",
+	},
+	"decisions that are dripped": {
+		"../internal/order/epochs.go", "len(encoded) < fullAnswer", "false",
+		"TestALiarCannotDripDecisionsToALearner", "progress",
 	},
 	"attempts with no limit": {
 		"../internal/change/machine.go", "m.spent[a.budget()] < MaxAttempts", "true",

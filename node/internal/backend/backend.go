@@ -9,6 +9,7 @@ import (
 	"github.com/bdso-project/bdso/node/internal/membership"
 	"github.com/bdso-project/bdso/node/internal/ordering"
 	"github.com/bdso-project/bdso/node/internal/replication"
+	"github.com/bdso-project/bdso/node/internal/targets"
 	"github.com/bdso-project/bdso/node/internal/witness"
 	"github.com/bdso-project/bdso/node/store"
 	"github.com/bdso-project/bdso/protocols"
@@ -32,6 +33,7 @@ type Backend struct {
 	Deals             *deals.Service
 	Coordinators      *deal.Coordinators
 	Health            *health.Monitor
+	Handover          *targets.Handover
 	Witness           *witness.Witness
 }
 
@@ -89,11 +91,18 @@ func (b *Backend) Answer(caller identity.PublicKey, query *pb.Query, isWaiting f
 }
 
 func (b *Backend) obey(caller identity.PublicKey, query *pb.ChangeQuery) *pb.Reply {
-	if b.IsOrderingShelved && query.GetPlan() != nil { // A cut without them would make them void.
+	order, err := replica.ParseChangeOrder(b.Me.Committee(), caller, query)
+	if err != nil {
+		return protocols.Refuse(protocols.Invalid, err.Error()).Reply()
+	}
+	if refusal := b.Handover.Vet(order.Plan, query.GetStarter() != nil); refusal != nil {
+		return refusal.Reply()
+	}
+	if b.IsOrderingShelved && order.Plan != nil { // A cut without them would make them void.
 		const reason = "it has `ordered` off in its cluster.toml, and ordered ledgers on its disk: turn it on"
 		return protocols.Refuse(protocols.NotYet, reason).Reply()
 	}
-	return b.Replication.Obey(caller, query)
+	return b.Replication.Obey(order)
 }
 
 func (b *Backend) answer(caller identity.PublicKey, query *pb.Query, isWaiting func()) (*pb.Reply, error) {

@@ -42,11 +42,7 @@ func (s *Service) Hold() replica.Hold { return s.rules.change.Load().hold }
 func (s *Service) Offers() replica.Offers { return s.rules.change.Load().offers }
 
 // Obey answers whoever applies a plan.
-func (s *Service) Obey(caller identity.PublicKey, query *pb.ChangeQuery) *pb.Reply {
-	order, err := replica.ParseChangeOrder(s.config.Me.Committee(), caller, query)
-	if err != nil {
-		return protocols.Refuse(protocols.Invalid, err.Error()).Reply()
-	}
+func (s *Service) Obey(order replica.ChangeOrder) *pb.Reply {
 	ctx, cancel := context.WithTimeout(s.config.Tasks.Context(), readTimeout)
 	defer cancel()
 	replies := make(chan *pb.Reply, 1)

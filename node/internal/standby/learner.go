@@ -40,8 +40,6 @@ type Learner struct {
 	// The stores are synced whenever mu is free.
 	mu    sync.Mutex
 	rules *replica.Learner
-	// adopted is the last plan whose targets the home has been given.
-	adopted protocols.Digest
 }
 
 // NewLearner reads the stores, and brings them as far as it can alone. PlanPath is needed unless it is a member.
@@ -235,6 +233,9 @@ func (l *Learner) describe(caller identity.PublicKey, query *pb.ChangeQuery) *pb
 	if err != nil {
 		return protocols.Refuse(protocols.Invalid, err.Error()).Reply()
 	}
+	if refusal := l.config.Handover.Vet(order.Plan, query.GetStarter() != nil); refusal != nil {
+		return refusal.Reply()
+	}
 	if query.GetStarter() != nil {
 		select {
 		case l.ordersCome <- struct{}{}:
@@ -245,9 +246,6 @@ func (l *Learner) describe(caller identity.PublicKey, query *pb.ChangeQuery) *pb
 	defer l.mu.Unlock()
 	if l.config.Tasks.Context().Err() != nil { // A commit may have failed.
 		return l.refusal().Reply()
-	}
-	if err := l.adopt(order.Plan); err != nil {
-		return protocols.Refuse(protocols.NotYet, "it cannot save the plan's targets: "+err.Error()).Reply()
 	}
 	return l.rules.Describe(order)
 }

@@ -8,7 +8,6 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/host"
 
-	"github.com/bdso-project/bdso/configs"
 	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/node/internal/changes"
 	"github.com/bdso-project/bdso/node/internal/clients"
@@ -17,6 +16,7 @@ import (
 	"github.com/bdso-project/bdso/node/internal/membership"
 	"github.com/bdso-project/bdso/node/internal/metrics"
 	"github.com/bdso-project/bdso/node/internal/replication"
+	"github.com/bdso-project/bdso/node/internal/targets"
 	"github.com/bdso-project/bdso/node/internal/tasks"
 	"github.com/bdso-project/bdso/node/internal/transport"
 	"github.com/bdso-project/bdso/protocols"
@@ -29,7 +29,7 @@ var log = logging.Logger("bdso/node")
 // Config is what a server with no vote is made from.
 type Config struct {
 	Me           membership.Membership
-	Home         configs.Home
+	Handover     *targets.Handover
 	Host         host.Host
 	Addresses    *transport.AddressBook
 	Tasks        *tasks.Group

@@ -192,9 +192,9 @@ func (b *AddressBook) Ask(ctx context.Context, from peer.ID) (*configs.Cluster, 
 	return theirs, b.Follow(theirs.Committee())
 }
 
-// askAround asks every member for its records, unless that has just been done. The channel is closed
+// AskAround asks every member for its records, unless that has just been done. The channel is closed
 // when they have all answered or failed.
-func (b *AddressBook) askAround() <-chan struct{} {
+func (b *AddressBook) AskAround() <-chan struct{} {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if time.Since(b.refreshed) > 2*refreshPause {
@@ -246,7 +246,7 @@ func (b *AddressBook) openUnless(
 	unconnected := func() bool { return len(b.host.Network().ConnsToPeer(to)) == 0 }
 	slow := time.AfterFunc(slowDial, func() {
 		if unconnected() {
-			b.askAround()
+			b.AskAround()
 			select {
 			case <-moved:
 				cancel()
@@ -262,7 +262,7 @@ func (b *AddressBook) openUnless(
 	// A refused connection is reported at once, and the next dial uses what the asking brings. But a
 	// stranger at the old address would be taken for final.
 	if err != nil && ctx.Err() == nil && unconnected() {
-		asked := b.askAround()
+		asked := b.AskAround()
 		if _, final := errors.AsType[*protocols.Refusal](err); final {
 			select {
 			case <-asked:

@@ -121,6 +121,3 @@ func (b *AddressBook) askClaimant(ctx context.Context, claimant peer.ID) {
 	case <-ctx.Done():
 	}
 }
-
-// AskAround asks every member for its records and its epoch, unless that has just been done.
-func (b *AddressBook) AskAround() { b.askAround() }

@@ -81,6 +81,8 @@ type Machine struct {
 	// successor is nil until an attempt has succeeded.
 	successor *identity.Committee
 	offers    []*Plan
+	// stolen has the keys that any approved plan has marked, though it may not be among the offers any more.
+	stolen map[identity.PublicKey]bool
 
 	// joined is nil between attempts.
 	joined *joined
@@ -107,6 +109,7 @@ func Load(committee *identity.Committee, key *identity.Key, s *state.State) *Mac
 	m := &Machine{
 		committee: committee, voters: lineage.Voters(committee), key: key, self: self, state: s,
 		others: committee.All().Without(self), spent: map[budget]int{}, peers: make([]peer, committee.N()),
+		stolen: map[identity.PublicKey]bool{},
 	}
 	m.load()
 	return m
@@ -136,15 +139,10 @@ func (m *Machine) mayBegin(a *attempt) bool {
 	return m.successor == nil && a.number == m.decided+1 && m.spent[a.budget()] < MaxAttempts
 }
 
-// isStolen reports whether any approved plan says that of a key.
-func (m *Machine) isStolen(key identity.PublicKey) bool {
-	return slices.ContainsFunc(m.offers, func(p *Plan) bool { return p.New.IsStolen(key) })
-}
-
 // join takes part in the first attempt that this server hears of with the next number. A thief's word does not count,
 // or with an earlier plan it could spoil each attempt to remove it. Whoever has joined it all the same passes it on.
 func (m *Machine) join(a *attempt, heardFrom identity.PublicKey) {
-	if m.joined != nil || !m.mayBegin(a) || m.isStolen(heardFrom) {
+	if m.joined != nil || !m.mayBegin(a) || m.stolen[heardFrom] {
 		return
 	}
 	m.joined = &joined{attempt: a, since: m.now}
@@ -154,6 +152,9 @@ func (m *Machine) join(a *attempt, heardFrom identity.PublicKey) {
 }
 
 func (m *Machine) offer(p *Plan) {
+	for _, key := range p.Stolen {
+		m.stolen[key] = true
+	}
 	if !slices.ContainsFunc(m.offers, func(other *Plan) bool { return other.ID == p.ID }) {
 		m.offers = append([]*Plan{p}, m.offers[:min(len(m.offers), maxOffers-1)]...)
 	}
@@ -190,7 +191,7 @@ func (m *Machine) Describe(o Order) *pb.ChangeState {
 	if o.Plan != nil {
 		s.Spent = uint32(m.spent[budget{o.Plan.ID, o.caller}])
 	}
-	if m.isStolen(o.caller) {
+	if m.stolen[o.caller] {
 		s.Spent = MaxAttempts
 	}
 	j := m.joined

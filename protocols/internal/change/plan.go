@@ -73,7 +73,7 @@ func ParsePlan(old *identity.Committee, m *pb.Plan) (*Plan, error) {
 		switch {
 		case isMember:
 			p.Absent = p.Absent.With(member)
-		case !old.WasMember(key) || !slices.Contains(stolen, key):
+		case !slices.Contains(stolen, key): // That may be any key, such as a new server's in a plan that was given up.
 			return nil, fmt.Errorf("%s is not a member", key)
 		}
 	}

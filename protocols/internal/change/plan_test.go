@@ -79,7 +79,6 @@ func TestAPlanIsRefusedWithTheReason(t *testing.T) {
 		{"is stolen", func(m *pb.Plan) { m.Members[0] = seats(first.Keys[0])[0] }},
 		{"not a member", func(m *pb.Plan) { m.Absent = join(newcomer) }},
 		{"not a member", func(m *pb.Plan) { m.Absent = join(first.Keys[0]) }},
-		{"not a member", func(m *pb.Plan) { m.Stolen = join(fixture.Client) }},
 		{"bears only f = 2", func(m *pb.Plan) { m.Stolen, m.Absent = join(c.Keys[0]), join(c.Keys[1:3]...) }},
 		{"not absent", func(m *pb.Plan) { m.F, m.Members, m.Absent = 1, seats(c.Keys[:4]...), join(c.Keys[:2]...) }},
 		{"is not a member", func(m *pb.Plan) { m.Approvals = append(m.Approvals, approved(c, m).Approval(newcomer)) }},
@@ -91,6 +90,14 @@ func TestAPlanIsRefusedWithTheReason(t *testing.T) {
 			t.Errorf("got %v, and not %q", err, each.reason)
 		}
 	}
+}
+
+func TestAnyKeyMayBeMarkedAsStolen(t *testing.T) {
+	c := fixture.NewCluster(4)
+	m := draft(c)
+	m.Stolen = lineagetest.Join(fixture.Client)
+	plan := fixture.Must(ParsePlan(c.Committee, m))
+	fixture.Expect(t, plan.New.IsStolen(fixture.Client.Public()) && plan.Absent == 0, "it is not, or counts as absent")
 }
 
 var unknownField = protowire.AppendVarint(protowire.AppendTag(nil, 99, protowire.VarintType), 1)

@@ -89,6 +89,9 @@ func (l *Learner) HoldsMore() bool {
 	return e < l.committee.Epoch() && l.chain.height > baseOf(l.committee.At(e+1))
 }
 
+// fullAnswer is the least size of a correct answer that leaves decisions out. It keeps a liar from dripping them.
+const fullAnswer = maxValueRecords
+
 // A Lesson is the next decisions, checked.
 type Lesson []decision
 
@@ -96,11 +99,13 @@ type Lesson []decision
 func (l *Learner) Check(encoded []byte, histories []protocols.Digest) (lesson Lesson, _ error) {
 	const errWrong protocols.CorruptError = "it sent decisions that the others do not have"
 	var answer votingpb.Decisions
-	if pb.Unmarshal(encoded, &answer, maxFields) != nil || len(answer.GetDecisions()) == 0 {
+	err := pb.Unmarshal(encoded, &answer, maxFields)
+	count := len(answer.GetDecisions())
+	if err != nil || count == 0 || count < len(histories) && len(encoded) < fullAnswer {
 		return nil, errors.New("it did not send the decisions that were asked for")
 	}
 	history := l.chain.history
-	for i, m := range answer.GetDecisions()[:min(len(histories), len(answer.GetDecisions()))] {
+	for i, m := range answer.GetDecisions()[:min(len(histories), count)] {
 		height := l.chain.height + tendermint.Height(i+1)
 		d, err := verifyDecision(deciders(l.committee, height), m)
 		if err != nil || d.Height != height {
@@ -138,7 +143,9 @@ func Histories(storage protocols.Reader, height uint64) (joined []byte, _ error)
 func Pull(storage protocols.Reader, first uint64) ([]byte, error) {
 	a := newArchive(storage)
 	answer := a.decisionsFrom(tendermint.Height(max(first, 1)), a.storedHeight())
-	if all := answer.GetDecisions(); len(all) > 1 && proto.Size(answer) > maxValueBytes {
+	all := answer.GetDecisions()
+	size := proto.Size(answer)
+	if size > maxValueBytes && size-proto.Size(all[len(all)-1]) > 2*fullAnswer {
 		answer.Decisions = all[:len(all)-1]
 	}
 	return pb.Marshal(answer), a.err()

@@ -1,0 +1,78 @@
+package swarm
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"testing"
+
+	"github.com/bdso-project/bdso/configs"
+)
+
+// halfAccept makes a deal that has its promises and one acceptance. Finish adds the other, and expects both legs.
+func (m *market) halfAccept() (finish func()) {
+	d := m.sale("car")
+	check(m.t, m.client.Accept(m.ctx, d))
+	offer, err := m.buyer.Prepare(m.ctx, d)
+	check(m.t, err)
+	return func() {
+		check(m.t, offer.Accept(m.ctx))
+		check(m.t, complete(m.ctx, m.client, d))
+	}
+}
+
+// Three of four list the bank, and promise. The fourth is the only one that stays.
+func TestAMemberThatStaysTakesThePlansTargets(t *testing.T) {
+	t.Parallel()
+	m := openExchange(t, 4)
+	check(t, os.Remove(m.dir.Home("s4").TargetPath(m.bank.cluster.ID())))
+	finish := m.halfAccept()
+	m.change(configs.Change{Remove: []string{"s1", "s2", "s3"}}, m.bank.cluster)
+	finish()
+}
+
+func TestANewServerThatHasOnlyADraftOfThePlanTakesItsTargets(t *testing.T) {
+	t.Parallel()
+	m := openExchange(t, 1)
+	finish := m.halfAccept()
+	draft, err := configs.NewPlan(m.cluster, m.replacement("s1", 2))
+	check(t, err)
+	check(t, configs.ReplaceFile(m.dir.Home("s2").Path("plan.toml"), draft.Encode(), 0o644))
+	m.learn("s2")
+	plan, err := draft.WithTargets([]*configs.Cluster{m.bank.cluster}).Approve(m.cluster, m.key("s1"))
+	check(t, err)
+	m.apply(plan)
+	finish()
+}
+
+func TestNoChangeBeginsThatWouldLoseATarget(t *testing.T) {
+	t.Parallel()
+	m := openExchange(t, 1)
+	stale := m.bank.cluster
+	m.bank.change(m.bank.replacement("s1", 2))
+	m.bank.client = m.bank.connect(m.bank.key("client"))
+	m.bank.stopAll("s1")
+	m.listBank("s1")
+	finish := m.halfAccept()
+
+	change := m.replacement("s1", 2)
+	m.expectStall(m.propose(change), "s1 (", "lacks a recent file", stale.ID().String())
+	m.stopAll("s2")
+	m.expectStall(m.propose(change, stale), "s1 (", "lacks a recent file")
+	m.stopAll("s2")
+	m.change(change, stale, m.bank.cluster) // The first approver's file is later than the proposer's.
+	finish()
+}
+
+func TestARemovedTargetStaysRemovedAtTheNextChange(t *testing.T) {
+	t.Parallel()
+	m := openExchange(t, 1)
+	m.change(m.replacement("s1", 2), m.bank.cluster)
+	home := m.dir.Home("s2")
+	check(t, os.Remove(home.TargetPath(m.bank.cluster.ID())))
+	m.change(configs.Change{Add: m.recruits(3)})
+	m.awaitServing("s2")
+	if _, err := home.Target(m.bank.cluster.ID()); !errors.Is(err, fs.ErrNotExist) {
+		t.Fatalf("the target is listed again (%v)", err)
+	}
+}
