@@ -110,7 +110,7 @@ func (p planAccount) String() string {
 		lines = append(lines, "  "+change)
 	}
 	for _, target := range p.Targets {
-		lines = append(lines, fmt.Sprintf("  new servers carry the legs of deals to cluster %s", target))
+		lines = append(lines, fmt.Sprintf("  its members carry the legs of deals to cluster %s", target))
 	}
 	lines = append(lines, fmt.Sprintf("It then has %d servers, of which %d may lie. Each can read all that it holds.",
 		p.N, p.F))

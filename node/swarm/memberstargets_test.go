@@ -76,3 +76,10 @@ func TestARemovedTargetStaysRemovedAtTheNextChange(t *testing.T) {
 		t.Fatalf("the target is listed again (%v)", err)
 	}
 }
+
+func TestAMemberThatCannotListThePlansTargetsSaysSoBeforeWritesPause(t *testing.T) {
+	t.Parallel()
+	m := openExchange(t, 1)
+	check(t, os.WriteFile(m.dir.Home("s1").TargetPath(m.bank.cluster.ID()), []byte("a slip of the hand"), 0o600))
+	m.expectStall(m.propose(configs.Change{Add: m.recruits(2)}, m.bank.cluster), "s1 (it cannot list the plan's")
+}

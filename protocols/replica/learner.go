@@ -100,10 +100,10 @@ func (l *Learner) point() gset.Point {
 	return p
 }
 
-// Describe answers a driver's order. The storages must be synced.
+// Describe answers a driver's order. The storages must be synced. A member signs nothing here, as it does not hold.
 func (l *Learner) Describe(o ChangeOrder) *pb.Reply {
 	var point *gset.Point
-	if l.IsDone() {
+	if l.IsDone() && !l.isMember() {
 		point = new(l.point())
 	}
 	state := change.Learn(o, l.config.Key, point)

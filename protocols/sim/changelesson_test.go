@@ -4,6 +4,7 @@ import (
 	"testing"
 	"time"
 
+	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/bdso-project/bdso/identity"
@@ -122,7 +123,8 @@ func TestALiarCannotDripDecisionsToALearner(t *testing.T) {
 			m := reply.GetArchive()
 			if from == h[0] && proto.Unmarshal(m.GetDecisions(), &all) == nil && len(all.GetDecisions()) > 1 {
 				all.Decisions = all.GetDecisions()[:1]
-				m.Decisions = pb.Marshal(&all)
+				padding := protowire.AppendTag(nil, 15, protowire.BytesType)
+				m.Decisions = append(pb.Marshal(&all), protowire.AppendBytes(padding, make([]byte, 128<<10))...)
 			}
 		})
 		r.expect(lessons < 10, "progress: %d decisions, which fit in one answer, took %d exchanges",

@@ -4,10 +4,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/bdso-project/bdso/identity"
 	"github.com/bdso-project/bdso/protocols"
 	"github.com/bdso-project/bdso/protocols/gset"
 	"github.com/bdso-project/bdso/protocols/ledger"
 	"github.com/bdso-project/bdso/protocols/pb"
+	"github.com/bdso-project/bdso/protocols/replica"
 )
 
 // The liar stays within its account, at the default budgets. The ledger's owner has no rights at all.
@@ -69,8 +71,7 @@ func TestAKeyThatAPlanMarksAsStolenStartsNoAttempt(t *testing.T) {
 		members := append(r.newcomers(1), h[:3]...)
 		earlier := r.approve(proposal{members: members})
 		removal := proposal{members: members, stolen: h[3:4]}
-		shown := &pb.Query{Of: &pb.Query_Change{Change: &pb.ChangeQuery{Plan: r.approve(removal).Proto()}}}
-		r.instruct(r.first, h[0], shown, h[:3], func(*host, *pb.Reply) {}, nil)
+		r.showPlan(r.approve(removal), h[0], h[:3])
 		r.runFor(time.Second)
 		for _, each := range h[:4] { // Its own server passes the attempt on.
 			each.obey(&instruction{ChangeOrder: thief.opening(earlier, 1, false)}, func(*pb.Reply) {})
@@ -81,5 +82,43 @@ func TestAKeyThatAPlanMarksAsStolenStartsNoAttempt(t *testing.T) {
 		}
 		r.expect(thief.server.hold.Attempt == 1, "the scene is not set")
 		r.demand(removal)
+	})
+}
+
+// The operators once suspected member 3, and the liar is member 2. It gives one order, and falls silent.
+func TestAnAttemptThatReachesOnlyAMemberThatWasOnceSuspectedIsCalledOff(t *testing.T) {
+	changeScenario(t, 4, func(r *reign) {
+		h := r.hosts
+		h[2].setFault(lying, "", 0)
+		r.start().add(gset.WaitVisible)
+		r.showPlan(r.approve(proposal{members: append(r.newcomers(1), h[:3]...), stolen: h[3:4]}), h[0], h[:3])
+		plan := r.approve(proposal{members: h[:4], absent: h[2:3]})
+		h[2].die()
+		h[3].obey(&instruction{ChangeOrder: h[2].opening(plan, 1, false)}, func(*pb.Reply) {})
+		r.runFor(time.Second)
+		r.expect(h[3].server.hold.Attempt == 1, "the scene is not set")
+		r.awaitCalm(callingOff)
+		r.add(gset.WaitVisible)
+	})
+}
+
+// A member is a learner for a moment at each start. Its signature would say that it had drained, and holds.
+func TestAMemberSignsNoCutWhileItIsALearner(t *testing.T) {
+	changeScenario(t, 4, func(r *reign) {
+		h := r.start().hosts
+		r.demand(proposal{members: h})
+		newcomer := r.newHost(r.newKey())
+		plan := r.approve(proposal{members: append(h[:4:4], newcomer)})
+		q := &pb.ChangeQuery{Plan: plan.Proto(), Number: 1, Starter: h[0].signAttempt(plan, 1), Cut: &pb.Point{}}
+		order, err := replica.ParseChangeOrder(plan.Old, h[0].key.Public(), q)
+		r.expect(err == nil, "%v", err)
+		for key, isNew := range map[*identity.Key]bool{h[1].key: false, newcomer.key: true} {
+			storage := newDisk(h[1].main)
+			config := replica.Config{Committee: plan.Old, Key: key, Budgets: r.first.budgets, Storage: storage}
+			learner, err := replica.NewLearner(config, nil, newcomer.coordinators)
+			r.expect(err == nil, "%v", err)
+			signs := len(learner.Describe(order).GetChange().GetSignature()) > 0
+			r.expect(signs == isNew, "past the cut: a learner signs: %t, and is new: %t", signs, isNew)
+		}
 	})
 }

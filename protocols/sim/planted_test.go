@@ -361,8 +361,12 @@ var plants = map[string]plant{
 		"TestAKeyThatAPlanMarksAsStolenStartsNoAttempt", "attempt after attempt",
 	},
 	"decisions that are dripped": {
-		"../internal/order/epochs.go", "len(encoded) < fullAnswer", "false",
+		"../internal/order/epochs.go", "lesson.size() < fullAnswer", "false",
 		"TestALiarCannotDripDecisionsToALearner", "progress",
+	},
+	"a member that signs as a learner": {
+		"../replica/learner.go", "l.IsDone() && !l.isMember()", "l.IsDone()",
+		"TestAMemberSignsNoCutWhileItIsALearner", "past the cut",
 	},
 	"attempts with no limit": {
 		"../internal/change/machine.go", "m.spent[a.budget()] < MaxAttempts", "true",

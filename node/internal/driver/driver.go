@@ -165,9 +165,12 @@ func (r *run) hear(server identity.PublicKey, reply *pb.Reply) (pause time.Durat
 	if err := r.rules.Hear(server, reply); err != nil {
 		return 0, err
 	}
-	delete(r.problems, server)
 	r.noteStep()
-	if step, _ := r.rules.Step(); step <= replica.Teaching {
+	step, _ := r.rules.Step()
+	if step < replica.CalledOff { // Afterwards it is asked less, and so may refuse less.
+		delete(r.problems, server)
+	}
+	if step <= replica.Teaching {
 		return slowPause / 4, nil
 	}
 	return quickPause, nil

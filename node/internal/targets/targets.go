@@ -33,7 +33,8 @@ func Adopt(home configs.Home, plan *configs.Plan) error {
 			return err
 		}
 	}
-	return configs.ReplaceFile(mark, nil, 0o644)
+	_ = configs.ReplaceFile(mark, nil, 0o644) // A directory that is read-only, and has them all, holds no change up.
+	return nil
 }
 
 // recheck is how long a verdict stands. Whoever applies a plan asks many times a second.
@@ -87,8 +88,21 @@ func (h *Handover) vet(checked *replica.Plan, hasBegun bool) error {
 		}
 	}
 	if _, isNew := checked.New.Member(h.Key); isNew && hasBegun {
-		if err := Adopt(h.Home, plan); err != nil {
-			return fmt.Errorf("it cannot list the plan's targets: %w", err)
+		err = Adopt(h.Home, plan)
+	} else if isNew {
+		err = checkListed(h.Home, plan)
+	}
+	if err != nil {
+		return fmt.Errorf("it cannot list the plan's targets: %w", err)
+	}
+	return nil
+}
+
+// checkListed finds a spoilt file before writes pause.
+func checkListed(home configs.Home, plan *configs.Plan) error {
+	for _, target := range plan.Targets() {
+		if _, err := home.Target(target.ID()); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
 		}
 	}
 	return nil

@@ -87,7 +87,9 @@ type heard struct {
 	point gset.Point
 	// learned is the most that it has ever said that it holds.
 	learned uint64
-	at      protocols.Tick
+	// calledOff is its latest word. If that says that the attempt is over, the rest stays as it was during the attempt.
+	calledOff uint64
+	at        protocols.Tick
 }
 
 // NewDriver returns the driver of an approved plan, with the key of a member that it involves.
@@ -156,7 +158,11 @@ func (d *Driver) Hear(from identity.PublicKey, reply *pb.Reply) error {
 	if d.step == Teaching && learned > before && slices.Contains(d.awaited, from) {
 		d.movedAt = d.now
 	}
-	d.heard[from] = heard{s, point, learned, d.now}
+	h := heard{s, point, learned, s.GetCalledOff(), d.now}
+	if d.attempt != nil && h.calledOff >= d.attempt.number {
+		h.ChangeState, h.point = d.heard[from].ChangeState, d.heard[from].point
+	}
+	d.heard[from] = h
 	if d.step == Signing && len(s.GetSignature()) > 0 {
 		signature := []*pb.Signature{{Key: from[:], Signature: s.GetSignature()}}
 		if _, err := signersOf(signature, identity.PurposeCut, d.plan.Old, d.attempt.cutMessage(d.cut)); err == nil {
@@ -197,7 +203,7 @@ func (d *Driver) vouched() gset.Point {
 
 // calledOff returns how many attempts some correct member knows to have been called off.
 func (d *Driver) calledOff() uint64 {
-	return d.highestOfCorrect(func(h heard) uint64 { return h.GetCalledOff() })
+	return d.highestOfCorrect(func(h heard) uint64 { return h.calledOff })
 }
 
 func (d *Driver) isSpent() bool {

@@ -80,3 +80,22 @@ func TestWritesDoNotPauseForAMemberThatCannotReachTheOrderedHeight(t *testing.T)
 		}
 	}
 }
+
+func TestAnAttemptThatIsCalledOffBlamesOnlyWhoHeldItUp(t *testing.T) {
+	c := fixture.NewCluster(4)
+	m := draft(c)
+	m.Members, m.F = m.GetMembers()[:3], 0
+	d := NewDriver(approved(c, m, c.Keys...), c.Keys[0])
+	drive(t, d, func(identity.PublicKey) *pb.ChangeState { return &pb.ChangeState{} })
+	starter := c.Key(0)
+	for _, s := range []*pb.ChangeState{{Stage: Drained, Plan: d.plan.ID[:], Starter: starter[:]}, {CalledOff: 1}} {
+		for member := range c.All().Without(3).Members() {
+			if err := d.Hear(c.Key(member), &pb.Reply{Of: &pb.Reply_Change{Change: s}}); err != nil {
+				t.Fatal(err)
+			}
+		}
+	}
+	if d.step != CalledOff || !slices.Equal(d.awaited, []identity.PublicKey{c.Key(3)}) {
+		t.Errorf("at step %d it names %v", d.step, d.awaited)
+	}
+}

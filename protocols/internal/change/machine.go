@@ -139,10 +139,11 @@ func (m *Machine) mayBegin(a *attempt) bool {
 	return m.successor == nil && a.number == m.decided+1 && m.spent[a.budget()] < MaxAttempts
 }
 
-// join takes part in the first attempt that this server hears of with the next number. A thief's word does not count,
-// or with an earlier plan it could spoil each attempt to remove it. Whoever has joined it all the same passes it on.
+// join takes part in the first attempt that this server hears of with the next number. A thief's word for its own
+// does not count, or with an earlier plan it could spoil each attempt to remove it. Whoever has joined an attempt
+// passes it on, and must be heard, or it would stay paused.
 func (m *Machine) join(a *attempt, heardFrom identity.PublicKey) {
-	if m.joined != nil || !m.mayBegin(a) || m.stolen[heardFrom] {
+	if m.joined != nil || !m.mayBegin(a) || m.stolen[heardFrom] && m.stolen[a.starter] {
 		return
 	}
 	m.joined = &joined{attempt: a, since: m.now}

@@ -101,8 +101,8 @@ func (l *Learner) Check(encoded []byte, histories []protocols.Digest) (lesson Le
 	var answer votingpb.Decisions
 	err := pb.Unmarshal(encoded, &answer, maxFields)
 	count := len(answer.GetDecisions())
-	if err != nil || count == 0 || count < len(histories) && len(encoded) < fullAnswer {
-		return nil, errors.New("it did not send the decisions that were asked for")
+	if err != nil || count == 0 {
+		return nil, errTooFew
 	}
 	history := l.chain.history
 	for i, m := range answer.GetDecisions()[:min(len(histories), count)] {
@@ -118,7 +118,20 @@ func (l *Learner) Check(encoded []byte, histories []protocols.Digest) (lesson Le
 		}
 		lesson = append(lesson, d)
 	}
+	if count < len(histories) && lesson.size() < fullAnswer {
+		return nil, errTooFew
+	}
 	return lesson, nil
+}
+
+var errTooFew = errors.New("it did not send the decisions that were asked for")
+
+// size counts only the bytes that were checked.
+func (l Lesson) size() (bytes int) {
+	for _, d := range l {
+		bytes += proto.Size(d.encoded) + proto.Size(&votingpb.Decision{Commits: d.commits, Precommits: d.precommits})
+	}
+	return bytes
 }
 
 // Learn stores a lesson.
