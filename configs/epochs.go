@@ -1,6 +1,7 @@
 package configs
 
 import (
+	"bytes"
 	"encoding/base64"
 	"errors"
 	"fmt"
@@ -109,6 +110,11 @@ func UpdateCluster(path string, latest *Cluster) error {
 
 // MergeCluster adds another copy's addresses and later epochs to a cluster's file, and returns the result.
 func MergeCluster(path string, other *Cluster) (merged *Cluster, _ error) {
+	if current, err := LoadCluster(path); err == nil { // With nothing to add, the directory may be read-only.
+		if merged, err := current.merge(other); err == nil && bytes.Equal(merged.Encode(), current.Encode()) {
+			return current, nil
+		}
+	}
 	err := rewriteCluster(path, func() (_ *Cluster, err error) {
 		merged, err = LoadCluster(path)
 		if err == nil {

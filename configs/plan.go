@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/multiformats/go-multiaddr"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/bdso-project/bdso/identity"
@@ -118,7 +119,7 @@ func (p *Plan) Find(key identity.PublicKey) (_ Server, found bool) { return find
 func (p *Plan) Targets() []*Cluster { return slices.Clone(p.targets) }
 
 // Lacks returns those of some clusters that the plan would not lead the new members to: it has no file of theirs, or
-// one so old that it names fewer than f+1 of their members.
+// one so old that it has an address of fewer than f+1 of their members.
 func (p *Plan) Lacks(targets []*Cluster) []*Cluster {
 	return slices.DeleteFunc(slices.Clone(targets), func(target *Cluster) bool {
 		return slices.ContainsFunc(p.targets, func(own *Cluster) bool { return own.leadsTo(target) })
@@ -128,11 +129,13 @@ func (p *Plan) Lacks(targets []*Cluster) []*Cluster {
 func (c *Cluster) leadsTo(other *Cluster) bool {
 	known := 0
 	for _, s := range c.servers {
-		if _, stays := other.committee.Member(s.Key); stays {
+		now, stays := findServer(other.servers, s.Key)
+		isKnown := func(a multiaddr.Multiaddr) bool { return slices.ContainsFunc(s.Addresses, a.Equal) }
+		if stays && (len(now.Addresses) == 0 || slices.ContainsFunc(now.Addresses, isKnown)) {
 			known++
 		}
 	}
-	return c.ID() == other.ID() && (c.Epoch() >= other.Epoch() || known >= other.committee.OneCorrect())
+	return c.ID() == other.ID() && (c.Epoch() > other.Epoch() || known >= other.committee.OneCorrect())
 }
 
 // WithTargets returns the plan with more targets, or with later epochs and more addresses of those that it has. That

@@ -1,6 +1,7 @@
 package swarm
 
 import (
+	"bytes"
 	"errors"
 	"io/fs"
 	"os"
@@ -82,4 +83,31 @@ func TestAMemberThatCannotListThePlansTargetsSaysSoBeforeWritesPause(t *testing.
 	m := openExchange(t, 1)
 	check(t, os.WriteFile(m.dir.Home("s1").TargetPath(m.bank.cluster.ID()), []byte("a slip of the hand"), 0o600))
 	m.expectStall(m.propose(configs.Change{Add: m.recruits(2)}, m.bank.cluster), "s1 (it cannot list the plan's")
+}
+
+func TestACompleteDealKeepsItsReceiptOnceItsTargetHasClosed(t *testing.T) {
+	t.Parallel()
+	m := openExchange(t, 1)
+	d := m.sale("car")
+	m.conclude(d)
+	m.bank.stopAll("s1")
+	check(t, os.Remove(m.dir.Home("s1").TargetPath(m.bank.cluster.ID())))
+	m.change(m.replacement("s1", 2))
+	_, err := m.client.DealReceipt(m.ctx, d)
+	check(t, err)
+}
+
+func TestAPlanMustHaveWhereATargetHasMovedTo(t *testing.T) {
+	t.Parallel()
+	m := openExchange(t, 1)
+	finish := m.halfAccept()
+	now := m.bank.cluster.Servers()[0].Addresses[0].String()
+	before := m.bank.recruits(2)[0].Addresses[0].String()
+	stale, err := configs.ParseCluster(bytes.ReplaceAll(m.bank.cluster.Encode(), []byte(now), []byte(before)))
+	check(t, err)
+	change := m.replacement("s1", 2)
+	m.expectStall(m.propose(change, stale), "s1 (", "lacks a recent file")
+	m.stopAll("s2") // It has listed the old address.
+	m.change(change, stale, m.bank.cluster)
+	finish()
 }

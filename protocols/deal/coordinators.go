@@ -104,13 +104,17 @@ type sighting struct {
 
 // Hear takes what [Coordinators.Tell] has returned on a member.
 func (h Hearsay) Hear(from identity.Member, told [][]byte) error {
+	var trails []Trail
 	epochs := 0
 	for _, data := range told {
 		t, err := protocols.SplitHashes[identity.ClusterID](data, lineage.MaxEpochs+1)
 		epochs += len(t)
-		if err != nil || epochs > maxToldEpochs {
+		if err != nil || epochs > maxToldEpochs || len(trails) == maxToldTrails {
 			return protocols.ErrWrongReply
 		}
+		trails = append(trails, t)
+	}
+	for _, t := range trails {
 		for epoch, hash := range t {
 			s := sighting{t[0], hash, epoch}
 			h[s] = h[s].With(from)

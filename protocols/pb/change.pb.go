@@ -847,6 +847,7 @@ type ArchiveQuery struct {
 	//	*ArchiveQuery_Want
 	//	*ArchiveQuery_Decisions
 	//	*ArchiveQuery_Coordinators
+	//	*ArchiveQuery_Deals
 	Of            isArchiveQuery_Of `protobuf_oneof:"of"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -932,6 +933,15 @@ func (x *ArchiveQuery) GetCoordinators() bool {
 	return false
 }
 
+func (x *ArchiveQuery) GetDeals() []byte {
+	if x != nil {
+		if x, ok := x.Of.(*ArchiveQuery_Deals); ok {
+			return x.Deals
+		}
+	}
+	return nil
+}
+
 type isArchiveQuery_Of interface {
 	isArchiveQuery_Of()
 }
@@ -954,6 +964,11 @@ type ArchiveQuery_Coordinators struct {
 	Coordinators bool `protobuf:"varint,5,opt,name=coordinators,proto3,oneof"`
 }
 
+type ArchiveQuery_Deals struct {
+	// Which legs have landed of the deals with these IDs, end to end.
+	Deals []byte `protobuf:"bytes,6,opt,name=deals,proto3,oneof"`
+}
+
 func (*ArchiveQuery_Survey) isArchiveQuery_Of() {}
 
 func (*ArchiveQuery_Want) isArchiveQuery_Of() {}
@@ -961,6 +976,8 @@ func (*ArchiveQuery_Want) isArchiveQuery_Of() {}
 func (*ArchiveQuery_Decisions) isArchiveQuery_Of() {}
 
 func (*ArchiveQuery_Coordinators) isArchiveQuery_Of() {}
+
+func (*ArchiveQuery_Deals) isArchiveQuery_Of() {}
 
 type Archive struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -972,7 +989,10 @@ type Archive struct {
 	// A bdso.voting.v1.Decisions.
 	Decisions []byte `protobuf:"bytes,5,opt,name=decisions,proto3" json:"decisions,omitempty"`
 	// In the answer to a survey, for each cluster that brings legs and has changed: its epochs' hashes, end to end.
-	Coordinators  [][]byte `protobuf:"bytes,6,rep,name=coordinators,proto3" json:"coordinators,omitempty"`
+	Coordinators [][]byte `protobuf:"bytes,6,rep,name=coordinators,proto3" json:"coordinators,omitempty"`
+	// For each deal that was asked about: nothing, or a bit for each leg that has landed and then each leg's index, all
+	// in 8 bytes, big-endian.
+	Deliveries    [][]byte `protobuf:"bytes,7,rep,name=deliveries,proto3" json:"deliveries,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1049,6 +1069,13 @@ func (x *Archive) GetCoordinators() [][]byte {
 	return nil
 }
 
+func (x *Archive) GetDeliveries() [][]byte {
+	if x != nil {
+		return x.Deliveries
+	}
+	return nil
+}
+
 var File_change_proto protoreflect.FileDescriptor
 
 const file_change_proto_rawDesc = "" +
@@ -1119,21 +1146,25 @@ const file_change_proto_rawDesc = "" +
 	"\x05point\x18\x06 \x01(\v2\x0e.bdso.v1.PointR\x05point\x12\x1c\n" +
 	"\tsignature\x18\a \x01(\fR\tsignature\x12\x18\n" +
 	"\alearned\x18\b \x01(\x04R\alearned\x12\x1c\n" +
-	"\tunordered\x18\t \x01(\bR\tunordered\"\xbf\x01\n" +
+	"\tunordered\x18\t \x01(\bR\tunordered\"\xd7\x01\n" +
 	"\fArchiveQuery\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\rR\x05epoch\x12(\n" +
 	"\x06survey\x18\x02 \x01(\v2\x0e.bdso.v1.PointH\x00R\x06survey\x12#\n" +
 	"\x04want\x18\x03 \x01(\v2\r.bdso.v1.WantH\x00R\x04want\x12\x1e\n" +
 	"\tdecisions\x18\x04 \x01(\x04H\x00R\tdecisions\x12$\n" +
-	"\fcoordinators\x18\x05 \x01(\bH\x00R\fcoordinatorsB\x04\n" +
-	"\x02of\"\xc4\x01\n" +
+	"\fcoordinators\x18\x05 \x01(\bH\x00R\fcoordinators\x12\x16\n" +
+	"\x05deals\x18\x06 \x01(\fH\x00R\x05dealsB\x04\n" +
+	"\x02of\"\xe4\x01\n" +
 	"\aArchive\x12#\n" +
 	"\x05votes\x18\x01 \x03(\v2\r.bdso.v1.VoteR\x05votes\x12\x1c\n" +
 	"\thistories\x18\x02 \x01(\fR\thistories\x12\x18\n" +
 	"\abatches\x18\x03 \x03(\fR\abatches\x12\x1a\n" +
 	"\brequests\x18\x04 \x03(\fR\brequests\x12\x1c\n" +
 	"\tdecisions\x18\x05 \x01(\fR\tdecisions\x12\"\n" +
-	"\fcoordinators\x18\x06 \x03(\fR\fcoordinators*\xa7\x01\n" +
+	"\fcoordinators\x18\x06 \x03(\fR\fcoordinators\x12\x1e\n" +
+	"\n" +
+	"deliveries\x18\a \x03(\fR\n" +
+	"deliveries*\xa7\x01\n" +
 	"\vChangeStage\x12\x15\n" +
 	"\x11CHANGE_STAGE_OPEN\x10\x00\x12\x19\n" +
 	"\x15CHANGE_STAGE_DRAINING\x10\x01\x12\x18\n" +
@@ -1209,6 +1240,7 @@ func file_change_proto_init() {
 		(*ArchiveQuery_Want)(nil),
 		(*ArchiveQuery_Decisions)(nil),
 		(*ArchiveQuery_Coordinators)(nil),
+		(*ArchiveQuery_Deals)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

@@ -40,6 +40,8 @@ func (r Reader) archive(stores stores, q *pb.ArchiveQuery) (*pb.Reply, error) {
 	case q.GetCoordinators():
 	case q.GetSurvey() != nil:
 		err = r.survey(view, committee, q.GetSurvey(), m)
+	case q.GetDeals() != nil:
+		err = tellDeliveries(view, q.GetDeals(), m)
 	case q.GetWant() != nil:
 		err = supplyLearner(view, committee, q.GetWant(), m)
 	case r.Ordered != nil:

@@ -72,7 +72,7 @@ func (r *Replica) resumeDeals() {
 
 // Carried says that a leg of a matched deal is in its target, at an index if that is a ledger.
 func (r *Replica) Carried(leg protocols.LegID, index uint64) {
-	if record := r.state.Deal(leg.Deal); record != nil {
+	if record := r.state.Deal(leg.Deal); record != nil && int(leg.Number) < len(record.Indexes) {
 		record.Delivered = record.Delivered.With(int(leg.Number))
 		record.Indexes[leg.Number] = index
 		r.state.SaveDeal(record)

@@ -40,6 +40,8 @@ type Learner struct {
 	batches   []*brb.Batch
 	histories []protocols.Digest
 	lesson    lesson
+	// unasked are the matched deals whose deliveries it has yet to ask about.
+	unasked []protocols.DealID
 }
 
 // NewLearner returns the learner of a server's storages, given the latest committee. Ordered may be nil.
@@ -54,7 +56,12 @@ func NewLearner(c Config, ordered protocols.Writer, coordinators *deal.Coordinat
 	if l.ordered != nil && l.ordered.HoldsMore() {
 		return nil, ErrHoldsMore
 	}
-	return l, l.advance()
+	err := l.advance()
+	l.unasked = nil
+	if !l.isMember() || !l.IsDone() {
+		l.unasked = l.replica.state.MatchedDeals()
+	}
+	return l, cmp.Or(err, l.replica.state.Err())
 }
 
 func (l *Learner) open() (err error) {
@@ -79,10 +86,10 @@ func (l *Learner) end() (_ brb.Cut, isOver bool) {
 	return cut, true
 }
 
-// IsDone reports whether the storages hold all of the earlier epochs.
+// IsDone reports whether the storages hold all of the earlier epochs, and what the members know of its deals.
 func (l *Learner) IsDone() bool {
 	_, isOver := l.end()
-	return !isOver && l.lackingDecisions() == 0
+	return !isOver && l.lackingDecisions() == 0 && len(l.unasked) == 0
 }
 
 func (l *Learner) lackingDecisions() uint64 {
@@ -132,6 +139,9 @@ func (l *Learner) Next() (_ protocols.Exchange, asksOne, isIdle bool, _ error) {
 		l.lesson = l.fetchBatches()
 	case len(l.histories) > 0:
 		l.lesson = l.fetchDecisions()
+	case len(l.unasked) > 0:
+		l.lesson = l.askDeliveries()
+		return l.lesson, false, false, nil
 	default:
 		l.lesson = l.survey()
 		return l.lesson, false, wasSurvey, nil
@@ -184,6 +194,9 @@ func (l *Learner) advance() error {
 		hasLeft := func(each reminder) bool { return !each.entry.IsPending() }
 		r.lingering.young = slices.DeleteFunc(r.lingering.young, hasLeft)
 		r.pool.Save()
+		for _, match := range r.out.Matched {
+			l.unasked = append(l.unasked, match.Terms.ID())
+		}
 		r.out = Output{}
 		err := r.state.Err()
 		if l.ordered != nil {

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"bytes"
 	"encoding/binary"
 	"maps"
 	"slices"
@@ -82,6 +83,9 @@ func (h *host) falsifyArchive(reply *pb.Reply) *pb.Reply {
 		if len(data) > 0 {
 			data[h.rng.IntN(len(data))] ^= 1
 		}
+	}
+	for _, told := range m.GetDeliveries() { // It says that every leg has landed.
+		copy(told, bytes.Repeat([]byte{0xff}, 8))
 	}
 	switch h.rng.IntN(4) {
 	case 0:

@@ -80,3 +80,47 @@ func TestADealLandsWhileItsCoordinatorAndItsTargetBothChange(t *testing.T) {
 		b.settle()
 	})
 }
+
+func TestADealStaysCompleteOnceItsTargetHasClosed(t *testing.T) {
+	changeScenario(t, 4, func(r *reign) {
+		r.hosts[0].setFault(lying, "", falseArchives)
+		target := r.start().newTarget()
+		complete := r.saleInto(target, "complete")
+		complete.acceptAll()
+		complete.settle()
+		r.runFor(time.Second)
+		for _, h := range target.hosts {
+			h.crash()
+		}
+		r.demand(proposal{members: r.newcomers(4)})
+		r.clusters[0] = r.latest()
+		complete.inquire(func(s deal.Status) { r.expect(s.Complete(), "deal liveness: a complete deal is open again") })
+	})
+}
+
+func TestALiarCannotMakeNewMembersTakeALegForLanded(t *testing.T) {
+	changeScenario(t, 4, func(r *reign) {
+		r.hosts[0].setFault(lying, "", falseArchives)
+		target := r.start().newTarget()
+		open := r.saleInto(target, "open")
+		var promises [2]deal.Promises
+		for leg := range promises {
+			open.gather(leg, func(given deal.Promises) { promises[leg] = given })
+		}
+		r.awaitClients()
+		for _, h := range target.hosts {
+			h.crash()
+		}
+		for leg, given := range promises {
+			open.acceptWith(leg, given)
+		}
+		r.runFor(time.Second)
+		r.demand(proposal{members: r.newcomers(4)})
+		r.clusters[0] = r.latest()
+		for _, s := range r.latest().servers {
+			r.expect(s.view().Deal(open.terms.ID()).Delivered == 0, "deal safety: a leg passes for landed")
+		}
+		target.start()
+		open.settle()
+	})
+}

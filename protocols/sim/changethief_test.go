@@ -122,3 +122,24 @@ func TestAMemberSignsNoCutWhileItIsALearner(t *testing.T) {
 		}
 	})
 }
+
+// Member 3 has been shown only the plan that wrongly marks it, and so takes the thief's order.
+func TestAThiefCannotStrandAMemberThatWasOnceSuspected(t *testing.T) {
+	changeScenario(t, 4, func(r *reign) {
+		h := r.hosts
+		thief := h[2]
+		thief.setFault(lying, "", 0)
+		r.start().add(gset.WaitVisible)
+		spare := r.newcomers(1)[0]
+		mistaken := r.approve(proposal{members: []*host{h[0], h[1], h[2], spare}, stolen: h[3:4]})
+		r.showPlan(mistaken, h[0], h[:3])
+		removal := proposal{members: []*host{h[0], h[1], h[3], spare}, stolen: h[2:3]}
+		r.showPlan(r.approve(removal), h[0], h[:2])
+		thief.die()
+		h[3].obey(&instruction{ChangeOrder: thief.opening(mistaken, 1, false)}, func(*pb.Reply) {})
+		r.runFor(time.Second)
+		r.expect(h[3].server.hold.Attempt == 1, "the scene is not set")
+		r.awaitCalm(callingOff)
+		r.demand(removal)
+	})
+}

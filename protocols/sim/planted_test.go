@@ -368,6 +368,14 @@ var plants = map[string]plant{
 		"../replica/learner.go", "l.IsDone() && !l.isMember()", "l.IsDone()",
 		"TestAMemberSignsNoCutWhileItIsALearner", "past the cut",
 	},
+	"deliveries that new members do not learn": {
+		"../replica/deliveries.go", "l.replica.Carried(at.leg, at.index)", "_ = at",
+		"TestADealStaysCompleteOnceItsTargetHasClosed", "deal liveness",
+	},
+	"a delivery that f vouch for": {
+		"../replica/deliveries.go", "by.Len() >= l.config.Committee.OneCorrect()", "by.Len() > 0",
+		"TestALiarCannotMakeNewMembersTakeALegForLanded", "deal safety",
+	},
 	"attempts with no limit": {
 		"../internal/change/machine.go", "m.spent[a.budget()] < MaxAttempts", "true",
 		"TestALiarCannotStartAttemptAfterAttempt", "attempt after attempt",

@@ -27,7 +27,7 @@ func Adopt(home configs.Home, plan *configs.Plan) error {
 		if errors.Is(err, fs.ErrNotExist) {
 			err = home.AddTarget(target)
 		} else if err == nil {
-			err = configs.UpdateCluster(home.TargetPath(target.ID()), target)
+			_, err = configs.MergeCluster(home.TargetPath(target.ID()), target)
 		}
 		if err != nil {
 			return err

@@ -143,7 +143,7 @@ func (m *Machine) mayBegin(a *attempt) bool {
 // does not count, or with an earlier plan it could spoil each attempt to remove it. Whoever has joined an attempt
 // passes it on, and must be heard, or it would stay paused.
 func (m *Machine) join(a *attempt, heardFrom identity.PublicKey) {
-	if m.joined != nil || !m.mayBegin(a) || m.stolen[heardFrom] && m.stolen[a.starter] {
+	if m.joined != nil || !m.mayBegin(a) || m.stolen[heardFrom] && heardFrom == a.starter {
 		return
 	}
 	m.joined = &joined{attempt: a, since: m.now}
