@@ -111,3 +111,12 @@ func TestAPlanMustHaveWhereATargetHasMovedTo(t *testing.T) {
 	m.change(change, stale, m.bank.cluster)
 	finish()
 }
+
+func TestAListThatCannotBeWrittenButHasEveryTargetHoldsNoChangeUp(t *testing.T) {
+	t.Parallel()
+	m := openExchange(t, 1)
+	check(t, os.Mkdir(m.dir.Home("s1").Path("targets", ".cluster.lock"), 0o700))
+	elsewhere := m.bank.recruits(2)[0]
+	elsewhere.Key = m.bank.key("s1").Public()
+	m.change(configs.Change{Add: m.recruits(2)}, m.bank.cluster.WithAddresses(elsewhere))
+}

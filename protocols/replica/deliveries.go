@@ -11,8 +11,12 @@ import (
 	"github.com/bdso-project/bdso/protocols/pb"
 )
 
-// maxAskedDeals is the most deals that a learner asks about at once.
-const maxAskedDeals = 512
+const (
+	// maxAskedDeals is the most deals that a learner asks about at once.
+	maxAskedDeals = 512
+	// surveysToReview is how many come before it asks again about some that are still open.
+	surveysToReview = 8
+)
 
 // tellDeliveries says which legs of some deals this server has seen land.
 func tellDeliveries(view *state.View, joined []byte, m *pb.Archive) error {
@@ -38,9 +42,11 @@ func tellDeliveries(view *state.View, joined []byte, m *pb.Archive) error {
 type deliveries struct {
 	question
 	learner *Learner
-	ids     []protocols.DealID
-	heard   identity.MemberSet
-	told    map[landing]identity.MemberSet
+	// ids are the first in the queue.
+	ids   []protocols.DealID
+	queue *[]protocols.DealID
+	heard identity.MemberSet
+	told  map[landing]identity.MemberSet
 }
 
 type landing struct {
@@ -48,10 +54,22 @@ type landing struct {
 	index uint64
 }
 
-func (l *Learner) askDeliveries() *deliveries {
-	ids := l.unasked[:min(len(l.unasked), maxAskedDeals)]
+// isReviewDue reports whether it is time to ask again, as legs land while a new server waits for its change.
+func (l *Learner) isReviewDue() bool {
+	l.surveys++
+	if l.isMember() || l.surveys%surveysToReview != 0 {
+		return false
+	}
+	if len(l.inReview) == 0 {
+		l.inReview = l.replica.state.MatchedDeals()
+	}
+	return len(l.inReview) > 0
+}
+
+func (l *Learner) askDeliveries(queue *[]protocols.DealID) *deliveries {
+	ids := (*queue)[:min(len(*queue), maxAskedDeals)]
 	q := l.query(&pb.ArchiveQuery{Of: &pb.ArchiveQuery_Deals{Deals: protocols.JoinHashes(ids)}})
-	return &deliveries{question: q, learner: l, ids: ids, told: map[landing]identity.MemberSet{}}
+	return &deliveries{question: q, learner: l, ids: ids, queue: queue, told: map[landing]identity.MemberSet{}}
 }
 
 func (d *deliveries) Ask(to identity.Member) []byte {
@@ -94,6 +112,6 @@ func (d *deliveries) learn() error {
 			l.replica.Carried(at.leg, at.index)
 		}
 	}
-	l.unasked = l.unasked[len(d.ids):]
+	*d.queue = (*d.queue)[len(d.ids):]
 	return nil
 }

@@ -40,8 +40,9 @@ type Learner struct {
 	batches   []*brb.Batch
 	histories []protocols.Digest
 	lesson    lesson
-	// unasked are the matched deals whose deliveries it has yet to ask about.
-	unasked []protocols.DealID
+	// unasked are the matched deals whose deliveries it has yet to ask about, and inReview those to ask about again.
+	unasked, inReview []protocols.DealID
+	surveys           int
 }
 
 // NewLearner returns the learner of a server's storages, given the latest committee. Ordered may be nil.
@@ -140,7 +141,10 @@ func (l *Learner) Next() (_ protocols.Exchange, asksOne, isIdle bool, _ error) {
 	case len(l.histories) > 0:
 		l.lesson = l.fetchDecisions()
 	case len(l.unasked) > 0:
-		l.lesson = l.askDeliveries()
+		l.lesson = l.askDeliveries(&l.unasked)
+		return l.lesson, false, false, nil
+	case l.isReviewDue():
+		l.lesson = l.askDeliveries(&l.inReview)
 		return l.lesson, false, false, nil
 	default:
 		l.lesson = l.survey()

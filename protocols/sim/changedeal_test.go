@@ -124,3 +124,37 @@ func TestALiarCannotMakeNewMembersTakeALegForLanded(t *testing.T) {
 		open.settle()
 	})
 }
+
+func TestADealThatCompletesWhileNewServersLearnStaysComplete(t *testing.T) {
+	changeScenario(t, 4, func(r *reign) {
+		target := r.start().newTarget()
+		next := proposal{members: r.newcomers(4)}
+		r.showPlan(r.approve(next), r.hosts[0], r.hosts[:4])
+		r.runFor(2 * time.Second)
+		sale := r.saleInto(target, "sale")
+		var promises [2]deal.Promises
+		for leg := range promises {
+			sale.gather(leg, func(given deal.Promises) { promises[leg] = given })
+		}
+		r.awaitClients()
+		for _, h := range target.hosts { // The legs take a second to land.
+			h.crash()
+		}
+		for leg, given := range promises {
+			sale.acceptWith(leg, given)
+		}
+		r.runFor(time.Second)
+		target.start()
+		sale.settle()
+		r.runFor(time.Minute)
+		for _, s := range r.first.servers {
+			r.expect(s.view().Deal(sale.terms.ID()).Complete(), "the scene is not set")
+		}
+		for _, h := range target.hosts {
+			h.crash()
+		}
+		r.demand(next)
+		r.clusters[0] = r.latest()
+		sale.inquire(func(s deal.Status) { r.expect(s.Complete(), "deal liveness: a complete deal is open again") })
+	})
+}

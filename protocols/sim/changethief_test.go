@@ -143,3 +143,22 @@ func TestAThiefCannotStrandAMemberThatWasOnceSuspected(t *testing.T) {
 		r.demand(removal)
 	})
 }
+
+func TestTwoStolenKeysCannotVouchForEachOthersAttempts(t *testing.T) {
+	changeScenario(t, 7, func(r *reign) {
+		h := r.hosts
+		h[5].setFault(lying, "", 0)
+		h[6].setFault(lying, "", 0)
+		r.start().add(gset.WaitVisible)
+		members := append(r.newcomers(2), h[:5]...)
+		earlier := r.approve(proposal{members: members})
+		removal := proposal{members: members, stolen: h[5:7]}
+		r.showPlan(r.approve(removal), h[0], h[:5])
+		r.runFor(time.Second)
+		h[6].obey(&instruction{ChangeOrder: h[5].opening(earlier, 1, false)}, func(*pb.Reply) {})
+		r.runFor(time.Second)
+		for _, each := range h[:5] {
+			r.expect(each.server.hold.Attempt == 0, "attempt after attempt: %v has joined the thief's", each)
+		}
+	})
+}

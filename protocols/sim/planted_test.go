@@ -357,7 +357,7 @@ var plants = map[string]plant{
 		"TestALiarAndAnotherLearnerCannotKeepAMemberFromLearning", "progress",
 	},
 	"a thief's attempt": {
-		"../internal/change/machine.go", "m.stolen[heardFrom]", "false",
+		"../internal/change/machine.go", "m.areStolen(heardFrom, a.starter)", "false",
 		"TestAKeyThatAPlanMarksAsStolenStartsNoAttempt", "attempt after attempt",
 	},
 	"decisions that are dripped": {

@@ -23,18 +23,28 @@ func Adopt(home configs.Home, plan *configs.Plan) error {
 		return nil
 	}
 	for _, target := range plan.Targets() {
-		_, err := home.Target(target.ID())
-		if errors.Is(err, fs.ErrNotExist) {
-			err = home.AddTarget(target)
-		} else if err == nil {
-			_, err = configs.MergeCluster(home.TargetPath(target.ID()), target)
-		}
-		if err != nil {
+		if err := list(home, plan, target); err != nil {
 			return err
 		}
 	}
 	_ = configs.ReplaceFile(mark, nil, 0o644) // A directory that is read-only, and has them all, holds no change up.
 	return nil
+}
+
+// list may fail to add to a file that leads to the target as it is.
+func list(home configs.Home, plan *configs.Plan, target *configs.Cluster) error {
+	listed, err := home.Target(target.ID())
+	if errors.Is(err, fs.ErrNotExist) {
+		return home.AddTarget(target)
+	}
+	if err != nil {
+		return err
+	}
+	_, err = configs.MergeCluster(home.TargetPath(target.ID()), target)
+	if listed.Epoch() >= target.Epoch() && len(plan.Lacks([]*configs.Cluster{listed})) == 0 {
+		return nil
+	}
+	return err
 }
 
 // recheck is how long a verdict stands. Whoever applies a plan asks many times a second.

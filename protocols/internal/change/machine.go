@@ -81,8 +81,8 @@ type Machine struct {
 	// successor is nil until an attempt has succeeded.
 	successor *identity.Committee
 	offers    []*Plan
-	// stolen has the keys that any approved plan has marked, though it may not be among the offers any more.
-	stolen map[identity.PublicKey]bool
+	// stolen has the keys that each approved plan has marked, though it may not be among the offers any more.
+	stolen map[protocols.Digest][]identity.PublicKey
 
 	// joined is nil between attempts.
 	joined *joined
@@ -109,7 +109,7 @@ func Load(committee *identity.Committee, key *identity.Key, s *state.State) *Mac
 	m := &Machine{
 		committee: committee, voters: lineage.Voters(committee), key: key, self: self, state: s,
 		others: committee.All().Without(self), spent: map[budget]int{}, peers: make([]peer, committee.N()),
-		stolen: map[identity.PublicKey]bool{},
+		stolen: map[protocols.Digest][]identity.PublicKey{},
 	}
 	m.load()
 	return m
@@ -139,11 +139,21 @@ func (m *Machine) mayBegin(a *attempt) bool {
 	return m.successor == nil && a.number == m.decided+1 && m.spent[a.budget()] < MaxAttempts
 }
 
+// areStolen reports whether one approved plan says that of both keys.
+func (m *Machine) areStolen(a, b identity.PublicKey) bool {
+	for _, keys := range m.stolen {
+		if slices.Contains(keys, a) && slices.Contains(keys, b) {
+			return true
+		}
+	}
+	return false
+}
+
 // join takes part in the first attempt that this server hears of with the next number. A thief's word for its own
 // does not count, or with an earlier plan it could spoil each attempt to remove it. Whoever has joined an attempt
 // passes it on, and must be heard, or it would stay paused.
 func (m *Machine) join(a *attempt, heardFrom identity.PublicKey) {
-	if m.joined != nil || !m.mayBegin(a) || m.stolen[heardFrom] && heardFrom == a.starter {
+	if m.joined != nil || !m.mayBegin(a) || m.areStolen(heardFrom, a.starter) {
 		return
 	}
 	m.joined = &joined{attempt: a, since: m.now}
@@ -153,9 +163,7 @@ func (m *Machine) join(a *attempt, heardFrom identity.PublicKey) {
 }
 
 func (m *Machine) offer(p *Plan) {
-	for _, key := range p.Stolen {
-		m.stolen[key] = true
-	}
+	m.stolen[p.ID] = p.Stolen
 	if !slices.ContainsFunc(m.offers, func(other *Plan) bool { return other.ID == p.ID }) {
 		m.offers = append([]*Plan{p}, m.offers[:min(len(m.offers), maxOffers-1)]...)
 	}
@@ -192,7 +200,7 @@ func (m *Machine) Describe(o Order) *pb.ChangeState {
 	if o.Plan != nil {
 		s.Spent = uint32(m.spent[budget{o.Plan.ID, o.caller}])
 	}
-	if m.stolen[o.caller] {
+	if m.areStolen(o.caller, o.caller) {
 		s.Spent = MaxAttempts
 	}
 	j := m.joined
