@@ -200,6 +200,12 @@ func TestABackupOutlastsItsServersKeyAndFile(t *testing.T) {
 	check(t, node.Restore(config.Home, &late))
 	c.run("s4").awaitServing("s4")
 
+	bare := configs.Home(t.TempDir())
+	check(t, bare.CreateKey(c.key("s4")))
+	if err := node.Restore(bare, bytes.NewReader(early.Bytes())); err == nil || !strings.Contains(err.Error(), "join") {
+		t.Fatalf("in a home with only the new key: %v", err)
+	}
+
 	c.wipe("s4")
 	check(t, node.Restore(config.Home, &early))
 	_, err := node.Check(t.Context(), config)

@@ -125,8 +125,12 @@ func (r *restorer) install() error {
 	}
 	// The backup has overwritten the owner's mark with its own, so this checks whose it is.
 	s, err := store.OpenReadOnly(r.staging.DataPath(), owner)
-	if me, homeErr := membership.Load(r.home); err != nil && homeErr == nil { // It may be of the server's former key.
-		s, err = me.OpenReadOnly(r.staging.DataPath(), nil)
+	if _, isOthers := errors.AsType[*store.OwnerError](err); isOthers {
+		if me, homeErr := membership.Load(r.home); homeErr == nil {
+			s, err = me.OpenReadOnly(r.staging.DataPath(), nil)
+		} else {
+			err = fmt.Errorf("%w. If that is this member's former key, run `bdso-peer join` first", err)
+		}
 	}
 	if err != nil {
 		return errors.New(strings.Replace(err.Error(), "data directory "+r.staging.DataPath(), "the backup", 1))
