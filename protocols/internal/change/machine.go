@@ -30,8 +30,6 @@ const (
 	Patience protocols.Tick = 5 * protocols.TicksPerSecond
 	// MaxAttempts is how many one key may start with one plan, so that a liar cannot pause writes again and again.
 	MaxAttempts = 4
-	// maxOffers is how many approved plans a member remembers, for the sake of their learners.
-	maxOffers = 8
 )
 
 // A Hold is what an attempt demands of the rest of its server. The zero value demands nothing.
@@ -81,8 +79,6 @@ type Machine struct {
 	// successor is nil until an attempt has succeeded.
 	successor *identity.Committee
 	offers    []*Plan
-	// stolen has the keys that each approved plan has marked, though it may not be among the offers any more.
-	stolen map[protocols.Digest][]identity.PublicKey
 
 	// joined is nil between attempts.
 	joined *joined
@@ -109,7 +105,6 @@ func Load(committee *identity.Committee, key *identity.Key, s *state.State) *Mac
 	m := &Machine{
 		committee: committee, voters: lineage.Voters(committee), key: key, self: self, state: s,
 		others: committee.All().Without(self), spent: map[budget]int{}, peers: make([]peer, committee.N()),
-		stolen: map[protocols.Digest][]identity.PublicKey{},
 	}
 	m.load()
 	return m
@@ -132,7 +127,7 @@ func (m *Machine) Decided() uint64 { return m.decided }
 // Successor returns the next epoch's committee, once that is decided.
 func (m *Machine) Successor() *identity.Committee { return m.successor }
 
-// Offers returns the approved plans that this server has lately been shown. The result never changes.
+// Offers returns the approved plans that this server has been shown since it started. The result never changes.
 func (m *Machine) Offers() []*Plan { return m.offers }
 
 func (m *Machine) mayBegin(a *attempt) bool {
@@ -141,12 +136,9 @@ func (m *Machine) mayBegin(a *attempt) bool {
 
 // areStolen reports whether one approved plan says that of both keys.
 func (m *Machine) areStolen(a, b identity.PublicKey) bool {
-	for _, keys := range m.stolen {
-		if slices.Contains(keys, a) && slices.Contains(keys, b) {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(m.offers, func(p *Plan) bool {
+		return slices.Contains(p.Stolen, a) && slices.Contains(p.Stolen, b)
+	})
 }
 
 // join takes part in the first attempt that this server hears of with the next number. A thief's word for its own
@@ -162,10 +154,10 @@ func (m *Machine) join(a *attempt, heardFrom identity.PublicKey) {
 	m.sendReport(m.others)
 }
 
+// offer forgets no plan, or a liar could push one out with others. Each has taken a quorum to make.
 func (m *Machine) offer(p *Plan) {
-	m.stolen[p.ID] = p.Stolen
 	if !slices.ContainsFunc(m.offers, func(other *Plan) bool { return other.ID == p.ID }) {
-		m.offers = append([]*Plan{p}, m.offers[:min(len(m.offers), maxOffers-1)]...)
+		m.offers = append(slices.Clip(m.offers), p)
 	}
 }
 

@@ -30,8 +30,10 @@ func (h host) Valid(v *value, _ identity.Member) bool {
 
 func (h host) Waiting() bool { return h.joined.signed != nil || h.isOverdue() }
 
-// Distrusts saves waiting for a proposer that is absent.
-func (h host) Distrusts() bool { return h.Waiting() && h.joined.Absent.Has(h.Proposer(0)) }
+// Distrusts saves waiting for a proposer that is absent, in its first turn. Enough of those would use the time up.
+func (h host) Distrusts(round tendermint.Round) bool {
+	return h.Waiting() && int(round) < h.committee.N() && h.joined.Absent.Has(h.Proposer(round))
+}
 
 func (h host) Abstains() bool { return h.abstains() }
 

@@ -49,7 +49,10 @@ func (h host) Waiting() bool  { return len(h.watched()) > 0 || h.wantsFilling() 
 func (h host) Abstains() bool { return h.abstains() }
 
 // Distrusts also saves waiting for a leader that says that it does not vote.
-func (h host) Distrusts() bool {
+func (h host) Distrusts(round tendermint.Round) bool {
+	if round > 0 {
+		return false
+	}
 	return h.distrustsLeader() || h.Waiting() && h.peers[h.chain.leader].life > 0 && h.lost() <= h.committee.F()
 }
 

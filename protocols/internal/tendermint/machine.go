@@ -50,8 +50,8 @@ type Host[V Value] interface {
 	// Waiting reports whether something waits to be decided. The host must see to it that what waits
 	// here comes to wait at every correct server.
 	Waiting() bool
-	// Distrusts reports whether the first round's proposer is to get no time at all.
-	Distrusts() bool
+	// Distrusts reports whether a round's proposer is to get no time at all. From some round on, it must be false.
+	Distrusts(round Round) bool
 	// Abstains reports whether this server must neither propose nor vote, and only learn the decision.
 	Abstains() bool
 

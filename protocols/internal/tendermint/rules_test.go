@@ -47,7 +47,7 @@ func (testHost) GetValue() (letter, bool)               { return 'N', true }
 func (testHost) Valid(l letter, _ identity.Member) bool { return l < 'a' }
 func (h testHost) Waiting() bool                        { return h.waiting }
 func (testHost) Abstains() bool                         { return false }
-func (testHost) Distrusts() bool                        { return false }
+func (testHost) Distrusts(Round) bool                   { return false }
 
 func (h testHost) SendProposal(_ identity.MemberSet, p Proposal[letter]) {
 	h.say("proposal", p.Round, p.Value)

@@ -35,8 +35,8 @@ func (m *Machine[V]) timeout(first protocols.Tick) protocols.Tick {
 	return first << min(int(m.Round)/m.committee.OneCorrect(), maxDoublings)
 }
 
-// distrustsProposer makes the first round's timeoutPropose zero. Timeouts have no bearing on safety.
-func (m *Machine[V]) distrustsProposer() bool { return m.Round == 0 && m.host.Distrusts() }
+// distrustsProposer makes this round's timeoutPropose zero. Timeouts have no bearing on safety.
+func (m *Machine[V]) distrustsProposer() bool { return m.host.Distrusts(m.Round) }
 
 // Busy reports whether this server has a reason to want the height decided. A polka is one: some
 // server may have decided its value.
