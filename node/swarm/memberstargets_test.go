@@ -112,11 +112,14 @@ func TestAPlanMustHaveWhereATargetHasMovedTo(t *testing.T) {
 	finish()
 }
 
-func TestAListThatCannotBeWrittenButHasEveryTargetHoldsNoChangeUp(t *testing.T) {
+func TestAListThatCannotBeWrittenHoldsAChangeUpOnlyIfItLacksSomething(t *testing.T) {
 	t.Parallel()
 	m := openExchange(t, 1)
 	check(t, os.Mkdir(m.dir.Home("s1").Path("targets", ".cluster.lock"), 0o700))
 	elsewhere := m.bank.recruits(2)[0]
 	elsewhere.Key = m.bank.key("s1").Public()
-	m.change(configs.Change{Add: m.recruits(2)}, m.bank.cluster.WithAddresses(elsewhere))
+	change := configs.Change{Add: m.recruits(2)}
+	m.expectStall(m.propose(change, m.bank.cluster.WithAddresses(elsewhere)), "s1 (it cannot list the plan's")
+	m.stopAll("s2")
+	m.change(change, m.bank.cluster)
 }

@@ -95,7 +95,7 @@ func (b *Backend) obey(caller identity.PublicKey, query *pb.ChangeQuery) *pb.Rep
 	if err != nil {
 		return protocols.Refuse(protocols.Invalid, err.Error()).Reply()
 	}
-	if refusal := b.Handover.Vet(order.Plan, query.GetStarter() != nil); refusal != nil {
+	if refusal := b.Handover.Vet(order.Plan); refusal != nil {
 		return refusal.Reply()
 	}
 	if b.IsOrderingShelved && order.Plan != nil { // A cut without them would make them void.

@@ -233,7 +233,7 @@ func (l *Learner) describe(caller identity.PublicKey, query *pb.ChangeQuery) *pb
 	if err != nil {
 		return protocols.Refuse(protocols.Invalid, err.Error()).Reply()
 	}
-	if refusal := l.config.Handover.Vet(order.Plan, query.GetStarter() != nil); refusal != nil {
+	if refusal := l.config.Handover.Vet(order.Plan); refusal != nil {
 		return refusal.Reply()
 	}
 	if query.GetStarter() != nil {

@@ -23,28 +23,16 @@ func Adopt(home configs.Home, plan *configs.Plan) error {
 		return nil
 	}
 	for _, target := range plan.Targets() {
-		if err := list(home, plan, target); err != nil {
+		_, err := configs.MergeCluster(home.TargetPath(target.ID()), target)
+		if errors.Is(err, fs.ErrNotExist) {
+			err = home.AddTarget(target)
+		}
+		if err != nil {
 			return err
 		}
 	}
 	_ = configs.ReplaceFile(mark, nil, 0o644) // A directory that is read-only, and has them all, holds no change up.
 	return nil
-}
-
-// list may fail to add to a file that leads to the target as it is.
-func list(home configs.Home, plan *configs.Plan, target *configs.Cluster) error {
-	listed, err := home.Target(target.ID())
-	if errors.Is(err, fs.ErrNotExist) {
-		return home.AddTarget(target)
-	}
-	if err != nil {
-		return err
-	}
-	_, err = configs.MergeCluster(home.TargetPath(target.ID()), target)
-	if listed.Epoch() >= target.Epoch() && len(plan.Lacks([]*configs.Cluster{listed})) == 0 {
-		return nil
-	}
-	return err
 }
 
 // recheck is how long a verdict stands. Whoever applies a plan asks many times a second.
@@ -56,36 +44,31 @@ type Handover struct {
 	Key  identity.PublicKey
 
 	mu      sync.Mutex
-	judged  order
+	judged  protocols.Digest
 	at      time.Time
 	verdict *protocols.Refusal
 }
 
-type order struct {
-	plan     protocols.Digest
-	hasBegun bool
-}
-
 // Vet returns why the server cannot take part in a plan, or nil. An old member makes sure that the plan has its
-// targets. A new one adopts them as an attempt begins, since its own copy of the plan may be a draft.
-func (h *Handover) Vet(plan *replica.Plan, hasBegun bool) *protocols.Refusal {
+// targets. A new one adopts them, before writes pause, since its own copy of the plan may be a draft.
+func (h *Handover) Vet(plan *replica.Plan) *protocols.Refusal {
 	if plan == nil {
 		return nil
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if o := (order{plan.ID, hasBegun}); o != h.judged || time.Since(h.at) > recheck {
+	if plan.ID != h.judged || time.Since(h.at) > recheck {
 		h.verdict = nil
-		if err := h.vet(plan, hasBegun); err != nil {
+		if err := h.vet(plan); err != nil {
 			h.verdict = protocols.Refuse(protocols.NotYet, err.Error())
 		}
-		h.judged = o
+		h.judged = plan.ID
 		h.at = time.Now()
 	}
 	return h.verdict
 }
 
-func (h *Handover) vet(checked *replica.Plan, hasBegun bool) error {
+func (h *Handover) vet(checked *replica.Plan) error {
 	plan, err := configs.PlanOf(checked)
 	if err != nil {
 		return err
@@ -97,22 +80,9 @@ func (h *Handover) vet(checked *replica.Plan, hasBegun bool) error {
 				"`cluster remove-target` there", lacking[0].ID())
 		}
 	}
-	if _, isNew := checked.New.Member(h.Key); isNew && hasBegun {
-		err = Adopt(h.Home, plan)
-	} else if isNew {
-		err = checkListed(h.Home, plan)
-	}
-	if err != nil {
-		return fmt.Errorf("it cannot list the plan's targets: %w", err)
-	}
-	return nil
-}
-
-// checkListed finds a spoilt file before writes pause.
-func checkListed(home configs.Home, plan *configs.Plan) error {
-	for _, target := range plan.Targets() {
-		if _, err := home.Target(target.ID()); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return err
+	if _, isNew := checked.New.Member(h.Key); isNew {
+		if err := Adopt(h.Home, plan); err != nil {
+			return fmt.Errorf("it cannot list the plan's targets: %w", err)
 		}
 	}
 	return nil
