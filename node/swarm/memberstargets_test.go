@@ -81,8 +81,11 @@ func TestARemovedTargetStaysRemovedAtTheNextChange(t *testing.T) {
 func TestAMemberThatCannotListThePlansTargetsSaysSoBeforeWritesPause(t *testing.T) {
 	t.Parallel()
 	m := openExchange(t, 1)
-	check(t, os.WriteFile(m.dir.Home("s1").TargetPath(m.bank.cluster.ID()), []byte("a slip of the hand"), 0o600))
-	m.expectStall(m.propose(configs.Change{Add: m.recruits(2)}, m.bank.cluster), "s1 (it cannot list the plan's")
+	plan := m.approve(configs.Change{Add: m.recruits(2)}, m.bank.cluster)
+	for _, text := range [][]byte{[]byte("a slip of the hand"), m.cluster.Encode()} {
+		check(t, os.WriteFile(m.dir.Home("s1").TargetPath(m.bank.cluster.ID()), text, 0o600))
+		m.expectStall(plan, "s1 (it cannot list the plan's")
+	}
 }
 
 func TestACompleteDealKeepsItsReceiptOnceItsTargetHasClosed(t *testing.T) {

@@ -23,9 +23,11 @@ func Adopt(home configs.Home, plan *configs.Plan) error {
 		return nil
 	}
 	for _, target := range plan.Targets() {
-		_, err := configs.MergeCluster(home.TargetPath(target.ID()), target)
+		_, err := home.Target(target.ID()) // It also refuses another cluster's file.
 		if errors.Is(err, fs.ErrNotExist) {
 			err = home.AddTarget(target)
+		} else if err == nil {
+			_, err = configs.MergeCluster(home.TargetPath(target.ID()), target)
 		}
 		if err != nil {
 			return err
