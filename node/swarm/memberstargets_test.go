@@ -86,6 +86,7 @@ func TestAMemberThatCannotListThePlansTargetsSaysSoBeforeWritesPause(t *testing.
 		check(t, os.WriteFile(m.dir.Home("s1").TargetPath(m.bank.cluster.ID()), text, 0o600))
 		m.expectStall(plan, "s1 (it cannot list the plan's")
 	}
+	m.expectStall(m.approve(m.replacement("s1", 3)), "s1 (it cannot list the plan's") // This one would lose the target.
 }
 
 func TestACompleteDealKeepsItsReceiptOnceItsTargetHasClosed(t *testing.T) {

@@ -76,7 +76,10 @@ func (h *Handover) vet(checked *replica.Plan) error {
 		return err
 	}
 	if _, isOld := checked.Old.Member(h.Key); isOld {
-		listed, _ := h.Home.Targets() // It carries nothing by a file that cannot be read.
+		listed, err := h.Home.Targets()
+		if err != nil {
+			return fmt.Errorf("it cannot list the plan's targets beside its own: %w", err)
+		}
 		if lacking := plan.Lacks(listed); len(lacking) > 0 {
 			return fmt.Errorf("the plan lacks a recent file of its target %s: propose it again from its home, or run "+
 				"`cluster remove-target` there", lacking[0].ID())
