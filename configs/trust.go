@@ -105,7 +105,7 @@ func (h Home) Targets() ([]*Cluster, error) {
 	var clusters []*Cluster
 	for _, file := range files {
 		var id identity.ClusterID
-		if id.UnmarshalText([]byte(strings.TrimSuffix(file.Name(), ".toml"))) == nil {
+		if name, isTOML := strings.CutSuffix(file.Name(), ".toml"); isTOML && id.UnmarshalText([]byte(name)) == nil {
 			c, fileErr := h.Target(id)
 			if fileErr == nil {
 				clusters = append(clusters, c)

@@ -127,3 +127,15 @@ func TestAListThatCannotBeWrittenHoldsAChangeUpOnlyIfItLacksSomething(t *testing
 	m.stopAll("s2")
 	m.change(change, m.bank.cluster)
 }
+
+func TestANewServerThatCannotReadATargetsFileTakesNoPart(t *testing.T) {
+	t.Parallel()
+	m := openExchange(t, 1)
+	plan := m.propose(m.replacement("s1", 2), m.bank.cluster)
+	path := m.dir.Home("s2").TargetPath(m.bank.cluster.ID())
+	check(t, os.WriteFile(path, []byte("a slip of the hand"), 0o600))
+	m.expectStall(plan, "s2 (it cannot list the plan's")
+	check(t, os.WriteFile(path, m.bank.cluster.Encode(), 0o600))
+	check(t, os.WriteFile(m.dir.Home("s1").Path("targets", m.cluster.ID().String()), nil, 0o600)) // A stray file.
+	m.apply(plan)
+}

@@ -75,11 +75,11 @@ func (h *Handover) vet(checked *replica.Plan) error {
 	if err != nil {
 		return err
 	}
+	listed, err := h.Home.Targets()
+	if err != nil {
+		return fmt.Errorf("it cannot list the plan's targets beside its own: %w", err)
+	}
 	if _, isOld := checked.Old.Member(h.Key); isOld {
-		listed, err := h.Home.Targets()
-		if err != nil {
-			return fmt.Errorf("it cannot list the plan's targets beside its own: %w", err)
-		}
 		if lacking := plan.Lacks(listed); len(lacking) > 0 {
 			return fmt.Errorf("the plan lacks a recent file of its target %s: propose it again from its home, or run "+
 				"`cluster remove-target` there", lacking[0].ID())
